@@ -1,0 +1,65 @@
+"""Errors, warnings and the small checks that raise them."""
+
+import inspect
+import numbers
+import os
+import warnings
+from collections.abc import Collection, Iterable
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+
+class InputError(ValueError):
+    """The input cannot be used. The message names the cause and what to do."""
+
+
+class ConvergenceWarning(UserWarning):
+    """The chains may not represent the posterior."""
+
+
+class WeakInstrumentWarning(UserWarning):
+    """The instruments explain little of an endogenous regressor."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn, pointing at the first caller outside this package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and (
+        frame.f_code.co_filename.startswith(package)
+        or frame.f_globals.get("__name__") in ("contextlib", "functools")
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[Any], limit: int = 8) -> str:
+    """The first few items for a message, with a count of the rest."""
+    values = items if isinstance(items, Collection) else list(items)
+    shown = ", ".join(
+        repr(item.item() if isinstance(item, np.generic) else item)
+        for item in islice(values, limit)
+    )
+    return shown if len(values) <= limit else f"{shown} and {len(values) - limit:,} more"
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> int:
+    """Return `value` if it is a whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    """Refuse a value that is not among the choices."""
+    if not any(value is c or (isinstance(value, type(c)) and value == c) for c in choices):
+        raise InputError(f"{name} must be one of {listing(choices, 20)}, not {value!r}.")
+
+
+def check_probability(name: str, value: Any) -> float:
+    """Return `value` if it lies strictly between 0 and 1."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise InputError(f"{name} must lie strictly between 0 and 1, not {value!r}.")
+    return float(value)

@@ -1,0 +1,80 @@
+"""Decoding text as people save it, and writing files atomically."""
+
+import codecs
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from jaxspatial._errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+
+
+def existing_file(path: PathLike) -> Path:
+    """The path of a file that is there."""
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise InputError(f"There is no file at {path}. Check the path.")
+    return path
+
+
+def _detect_encoding(raw: bytes) -> str:
+    for mark, name in _MARKS:
+        if raw.startswith(mark):
+            return name
+    if len(raw) > 1 and (raw[0] == 0) != (raw[1] == 0):
+        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    return "utf-8"
+
+
+def read_text(path: PathLike, encoding: str | None = None) -> str:
+    """A file's text with plain line ends. Unicode is detected; a code page must be named."""
+    path = existing_file(path)
+    raw = path.read_bytes()
+    encoding = encoding or _detect_encoding(raw)
+    try:
+        text = raw.decode(encoding)
+    except LookupError:
+        raise InputError(f"{encoding!r} is not a known text encoding.") from None
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"{path}, line {line}: the text is not {encoding}. Save it as UTF-8, or name its "
+            "code page, such as encoding='cp1252'."
+        ) from None
+    return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+@contextmanager
+def atomic(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path that replaces `path` only once it is completely written."""
+    path = Path(path).expanduser().resolve()
+    if not path.parent.is_dir():
+        raise InputError(f"The folder {path.parent} does not exist. Create it first.")
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give a file name.")
+    scratch = path.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        yield scratch
+        with scratch.open("rb+") as handle:
+            os.fsync(handle.fileno())
+        os.replace(scratch, path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    """Write UTF-8 text atomically."""
+    with atomic(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", newline="\n")

@@ -1,0 +1,1 @@
+"""Neighbour structures with ids. The public name is `jaxspatial.Weights`."""

@@ -1,0 +1,317 @@
+"""The `Weights` class."""
+
+import os
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from jaxspatial._errors import InputError, check_choice, check_count, listing
+from jaxspatial._files import PathLike
+from jaxspatial.weights import builders, files
+from jaxspatial.weights.ids import as_ids, locate
+
+
+class Weights:
+    """Who neighbours whom, and how strongly: a sparse matrix with an id for each unit.
+
+    Row i holds the weights that unit i gives to its neighbours. Instances are immutable;
+    every transform returns a new one. `Weights(matrix, ids)` is `Weights.from_sparse`.
+    """
+
+    def __init__(self, matrix: Any, ids: Iterable[Any] | None = None) -> None:
+        if isinstance(matrix, pd.DataFrame):
+            matrix, ids = _unlabel(matrix, ids)
+        try:
+            source = matrix if sp.issparse(matrix) else np.asarray(matrix, dtype=float)
+            csr = sp.csr_array(source, dtype=float, copy=True)
+        except (TypeError, ValueError):
+            raise InputError(
+                "Weights must be a Weights, a libpysal W or Graph, a path, or a square sparse or "
+                f"dense matrix of numbers; this {type(matrix).__name__} is none of them."
+            ) from None
+        if csr.ndim != 2 or csr.shape[0] != csr.shape[1] or csr.shape[0] == 0:
+            raise InputError(f"A weights matrix must be square and not empty, not {csr.shape}.")
+        self._has_ids = ids is not None
+        self._ids = pd.RangeIndex(csr.shape[0]) if ids is None else as_ids(ids, "The weights")
+        if len(self._ids) != csr.shape[0]:
+            raise InputError(f"There are {len(self._ids):,} ids for {csr.shape[0]:,} units.")
+        csr.sum_duplicates()
+        csr.eliminate_zeros()
+        if not np.isfinite(csr.data).all():
+            rows = np.unique(csr.tocoo().row[~np.isfinite(csr.data)])
+            raise InputError(f"Units {listing(self._ids[rows])} have missing or infinite weights.")
+        self._matrix = csr
+
+    # Constructors
+
+    @classmethod
+    def read(
+        cls,
+        path: PathLike,
+        *,
+        values: bool | None = None,
+        ids: Iterable[Any] | None = None,
+        encoding: str | None = None,
+        header: bool | None = None,
+    ) -> "Weights":
+        """Read a .gal, .gwt, .kwt or edge-list .csv file.
+
+        Args:
+            values: Whether the third column holds weights. By default it does in a .kwt, and
+                in a .csv unless it is called "distance". In a .gwt it is ignored.
+            ids: Every unit, in the order wanted. Those that the file omits become islands.
+            encoding: The code page of a file that is not Unicode.
+            header: Whether a .csv starts with column names, if that cannot be told.
+        """
+        return cls(*files.read(path, values, ids, encoding, header))
+
+    @classmethod
+    def from_sparse(cls, matrix: Any, ids: Iterable[Any] | None = None) -> "Weights":
+        """Wrap a sparse or dense matrix. Without `ids`, it meets a table by row position."""
+        return cls(matrix, ids)
+
+    @classmethod
+    def from_libpysal(cls, w_or_graph: Any) -> "Weights":
+        """Convert a libpysal `W` or `Graph`, with its ids and its current transformation."""
+        for attribute in ("unique_ids", "id_order"):
+            if hasattr(w_or_graph, attribute):
+                return cls(w_or_graph.sparse, getattr(w_or_graph, attribute))
+        raise InputError(f"Expected a libpysal W or Graph, not a {type(w_or_graph).__name__}.")
+
+    @classmethod
+    def lattice(cls, rows: int, cols: int, kind: str = "rook") -> "Weights":
+        """A "rook" or "queen" grid with ids 0..n-1, row by row."""
+        matrix = builders.lattice(rows, cols, kind)
+        return cls(matrix, pd.RangeIndex(matrix.shape[0]))
+
+    @classmethod
+    def knn(
+        cls,
+        coords: Any,
+        k: int,
+        *,
+        ids: Iterable[Any] | str | None = None,
+        lonlat: bool | None = None,
+    ) -> "Weights":
+        """Link each unit to its k nearest. The result is usually asymmetric.
+
+        Args:
+            coords: An array or DataFrame with a row a unit, or a GeoDataFrame (its centroids).
+            ids: The ids, or the name of their column. Defaults to a table's index, unless that
+                is just the row numbers.
+            lonlat: Whether coordinates are longitude and latitude in degrees, for great-circle
+                distances. Defaults to what a GeoDataFrame's CRS says, and otherwise to planar.
+        """
+        return cls(*builders.knn(coords, k, ids, lonlat))
+
+    @classmethod
+    def distance_band(
+        cls,
+        coords: Any,
+        lower: float,
+        upper: float,
+        *,
+        power: float = 0.0,
+        ids: Iterable[Any] | str | None = None,
+        lonlat: bool | None = None,
+    ) -> "Weights":
+        """Link units whose distance d has lower <= d <= upper, with weight d^-power.
+
+        `coords`, `ids` and `lonlat` are as in `knn`. Great-circle distances are in kilometres.
+        """
+        return cls(*builders.distance_band(coords, lower, upper, power, ids, lonlat))
+
+    @classmethod
+    def contiguity(
+        cls, gdf: Any, kind: str = "queen", *, ids: Iterable[Any] | str | None = None
+    ) -> "Weights":
+        """Link polygons that share a point ("queen") or a stretch of border ("rook")."""
+        return cls(*builders.contiguity(gdf, kind, ids))
+
+    def write(self, path: PathLike) -> None:
+        """Write a .gal, .gwt, .kwt or edge-list .csv file, atomically."""
+        files.write(path, self._matrix, self._ids)
+
+    # Structure
+
+    @property
+    def ids(self) -> pd.Index:
+        """The units in matrix order: integers or text. Positions, if `has_ids` is false."""
+        return self._ids.copy()
+
+    @property
+    def has_ids(self) -> bool:
+        """Whether the units have ids, or only positions."""
+        return self._has_ids
+
+    @property
+    def sparse(self) -> sp.csr_array:
+        """A copy of the matrix."""
+        return self._matrix.copy()
+
+    @property
+    def n(self) -> int:
+        """The number of units."""
+        return len(self._ids)
+
+    @property
+    def n_links(self) -> int:
+        """The number of non-zero weights, so a mutual pair counts twice."""
+        return int(self._matrix.nnz)
+
+    @property
+    def cardinalities(self) -> pd.Series:
+        """Each unit's number of neighbours, itself not counted."""
+        counts = np.diff(self._matrix.indptr) - (self._matrix.diagonal() != 0)
+        return pd.Series(counts, index=self.ids, name="neighbors")
+
+    @property
+    def islands(self) -> list[Any]:
+        """The ids of units that have no neighbour but themselves."""
+        return self._ids[self.cardinalities.to_numpy() == 0].tolist()
+
+    @cached_property
+    def _components(self) -> tuple[int, np.ndarray]:
+        return connected_components(self._matrix, directed=False)
+
+    @property
+    def n_components(self) -> int:
+        """The number of connected groups, islands included, ignoring the links' direction."""
+        return int(self._components[0])
+
+    @property
+    def components(self) -> pd.Series:
+        """Each unit's component, numbered from 0."""
+        return pd.Series(self._components[1].copy(), index=self.ids, name="component")
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether every weight equals its reverse, up to rounding."""
+        return not self.asymmetries()
+
+    def asymmetries(self) -> list[tuple[Any, Any]]:
+        """The pairs of ids whose weights differ by direction, each pair once."""
+        matrix = self._matrix
+        excess = sp.triu(abs(matrix - matrix.T) - 1e-10 * abs(matrix + matrix.T)).tocoo()
+        ends = (self._ids[side[excess.data > 0]].tolist() for side in (excess.row, excess.col))
+        return list(zip(*ends, strict=True))
+
+    def neighbors(self, unit: Any) -> pd.Series:
+        """The weights that one unit gives, indexed by its neighbours' ids."""
+        row = self._matrix[self._positions([unit])]
+        return pd.Series(row.data, index=self._ids[row.indices], name="weight")
+
+    # Transforms
+
+    def row_standardized(self) -> "Weights":
+        """Scale each row to sum to one. Islands keep a row of zeros."""
+        sums = self._matrix.sum(axis=1)
+        counts = np.diff(self._matrix.indptr)
+        cancelled = (sums == 0) & (counts > 0)
+        if cancelled.any():
+            raise InputError(
+                f"The weights of units {listing(self._ids[cancelled])} sum to zero, so they "
+                "cannot be row-standardised."
+            )
+        matrix = self.sparse
+        matrix.data /= np.repeat(sums, counts)
+        return self._with(matrix)
+
+    def binary(self) -> "Weights":
+        """Set every link's weight to one."""
+        return self._with(self._matrix != 0)
+
+    def symmetrized(self, how: str = "union") -> "Weights":
+        """Give both directions the larger weight ("union"), the smaller, or their "mean".
+
+        The smaller is `how="intersection"`, which keeps mutual links only.
+        """
+        check_choice("how", how, ("union", "intersection", "mean"))
+        matrix = self._matrix
+        if how == "mean":
+            return self._with((matrix + matrix.T) / 2)
+        if (matrix.data < 0).any():
+            raise InputError(f"how={how!r} is not defined for negative weights. Use how='mean'.")
+        return self._with(matrix.maximum(matrix.T) if how == "union" else matrix.minimum(matrix.T))
+
+    def without_self_links(self) -> "Weights":
+        """Zero the diagonal."""
+        return self._with(self._matrix - sp.diags_array(self._matrix.diagonal()))
+
+    def higher_order(self, order: int, *, cumulative: bool = False) -> "Weights":
+        """Link units whose shortest path has exactly `order` steps, or at most that many."""
+        step = self._matrix != 0
+        itself = sp.eye_array(self.n, dtype=bool, format="csr")
+        reached = frontier = itself
+        for _ in range(check_count("order", order)):
+            frontier = (frontier @ step) > reached
+            if frontier.nnz == 0:
+                break
+            reached = reached + frontier
+        return self._with(reached > itself if cumulative else frontier)
+
+    def subset(self, ids: Iterable[Any]) -> "Weights":
+        """Keep these units, in this order, and the links among them. Nothing is rescaled."""
+        keep = self._positions(ids)
+        return Weights(self._matrix[keep][:, keep], self._ids[keep] if self._has_ids else None)
+
+    def with_ids(self, ids: Iterable[Any]) -> "Weights":
+        """Label the units anew, in matrix order."""
+        return Weights(self._matrix, ids)
+
+    def _with(self, matrix: Any) -> "Weights":
+        return Weights(matrix, self._ids if self._has_ids else None)
+
+    def _positions(self, ids: Iterable[Any]) -> np.ndarray:
+        labels = as_ids(ids, "ids")
+        positions = locate(labels, self._ids)
+        if (positions < 0).any():
+            raise InputError(f"These ids are not in the weights: {listing(labels[positions < 0])}.")
+        return positions
+
+    def __len__(self) -> int:
+        return self.n
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Weights):
+            return NotImplemented
+        return self._ids.equals(other._ids) and (self._matrix != other._matrix).nnz == 0
+
+    def __repr__(self) -> str:
+        return (
+            f"Weights(n={self.n}, links={self.n_links}, components={self.n_components}, "
+            f"islands={len(self.islands)}, symmetric={self.is_symmetric})"
+        )
+
+
+def _unlabel(frame: pd.DataFrame, ids: Iterable[Any] | None) -> tuple[Any, Iterable[Any] | None]:
+    """A square table's values with its columns in the order of its rows, and its ids."""
+    n = len(frame)
+    if frame.shape[1] != n:
+        return frame, ids
+    rows, cols = as_ids(frame.index, "The matrix's index"), as_ids(frame.columns, "Its header")
+    if rows.equals(pd.RangeIndex(n)) and rows.equals(cols):
+        return frame, ids
+    order = locate(rows, cols)
+    if (order < 0).any():
+        raise InputError(
+            "A weights DataFrame needs the same ids on its rows and columns, but no column is "
+            f"called {listing(rows[order < 0])}. Set its index, or pass frame.to_numpy()."
+        )
+    return frame.iloc[:, order], rows if ids is None else ids
+
+
+def as_weights(weights: Any) -> Weights:
+    """Whatever `weights=` accepts, as a `Weights`."""
+    if isinstance(weights, Weights):
+        return weights
+    if isinstance(weights, str | os.PathLike):
+        return Weights.read(weights)
+    if hasattr(weights, "unique_ids") or hasattr(weights, "id_order"):
+        return Weights.from_libpysal(weights)
+    return Weights(weights)

@@ -29,6 +29,16 @@ def existing_file(path: PathLike) -> Path:
     return path
 
 
+def writable_path(path: PathLike) -> Path:
+    """The absolute path of a file that can be created or replaced."""
+    path = Path(path).expanduser().resolve()
+    if not path.parent.is_dir():
+        raise InputError(f"The folder {path.parent} does not exist. Create it first.")
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give a file name.")
+    return path
+
+
 def _detect_encoding(raw: bytes) -> str:
     for mark, name in _MARKS:
         if raw.startswith(mark):
@@ -59,11 +69,7 @@ def read_text(path: PathLike, encoding: str | None = None) -> str:
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path that replaces `path` only once it is completely written."""
-    path = Path(path).expanduser().resolve()
-    if not path.parent.is_dir():
-        raise InputError(f"The folder {path.parent} does not exist. Create it first.")
-    if path.is_dir():
-        raise InputError(f"{path} is a folder. Give a file name.")
+    path = writable_path(path)
     scratch = path.with_name(f".{uuid.uuid4().hex}.part")
     try:
         yield scratch

@@ -1,0 +1,1 @@
+"""Formula, table and weights to checked, aligned arrays. Only this layer validates tables."""

@@ -1,0 +1,126 @@
+"""Advancing a set of chains, a block of iterations at a time."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxspatial._precision import float64
+from jaxspatial.inference.compiling import compiled
+from jaxspatial.inference.monitor import Monitor
+from jaxspatial.inference.sampler import Sampler
+
+
+@dataclass(frozen=True)
+class Block:
+    """Iterations `span[0]` to `span[1]` of one block of one chain.
+
+    The span is data, so one compiled program serves any number of draws.
+    """
+
+    step: Callable[[Any, Any, Any], tuple[Any, Any]]
+
+    def __call__(self, shared: tuple[Any, Any], state: Any, noise: Any) -> tuple[Any, Any]:
+        data, span = shared
+        length = len(jax.tree.leaves(noise)[0])
+        # Through jit, the step is traced once for both its shapes and the loop.
+        step = jax.jit(self.step)
+
+        def row(tree: Any, i: Any) -> Any:
+            return jax.tree.map(
+                lambda x: lax.dynamic_index_in_dim(x, i, 0, False, allow_negative_indices=False),
+                tree,
+            )
+
+        def iterate(i: jax.Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+            state, record = step(data, carry[0], row(noise, i))
+            return state, jax.tree.map(
+                lambda x, r: lax.dynamic_update_index_in_dim(
+                    x, r, i, 0, allow_negative_indices=False
+                ),
+                carry[1],
+                record,
+            )
+
+        shapes = step.eval_shape(data, state, row(noise, 0))[1]
+        records = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), shapes)
+        return lax.fori_loop(span[0], span[1], iterate, (state, records))
+
+
+@dataclass(frozen=True)
+class Batched:
+    """A one-chain function over a leading chain axis, with its first argument shared."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, shared: Any, *args: Any) -> Any:
+        return jax.vmap(lambda *own: self.function(shared, *own))(*args)
+
+
+class Chains:
+    """A sampler's chains and how far they have run.
+
+    The random inputs of block b depend only on the seed and b, so the draws do not depend on
+    where a run pauses.
+    """
+
+    def __init__(self, sampler: Sampler, count: int, seed: int, monitor: Monitor) -> None:
+        self.sampler, self.count, self.seed, self.monitor = sampler, count, seed, monitor
+        self.iteration = 0
+        self.state: Any = None  # leading axis: chain
+
+    def rng(self, *stream: int) -> np.random.Generator:
+        """The generator of one numbered stream of this run."""
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=stream))
+
+    def _compile(self, function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
+        executable, seconds = compiled(function, *args)
+        self.monitor.compiled(seconds)
+        return executable
+
+    def map(self, function: Callable[..., Any], shared: Any, *args: Any) -> Any:
+        """Apply `function(shared, *args)` to each chain, in the layout that suits the sampler."""
+        if self.sampler.batched or jax.default_backend() != "cpu":
+            return self._compile(Batched(function), shared, *args)(shared, *args)
+        args = jax.tree.map(np.asarray, args)
+        each = [jax.tree.map(lambda x, c=c: x[c], args) for c in range(self.count)]
+        executable = self._compile(function, shared, *each[0])
+
+        @float64()
+        def call(own: Any) -> Any:
+            return jax.device_get(executable(shared, *own))
+
+        with ThreadPoolExecutor(min(self.count, os.cpu_count() or 1)) as pool:
+            return jax.tree.map(lambda *parts: np.stack(parts), *pool.map(call, each))
+
+    def advance(self, iterations: int, thin: int = 1, keep: bool = True) -> Any:
+        """Run on, and return every `thin`-th record with leading shape (chain, draw)."""
+        sampler, first = self.sampler, self.iteration
+        data, kept, pending = jax.device_put(sampler.data), [], None
+
+        def collect(records: Any, rows: slice, done: int) -> None:
+            records = jax.device_get(records)
+            if keep:
+                kept.append(jax.tree.map(lambda x: x[:, rows].copy(), records))
+            self.monitor.advance(done)
+
+        while (done := self.iteration - first) < iterations:
+            number, start = divmod(self.iteration, sampler.block)
+            stop = min(sampler.block, start + iterations - done)
+            noise = sampler.noise(self.rng(1, number), (self.count, sampler.block))
+            shared = (data, np.array([start, stop], dtype=np.int32))
+            self.state, records = self.map(Block(sampler.step), shared, self.state, noise)
+            self.iteration += stop - start
+            # Collecting one block late lets the host draw the next noise while this one runs.
+            if pending:
+                collect(*pending)
+            pending = (records, slice(start + (-done - 1) % thin, stop, thin), stop - start)
+        if pending:
+            collect(*pending)
+        return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *kept) if kept else None

@@ -1,0 +1,94 @@
+"""NumPyro's NUTS on a NumPyro model, driven by the same runner as every other method."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxspatial._errors import InputError, listing
+from jaxspatial.inference.chains import Chains
+from jaxspatial.inference.sampler import Arrays, Sampler
+from jaxspatial.kernels.noise import as_key, key_data
+
+
+def _with_key(state: Any, key: jax.Array | None) -> Any:
+    """Keys come from the runner at each step, so a state at rest holds none."""
+    return state._replace(rng_key=key, adapt_state=state.adapt_state._replace(rng_key=key))
+
+
+@dataclass(frozen=True)
+class _Step:
+    """NumPyro adapts inside its step, for the first `warmup` iterations."""
+
+    model: Callable[[Any], None]
+    keep: tuple[str, ...] | None
+    dense: tuple[str, ...]
+    acceptance: float
+    warmup: int
+
+    def begin(self, data: Any, key: jax.Array) -> tuple[Any, Any]:
+        """A kernel that is ready to step, and its first state."""
+        from numpyro.infer import NUTS
+
+        kernel = NUTS(
+            partial(self.model, data),
+            dense_mass=[self.dense] if self.dense else False,
+            target_accept_prob=self.acceptance,
+        )
+        return kernel, kernel.init(key, self.warmup)
+
+    def __call__(self, data: Any, state: Any, noise: jax.Array) -> tuple[Any, Any]:
+        kernel, _ = self.begin(data, as_key(noise))
+        state = kernel.sample(_with_key(state, as_key(noise)), (), {})
+        sites = kernel.postprocess_fn((), {})(state.z)
+        statistics = {
+            "diverging": state.diverging,
+            "acceptance_rate": state.accept_prob,
+            "n_steps": state.num_steps,
+        }
+        if unknown := set(self.keep or ()) - set(sites):
+            raise InputError(f"The model has no site {listing(unknown)}. It has {listing(sites)}.")
+        kept = {name: sites[name] for name in self.keep or sites}
+        return _with_key(state, None), (kept, statistics)
+
+
+@dataclass(frozen=True)
+class _Init:
+    step: _Step
+
+    def __call__(self, data: Any, noise: jax.Array) -> Any:
+        return _with_key(self.step.begin(data, as_key(noise))[1], None)
+
+
+class NumPyroNuts(Sampler):
+    """NUTS on `model(data)`, started uniformly within ±2 on the unconstrained scale.
+
+    Args:
+        keep: The sites to record; by default all latent and deterministic ones.
+        dense: Sites that share a full mass matrix.
+        acceptance: The acceptance rate that warm-up aims for.
+    """
+
+    block = 50
+    batched = False
+
+    def __init__(
+        self,
+        model: Callable[[Any], None],
+        data: Any,
+        warmup: int,
+        keep: tuple[str, ...] | None = None,
+        dense: tuple[str, ...] = (),
+        acceptance: float = 0.8,
+    ) -> None:
+        self.data = data
+        self.step = self._kernel = _Step(model, keep, dense, acceptance, warmup)
+
+    def start(self, chains: Chains, rng: np.random.Generator) -> None:
+        chains.state = chains.map(_Init(self._kernel), self.data, key_data(rng, (chains.count,)))
+
+    def finish(self, records: Any) -> tuple[Arrays, Arrays]:
+        return records

@@ -1,0 +1,31 @@
+"""Choosing how far to thin a cheap kernel, from the end of its warm-up."""
+
+import numpy as np
+
+from jaxspatial.inference.chains import Chains
+from jaxspatial.inference.convergence import effective_size
+
+_MOST_THINNING = 100
+_LENGTH_IN_TIMES = 40  # a stretch this many autocorrelation times long measures them well enough
+
+
+def settle_thinning(chains: Chains, iterations: int) -> None:
+    """Finish warming up, and set `thin` so that a kept draw is worth about 0.4 independent ones.
+
+    A slowly mixing chain gets up to 32 times `iterations`, to forget its start and be measured.
+    """
+    sampler = chains.sampler
+    if iterations < 100:
+        chains.advance(iterations, keep=False)
+        return
+    for stride in (1, 2, 4, 8, 16):
+        variables, _ = sampler.finish(chains.advance(iterations * stride, thin=stride))
+        draws = np.concatenate(
+            [values.reshape(*values.shape[:2], -1) for values in variables.values()], axis=2
+        )
+        sizes = effective_size(np.moveaxis(draws, 2, 0))
+        worst = np.min(sizes, where=np.isfinite(sizes), initial=np.inf)
+        time = stride * iterations * chains.count / worst
+        if time * _LENGTH_IN_TIMES <= stride * iterations:
+            break
+    sampler.thin = int(np.clip(np.round(0.4 * time), 1, _MOST_THINNING))

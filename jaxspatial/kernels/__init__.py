@@ -1,0 +1,1 @@
+"""MCMC pieces that know nothing of any model."""

@@ -1,0 +1,84 @@
+"""Metropolis–Hastings for one scalar, proposing from a histogram of its marginal posterior.
+
+Most proposals are independent draws from the histogram. The rest are random-walk steps, which
+reach everything outside it. Both are exact moves however poor the histogram is.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxspatial.kernels.noise import Shape
+
+_BINS = 96
+_WALK_SHARE = 0.1
+_DEPTH = 14.0  # the histogram spans where the log-density is within this of its peak
+
+
+class Histogram(NamedTuple):
+    """Equal bins. `log_mass` has an extra entry of -inf at each end, for the outside."""
+
+    start: Any
+    width: Any
+    log_mass: Any
+
+
+def fit_histogram(
+    log_densities: Callable[[np.ndarray], np.ndarray], low: float, high: float
+) -> Histogram:
+    """Zoom in on the average of some densities that lie between `low` and `high`.
+
+    `log_densities` maps points to unnormalised values of shape (point, density).
+    """
+    for _ in range(8):
+        start, width = low, (high - low) / _BINS
+        centres = start + width * (np.arange(_BINS) + 0.5)
+        values = log_densities(centres)
+        mass = np.exp(values - values.max(axis=0))
+        mass = (mass / mass.sum(axis=0)).mean(axis=1)
+        first, last = np.flatnonzero(mass > mass.max() * np.exp(-_DEPTH))[[0, -1]]
+        if last - first > _BINS // 3:
+            break
+        low, high = centres[first] - 1.5 * width, centres[last] + 1.5 * width
+    # Flattened a little, so that its tails are not lighter than a conditional's.
+    mass = mass**0.85 + 1e-5
+    log_mass = np.r_[-np.inf, np.log(mass / mass.sum()), -np.inf]
+    return Histogram(np.float64(start), np.float64(width), log_mass)
+
+
+def draw_from(histogram: Histogram, rng: np.random.Generator, shape: Shape) -> np.ndarray:
+    """Independent draws from the histogram."""
+    cumulative = np.r_[0, np.cumsum(np.exp(histogram.log_mass[1:-1]))]
+    edges = histogram.start + histogram.width * np.arange(_BINS + 1)
+    return np.interp(rng.random(shape), cumulative, edges)
+
+
+def moves(histogram: Histogram, rng: np.random.Generator, shape: Shape) -> np.ndarray:
+    """Random inputs for `update`: whether to walk, the step or proposal, and a log-uniform."""
+    walk = rng.random(shape) < _WALK_SHARE
+    value = draw_from(histogram, rng, shape)
+    value[walk] = rng.laplace(0, histogram.width * _BINS / 5, np.count_nonzero(walk))
+    return np.stack([walk, value, -rng.standard_exponential(shape)], axis=-1)
+
+
+def update(
+    histogram: Histogram,
+    current: jax.Array,
+    move: jax.Array,
+    log_density: Callable[[jax.Array], tuple[jax.Array, Any]],
+) -> tuple[jax.Array, Any]:
+    """One step. `log_density` also returns by-products, and those of the new point come back."""
+    walk, value, threshold = move[0], move[1], move[2]
+    points = jnp.stack([current, walk * current + value])
+    target, extras = jax.vmap(log_density)(points)
+    bins = jnp.clip((points - histogram.start) / histogram.width + 1, 0, _BINS + 1)
+    proposal = histogram.log_mass.at[bins.astype(jnp.int32)].get(
+        mode="promise_in_bounds", wrap_negative_indices=False
+    )
+    weight = target - jnp.where(walk > 0, 0, proposal)
+    accept = threshold < weight[1] - weight[0]
+    return jax.tree.map(lambda pair: lax.select(accept, pair[1], pair[0]), (points, extras))

@@ -1,0 +1,1 @@
+"""Sparse products and solves, log-determinants, interpolation tables and CAR draws."""

@@ -1,0 +1,143 @@
+"""The intrinsic CAR prior: its precision structure, and exact conditional draws of its effects.
+
+The effects v have precision L/σ², where L = D − W. They sum to zero on each connected
+component. An island is left free and gets a 1 on L's diagonal, so its effect is N(0, σ²).
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+from jaxspatial._errors import InputError, listing
+from jaxspatial.linalg.conjugate_gradient import conjugate_gradient
+from jaxspatial.linalg.neighbors import PaddedMatrix, pad
+from jaxspatial.weights.core import Weights
+
+
+def check_car_weights(weights: Weights) -> None:
+    """Refuse weights that do not define a CAR prior."""
+    matrix, ids = weights.sparse, weights.ids
+    if (matrix.data < 0).any():
+        units = ids[np.unique(matrix.tocoo().row[matrix.data < 0])]
+        raise InputError(f"A CAR needs non-negative weights, but units {listing(units)} give less.")
+    if pairs := weights.asymmetries():
+        if weights.binary().is_symmetric:
+            advice = (
+                "The links are mutual but their weights differ, as after row-standardising. "
+                "Pass weights.binary(), or symmetrise with weights.symmetrized('mean')."
+            )
+        else:
+            advice = (
+                "Symmetrise them: weights.symmetrized() links two units if either names the "
+                "other, and weights.symmetrized('intersection') if both do."
+            )
+        raise InputError(
+            f"A CAR needs symmetric weights, and these are asymmetric at {listing(pairs, 3)}. "
+            f"{advice}"
+        )
+    if matrix.diagonal().any():
+        raise InputError(
+            f"A CAR takes no self-links, and units {listing(ids[matrix.diagonal() != 0])} have "
+            "one. Pass weights.without_self_links()."
+        )
+    if weights.n_links == 0:
+        raise InputError(
+            "The weights have no links, so spatial effects cannot be told from noise. Check how "
+            "they were built, or pass weights=None."
+        )
+
+
+class CarGraph(NamedTuple):
+    """A CAR's structure as arrays for compiled code."""
+
+    adjacency: PaddedMatrix
+    diagonal: Any  # of L
+    root: PaddedMatrix  # B′, with B′B = L
+    first: Any  # each undirected link's two ends and its weight
+    second: Any
+    weight: Any
+    island: Any  # 1 or 0 for each unit
+    group: Any  # each unit's component among those with links; islands share a last one
+    inverse_size: Any  # of each group; zero for the islands'
+
+    def group_means(self, x: jax.Array) -> jax.Array:
+        """Each unit's component mean along axis 0, or zero for an island."""
+        scale = self.inverse_size.reshape(-1, *[1] * (x.ndim - 1))
+        if self.inverse_size.size == 2:
+            linked = (1 - self.island).reshape(-1, *[1] * (x.ndim - 1))
+            return linked * (scale[:1] * jnp.sum(linked * x, axis=0, keepdims=True))
+        return (scale * jax.ops.segment_sum(x, self.group, self.inverse_size.size))[self.group]
+
+    def roughness(self, v: jax.Array) -> jax.Array:
+        """v′Lv, summed over the edge list."""
+        steps = v[self.first] - v[self.second]
+        return jnp.sum(self.weight * steps**2) + jnp.sum(self.island * v**2)
+
+    def draw(self, residual: jax.Array, psi: Any, sigma2: Any, noise: jax.Array) -> jax.Array:
+        """Draw v given residual = v + N(0, ψI), by perturbing and solving.
+
+        `residual` is (unit, batch), the variances are (1, batch), and `noise` is standard
+        normal with shape (2 × units + links, batch).
+        """
+        n, ratio = residual.shape[0], sigma2 / psi
+        target = ratio * (residual + jnp.sqrt(psi) * noise[:n])
+        target += jnp.sqrt(sigma2) * self.root.times(noise[n:])
+        diagonal = self.diagonal[:, None] + ratio
+        v = conjugate_gradient(
+            lambda x: diagonal * x - self.adjacency.times(x),
+            diagonal,
+            target - self.group_means(target),
+        )
+        return v - self.group_means(v)
+
+
+class CarStructure:
+    """L and its null space on the host, for weights that passed `check_car_weights`."""
+
+    def __init__(self, weights: Weights) -> None:
+        matrix = weights.sparse
+        self.adjacency = (matrix + matrix.T) / 2
+        degree = self.adjacency.sum(axis=1)
+        self.n = weights.n
+        self.island = degree == 0
+        self.mean_degree = float(degree[~self.island].mean())
+        self.laplacian = (sparse.diags_array(degree + self.island) - self.adjacency).tocsc()
+        labels = np.where(self.island, self.n, weights.components.to_numpy())
+        _, firsts, self.group = np.unique(labels, return_index=True, return_inverse=True)
+        self.anchors = firsts[~self.island[firsts]]  # one unit from each constrained component
+        self.sizes = np.bincount(self.group)[: len(self.anchors)]
+        self.rank = self.n - len(self.anchors)
+        linked = np.flatnonzero(~self.island)
+        self.null_basis = sparse.csr_array(
+            (self.sizes[self.group[linked]] ** -0.5, (linked, self.group[linked])),
+            shape=(self.n, len(self.anchors)),
+        )
+
+    def center(self, x: np.ndarray) -> np.ndarray:
+        """Remove each constrained component's mean."""
+        return x - self.null_basis @ (self.null_basis.T @ x)
+
+    def graph(self) -> CarGraph:
+        """The arrays that compiled code needs."""
+        upper = sparse.triu(self.adjacency).tocoo()
+        link, root = np.arange(upper.nnz), np.sqrt(upper.data)
+        incidence = sparse.csr_array(
+            (np.r_[root, -root], (np.r_[upper.row, upper.col], np.r_[link, link])),
+            shape=(self.n, upper.nnz),
+        )
+        own = sparse.diags_array(self.island.astype(float)).tocsr()
+        own.eliminate_zeros()
+        return CarGraph(
+            adjacency=pad(self.adjacency),
+            diagonal=self.laplacian.diagonal(),
+            root=pad(sparse.hstack([own, incidence], format="csr")),
+            first=upper.row.astype(np.int32),
+            second=upper.col.astype(np.int32),
+            weight=upper.data,
+            island=self.island.astype(float),
+            group=self.group.astype(np.int32),
+            inverse_size=np.append(1 / self.sizes, 0.0),
+        )

@@ -1,0 +1,193 @@
+"""Sums over the spectrum of a CAR's L, by eigenvalues or by a few sparse factorizations.
+
+Two sums matter, over L's positive eigenvalues μ with eigenvectors e, for every λ > 0:
+
+    Σ log(1 + λ/μ)        and        Σ μ/(μ + λ) · A′ee′A.
+
+One factorization of L + sI gives both at λ = s. As functions of μ, the summands at any other λ
+are almost a linear combination of those at a few shifts s, and the same combination of the
+known sums then gives the unknown ones. What the combination misses, over an interval that holds
+the spectrum, bounds the error for every λ at once.
+"""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import qdldl
+from scipy import sparse
+
+from jaxspatial.linalg.car import CarStructure
+
+_DENSE_LIMIT = 400
+_MOST_SHIFTS = 64
+_MOST_THREADS = 4
+
+
+def _logs(mu: np.ndarray, lam: np.ndarray) -> np.ndarray:
+    return np.log1p(lam / mu[:, None])
+
+
+def _shares(mu: np.ndarray, lam: np.ndarray) -> np.ndarray:
+    return mu[:, None] / (mu[:, None] + lam)
+
+
+class DenseSpectrum:
+    """The sums from a full eigendecomposition, exact to rounding."""
+
+    def __init__(self, car: CarStructure, columns: np.ndarray) -> None:
+        values, vectors = np.linalg.eigh(car.laplacian.toarray())
+        self._mu = values[-car.rank :]
+        loadings = vectors[:, -car.rank :].T @ columns
+        self._outer = (loadings[:, :, None] * loadings[:, None, :]).reshape(car.rank, -1)
+        self.low, self.high = float(self._mu[0]), float(self._mu[-1])
+        self.log_determinant = float(np.log(self._mu).sum())
+        self.error = 0.0
+
+    def sums(self, lam: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log sum, and the flattened matrix sum, at each λ."""
+        return _logs(self._mu, lam).sum(axis=0), _shares(self._mu, lam).T @ self._outer
+
+
+class ShiftedSpectrum:
+    """The sums from sparse factorizations. `error` bounds their effect on a log-likelihood."""
+
+    def __init__(self, car: CarStructure, columns: np.ndarray, tolerance: float) -> None:
+        self._car, self._columns = car, car.center(columns)
+        self._upper = sparse.triu(car.laplacian, format="csc")
+        self._upper.sort_indices()
+        self.high = 2 * float(car.laplacian.diagonal().max())  # Gershgorin
+        threads = min(_MOST_THREADS, os.cpu_count() or 1)
+        with ThreadPoolExecutor(threads) as pool:
+            # Each thread orders and factorizes its own matrix while the first finds `low`.
+            grounded = pool.submit(self._ground)
+            spares = [pool.submit(self._solver, self.high) for _ in range(threads - 1)]
+            solvers = [grounded.result(), *(spare.result() for spare in spares)]
+            self._mu = np.geomspace(self.low, self.high, 400)
+            self._probes = np.geomspace(self.low * 1e-3, self.high * 1e3, 96)
+            count = 4
+            while self._gram_error(count) > tolerance / 2 and count < _MOST_SHIFTS:
+                count += 2
+            while True:
+                self._factorize_all(self._place(count), solvers, pool)
+                self.error = self._gram_error(count) + self._log_error()
+                if self.error <= tolerance or count >= _MOST_SHIFTS:
+                    break
+                count += 6
+
+    def _shifted(self, shift: Any) -> sparse.csc_array:
+        matrix = self._upper.copy()
+        matrix.data[matrix.indptr[1:] - 1] += shift  # a column's last entry is the diagonal
+        return matrix
+
+    def _solver(self, shift: Any) -> Any:
+        return qdldl.Solver(self._shifted(shift), upper=True)
+
+    def _ground(self) -> Any:
+        """Handle λ = 0, where tying one unit of each component down makes L invertible."""
+        car = self._car
+        tie = np.zeros(car.n)
+        tie[car.anchors] = self.high
+        solver = self._solver(tie)
+        # By the matrix-tree theorem a component's determinant is its tie × pdet / size.
+        pivots = solver.factors()[1]
+        self.log_determinant = float(np.log(pivots).sum() + np.log(car.sizes / self.high).sum())
+        self.low = 0.5 / _largest_eigenvalue(lambda x: car.center(solver.solve(x)), car)
+        a = self._columns
+        down, up = self._solve(solver), car.laplacian @ a
+        self._powers = np.array([down.T @ down, a.T @ down, a.T @ a, a.T @ up, up.T @ up])
+        return solver
+
+    def _solve(self, solver: Any) -> np.ndarray:
+        return self._car.center(np.column_stack([solver.solve(a) for a in self._columns.T]))
+
+    def _place(self, count: int) -> np.ndarray:
+        """Shifts across the spectrum, closer together at the top where most eigenvalues lie."""
+        top, bottom = 0.7 * self.high, 0.3 * self.low
+        return top * (bottom / top) ** ((np.arange(count) / (count - 0.5)) ** 1.3)
+
+    def _factorize_all(self, shifts: np.ndarray, solvers: list[Any], pool: Any) -> None:
+        car, a = self._car, self._columns
+        self._shifts, logs = shifts, np.empty(len(shifts))
+        grams = np.empty((2, len(shifts), a.shape[1], a.shape[1]))
+        queue = iter(range(len(shifts)))
+
+        def work(solver: Any) -> None:
+            for k in queue:
+                solver.update(self._shifted(shifts[k]), upper=True)
+                logs[k] = np.log(solver.factors()[1]).sum()
+                share = car.laplacian @ self._solve(solver)
+                grams[:, k] = np.einsum("ni,nj->ij", a, share), np.einsum("ni,nj->ij", share, share)
+
+        list(pool.map(work, solvers))
+        logs -= len(car.anchors) * np.log(shifts) + self.log_determinant
+        moments = [car.rank, car.laplacian.trace(), np.sum(car.laplacian.data**2)]
+        self._known_logs = np.r_[moments, self.log_determinant, logs]
+        known = np.concatenate([self._powers, *grams])
+        self._known_grams = ((known + known.swapaxes(1, 2)) / 2).reshape(len(known), -1)
+
+    def _gram_fit(self, shifts: np.ndarray, lam: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The combination for each λ, and its relative error at each μ."""
+        mu, shares = self._mu[:, None], _shares(self._mu, shifts)
+        basis = np.hstack([mu ** np.arange(-2, 3), shares, shares**2])
+        target = _shares(self._mu, lam)
+        combination = _least_squares(basis / np.sqrt(mu), target / np.sqrt(mu))
+        return combination, basis @ combination / target - 1
+
+    def _log_fit(self, lam: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The combination for each λ, and its error at each μ against a weight that sums to 1."""
+        mu, logs = self._mu[:, None], _logs(self._mu, self._shifts)
+        weight = (1 / self._car.rank + logs[:, -1:] / self._known_logs[-1]) / 2
+        basis = np.hstack([mu ** np.arange(3), np.log(mu), logs]) / weight
+        target = _logs(self._mu, lam) / weight
+        combination = _least_squares(basis, target)
+        return combination, basis @ combination - target
+
+    def _gram_error(self, count: int) -> float:
+        relative = self._gram_fit(self._place(count), self._probes)[1]
+        return float(np.abs(relative).max()) * self._car.n / 2
+
+    def _log_error(self) -> float:
+        return float(np.abs(self._log_fit(self._probes)[1]).max()) / 2
+
+    def sums(self, lam: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log sum, and the flattened matrix sum, at each λ."""
+        return (
+            self._log_fit(lam)[0].T @ self._known_logs,
+            self._gram_fit(self._shifts, lam)[0].T @ self._known_grams,
+        )
+
+
+def _least_squares(basis: np.ndarray, target: np.ndarray) -> np.ndarray:
+    lengths = np.linalg.norm(basis, axis=0)
+    left, values, right = np.linalg.svd(basis / lengths, full_matrices=False)
+    keep = values > 1e-15 * values[0]
+    return right[keep].T @ (left[:, keep].T @ target / values[keep, None]) / lengths[:, None]
+
+
+def _largest_eigenvalue(multiply: Any, car: CarStructure, steps: int = 16) -> float:
+    """L⁺'s largest eigenvalue by Lanczos, from below.
+
+    From a random start, 16 steps fall short by half with probability under 10⁻⁶ for a million
+    units (Kuczyński and Woźniakowski's bound), whatever the matrix.
+    """
+    vector = car.center(np.random.default_rng(0).standard_normal(car.n))
+    basis, images = np.zeros((steps, car.n)), np.zeros((steps, car.n))
+    for k in range(steps):
+        basis[k] = vector / np.linalg.norm(vector)
+        images[k] = vector = multiply(basis[k])
+        for _ in range(2):
+            vector = vector - (basis[: k + 1] @ vector) @ basis[: k + 1]
+        if np.linalg.norm(vector) < 1e-8 * np.linalg.norm(images[k]):
+            break
+    return float(np.linalg.eigvalsh(basis @ images.T)[-1])
+
+
+def spectrum(
+    car: CarStructure, columns: np.ndarray, tolerance: float
+) -> DenseSpectrum | ShiftedSpectrum:
+    """The cheaper of the two routes for this size."""
+    if car.n <= _DENSE_LIMIT:
+        return DenseSpectrum(car, columns)
+    return ShiftedSpectrum(car, columns, tolerance)

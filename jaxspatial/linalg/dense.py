@@ -1,0 +1,61 @@
+"""Draws that need a small dense factorization, for use inside a compiled chain."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+# Up to this size a fused elimination loop beats the call overhead of a library Cholesky.
+_LOOP_LIMIT = 12
+
+
+def gaussian_draw(precision: jax.Array, shift: jax.Array, noise: jax.Array) -> jax.Array:
+    """P⁻¹ shift + L⁻ᵀ noise, where P = LLᵀ: a draw from N(P⁻¹ shift, P⁻¹) for standard noise.
+
+    `shift` and `noise` are both vectors or both matrices.
+    """
+    n = precision.shape[0]
+    if n == 1:
+        return shift / precision[0, 0] + noise * lax.rsqrt(precision[0, 0])
+    b, e = shift.reshape(n, -1), noise.reshape(n, -1)
+    if n <= _LOOP_LIMIT:
+        return _eliminate(precision, b, e).reshape(shift.shape)
+    factor = lax.linalg.cholesky(precision, symmetrize_input=False)
+    half = lax.linalg.triangular_solve(factor, b, left_side=True, lower=True)
+    return lax.linalg.triangular_solve(
+        factor, half + e, left_side=True, lower=True, transpose_a=True
+    ).reshape(shift.shape)
+
+
+def _eliminate(precision: jax.Array, b: jax.Array, e: jax.Array) -> jax.Array:
+    """Gauss–Jordan elimination, with the noise entering between its two halves.
+
+    Rows below a pivot do the forward solve and rows above it the backward solve, so only
+    the latter see that pivot's noise.
+    """
+    n = precision.shape[0]
+    index = lax.iota(jnp.int32, n)[:, None]
+
+    def pivot(j: jax.Array, system: jax.Array) -> jax.Array:
+        row = lax.dynamic_slice_in_dim(system, j, 1, 0, allow_negative_indices=False)
+        column = lax.dynamic_slice_in_dim(system, j, 1, 1, allow_negative_indices=False)
+        lead = lax.dynamic_slice_in_dim(row, j, 1, 1, allow_negative_indices=False)
+        kick = lax.dynamic_slice_in_dim(padded, j, 1, 0, allow_negative_indices=False)
+        clean = row / lead
+        noisy = clean + kick * lax.rsqrt(lead)
+        return jnp.where(index == j, noisy, system - column * jnp.where(index < j, noisy, clean))
+
+    padded = jnp.concatenate([jnp.zeros((n, n)), e], axis=1)
+    return lax.fori_loop(0, n, pivot, jnp.concatenate([precision, b], axis=1))[:, n:]
+
+
+def wishart_draw(inverse_scale: jax.Array, bartlett: jax.Array) -> jax.Array:
+    """A Wishart draw, given the inverse of its scale matrix and a Bartlett factor."""
+    root = gaussian_draw(inverse_scale, jnp.zeros_like(bartlett), bartlett)
+    return product(root, root.T)
+
+
+def product(a: jax.Array, b: jax.Array) -> jax.Array:
+    """The matrix product. Small ones are written so that they fuse with their neighbours."""
+    if a.shape[0] * a.shape[1] * b.shape[1] > _LOOP_LIMIT**3:
+        return a @ b
+    return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)

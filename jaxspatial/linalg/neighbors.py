@@ -1,0 +1,43 @@
+"""Sparse matrix products in JAX, as gathers over padded neighbour lists."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+
+class PaddedMatrix(NamedTuple):
+    """Each row's first entries in a rectangle, and the rest of unusually long rows in a list."""
+
+    columns: Any  # (slot, row)
+    values: Any  # (slot, row); zero in unused slots
+    extra_rows: Any
+    extra_columns: Any
+    extra_values: Any
+
+    def times(self, x: jax.Array) -> jax.Array:
+        """The product with a vector, or with a matrix of shape (row, batch)."""
+        expand = (..., *[None] * (x.ndim - 1))
+        gathered = x.at[self.columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        terms = self.values[expand] * gathered
+        result = sum(terms[1:], terms[0]) if len(terms) <= 16 else jnp.sum(terms, axis=0)
+        if self.extra_rows.size == 0:
+            return result
+        return result.at[self.extra_rows].add(self.extra_values[expand] * x[self.extra_columns])
+
+
+def pad(matrix: sparse.csr_array) -> PaddedMatrix:
+    """Lay out a sparse matrix for `times`, in memory proportional to its entries."""
+    n, counts = matrix.shape[0], np.diff(matrix.indptr)
+    slots = max(1, min(int(counts.max()), int(1.5 * counts.mean()) + 1))
+    rows = np.repeat(np.arange(n, dtype=np.int32), counts)
+    slot = np.arange(matrix.nnz) - matrix.indptr[rows]
+    fits = slot < slots
+    columns, values = np.zeros((slots, n), dtype=np.int32), np.zeros((slots, n))
+    columns[slot[fits], rows[fits]] = matrix.indices[fits]
+    values[slot[fits], rows[fits]] = matrix.data[fits]
+    return PaddedMatrix(
+        columns, values, rows[~fits], matrix.indices[~fits].astype(np.int32), matrix.data[~fits]
+    )

@@ -1,0 +1,60 @@
+"""Piecewise polynomial tables of smooth functions, built on the host and read anywhere."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+_ORDER = 6  # coefficients a panel
+
+
+class Table(NamedTuple):
+    """A vector function of one variable on equal panels, held constant beyond both ends."""
+
+    start: Any
+    width: Any
+    coefficients: Any  # (panel, power, output), in a coordinate running from -1 to 1
+
+    def at(self, x: jax.Array) -> jax.Array:
+        """The outputs at one point, in JAX."""
+        panels = self.coefficients.shape[0]
+        position = jnp.clip((x - self.start) / self.width, 0, panels * (1 - 1e-15))
+        panel = position.astype(jnp.int32)
+        rows = lax.dynamic_index_in_dim(
+            self.coefficients, panel, keepdims=False, allow_negative_indices=False
+        )
+        return _horner(rows, 2 * (position - panel) - 1)
+
+    def on_host(self, x: np.ndarray) -> np.ndarray:
+        """The outputs at many points, in NumPy: shape (point, output)."""
+        panels = self.coefficients.shape[0]
+        position = np.clip((x - self.start) / self.width, 0, panels * (1 - 1e-15))
+        panel = position.astype(int)
+        rows = self.coefficients[panel].swapaxes(0, 1)
+        return _horner(rows, (2 * (position - panel) - 1)[:, None])
+
+    def edges(self) -> np.ndarray:
+        """The ends of the panels, where the interpolation error peaks."""
+        return self.start + self.width * np.arange(self.coefficients.shape[0] + 1)
+
+
+def _horner(rows: Any, x: Any) -> Any:
+    value = rows[_ORDER - 1]
+    for power in reversed(range(_ORDER - 1)):
+        value = value * x + rows[power]
+    return value
+
+
+def tabulate(
+    function: Callable[[np.ndarray], np.ndarray], start: float, stop: float, panels: int
+) -> Table:
+    """Interpolate `function`, which maps points to (point, output), on Chebyshev nodes."""
+    width = (stop - start) / panels
+    nodes = np.cos(np.pi * (np.arange(_ORDER) + 0.5) / _ORDER)
+    points = start + width * (np.arange(panels)[:, None] + (nodes + 1) / 2)
+    values = function(points.ravel()).reshape(panels, _ORDER, -1)
+    coefficients = np.linalg.inv(np.vander(nodes, increasing=True)) @ values
+    return Table(np.float64(start), np.float64(width), coefficients)

@@ -1,0 +1,1 @@
+"""A user's own log-density or NumPyro model, run like a built-in one."""

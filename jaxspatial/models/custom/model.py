@@ -1,0 +1,122 @@
+"""`LogDensityModel` and `NumPyroModel`."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxspatial._errors import InputError, listing
+from jaxspatial._precision import float64
+from jaxspatial.inference.model import BayesianModel, Labels
+from jaxspatial.inference.numpyro_nuts import NumPyroNuts
+from jaxspatial.inference.nuts import Kernel, Nuts, Target
+from jaxspatial.inference.posterior import Posterior
+from jaxspatial.inference.sampler import Arrays, Sampler
+
+
+@dataclass(frozen=True)
+class _Unpacked:
+    """Calls a user's function with the runner's data as its last arguments."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, data: tuple[Any, ...], *first: Any) -> Any:
+        return self.function(*first, *data)
+
+
+class _Custom(BayesianModel[Posterior]):
+    def _labels(self) -> Labels:
+        return Labels()
+
+    def _posterior(self, draws: xr.Dataset, stats: xr.Dataset, info: dict[str, Any]) -> Posterior:
+        return Posterior(draws, stats=stats, info={"model": type(self).__name__, **info})
+
+
+class LogDensityModel(_Custom):
+    """A JAX log-density, sampled by BlackJAX NUTS or by kernels of your own.
+
+    Args:
+        logdensity: `logdensity(position, *args)` returns a scalar.
+        position: An unconstrained point: a dict of arrays, or one array, which is called "x".
+            Chains start uniformly within `jitter` of it.
+        args: Arrays for `logdensity`. New ones of the same shape compile nothing.
+        kernels: More methods, by name. Each takes the one-argument log-density and returns an
+            algorithm in BlackJAX's form, with `init(position)` and `step(key, state)`.
+    """
+
+    @float64()
+    def __init__(
+        self,
+        logdensity: Callable[..., Any],
+        position: Any,
+        *,
+        args: tuple[Any, ...] = (),
+        kernels: Mapping[str, Callable[..., Any]] | None = None,
+        jitter: float = 1.0,
+    ) -> None:
+        self._kernels = dict(kernels or {})
+        if taken := {"auto", "nuts"} & set(self._kernels):
+            raise InputError(f"The method name {listing(taken)} is taken. Choose another.")
+        self.methods = ("nuts", *self._kernels)
+        self._position: Any
+        if isinstance(position, Mapping):
+            self._position = {k: np.asarray(v, dtype=float) for k, v in position.items()}
+        else:
+            self._position = np.asarray(position, dtype=float)
+        self._logdensity, self._jitter = _Unpacked(logdensity), jitter
+        self._data = jax.tree.map(np.asarray, tuple(args))
+        value = np.asarray(self._logdensity(self._data, self._position))
+        if value.shape != () or not np.isfinite(value):
+            raise InputError(f"logdensity must be one finite number at position, not {value}.")
+
+    def _disperse(self, rng: np.random.Generator, chains: int) -> Any:
+        return jax.tree.map(
+            lambda x: x + self._jitter * rng.uniform(-1, 1, (chains, *x.shape)), self._position
+        )
+
+    @staticmethod
+    def _name(positions: Any) -> Arrays:
+        return positions if isinstance(positions, dict) else {"x": positions}
+
+    def _sampler(self, method: str, warmup: int) -> Sampler:
+        target = Target(self._logdensity, self._data, self._disperse, self._name)
+        return Nuts(target) if method == "nuts" else Kernel(target, self._kernels[method])
+
+
+@dataclass(frozen=True, eq=False)
+class _Bound:
+    model: Callable[..., Any]
+    args: tuple[Any, ...]
+    kwargs: Mapping[str, Any]
+
+    def __call__(self, data: None) -> None:
+        self.model(*self.args, **self.kwargs)
+
+
+class NumPyroModel(_Custom):
+    """A NumPyro model, called as `model(*args, **kwargs)` and sampled by NumPyro's NUTS.
+
+    Args:
+        keep: The sites to record. By default, all latent and deterministic ones.
+    """
+
+    methods = ("numpyro",)
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        *,
+        args: tuple[Any, ...] = (),
+        kwargs: Mapping[str, Any] | None = None,
+        keep: list[str] | None = None,
+    ) -> None:
+        if not callable(model):
+            raise InputError(f"model must be a function, not a {type(model).__name__}.")
+        self._model = _Bound(model, tuple(args), dict(kwargs or {}))
+        self._keep = None if keep is None else tuple(keep)
+
+    def _sampler(self, method: str, warmup: int) -> Sampler:
+        return NumPyroNuts(self._model, None, warmup, self._keep)

@@ -1,0 +1,1 @@
+"""Instrumental-variable regression with intrinsic CAR effects."""

@@ -1,0 +1,113 @@
+"""Whitened coordinates, in which every method works.
+
+The columns [Z, x, y] are factorized as QR. In terms of the orthonormal Q, the model keeps its form:
+
+    y = Q(outcome) = Q(regressors) δ + v + u₁,        x = Q(endogenous) = Q[:, :q] F + u₂,
+
+but δ and F are now deviations from least squares in units of standard errors, and Ω is near the
+identity. The columns' units, means and correlations then cannot affect accuracy or mixing.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag, solve_triangular
+
+from jaxspatial.data.design import Design
+from jaxspatial.data.formula import INTERCEPT
+
+
+class Geometry(NamedTuple):
+    """The whitened data, as coefficients on the d columns of Q."""
+
+    outcome: Any  # (d,)
+    regressors: Any  # (d, k), orthonormal
+    endogenous: Any  # (d, m); zero in the first q rows
+    n: Any
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """k regressors, q instruments (exogenous regressors included), m endogenous."""
+        d, m = self.endogenous.shape
+        return self.regressors.shape[1], d - m - 1, m
+
+
+class Units(NamedTuple):
+    """The affine map from whitened parameters back to the user's."""
+
+    beta_center: Any  # (k,), least squares
+    beta_map: Any  # (k, k)
+    first_center: Any  # (q, m), least squares
+    first_map: Any  # (q, q)
+    error_map: Any  # (1 + m, 1 + m), upper triangular; errors are whitened errors times this
+
+    def restore(self, delta: Any, first: Any, omega: Any, sigma2: Any) -> dict[str, Any]:
+        """The model's variables. Works in NumPy or JAX, over any leading axes."""
+        (q, m), lead = self.first_center.shape, delta.shape[:-1]
+
+        def sandwich(left: Any, x: Any, right: Any) -> Any:
+            # left @ x @ right, as two large products instead of many small ones.
+            rows, cols = x.shape[-2:]
+            x = (x.reshape(-1, cols) @ right).reshape(-1, rows, cols).swapaxes(1, 2)
+            return (x.reshape(-1, rows) @ left.T).reshape(*lead, cols, rows)
+
+        pad = (None,) * len(lead)
+        variables = {"beta": self.beta_center[pad] + delta @ self.beta_map.T}
+        if m:
+            shift = sandwich(self.first_map, first.reshape(*lead, q, m), self.error_map[1:, 1:])
+            variables["first_stage"] = self.first_center.T[pad] + shift
+        variables["omega"] = sandwich(self.error_map.T, omega, self.error_map)
+        if sigma2 is not None:
+            variables["sigma2_spatial"] = sigma2 * self.error_map[0, 0] ** 2
+        return variables
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """A design in whitened form. `factor` is R, for columns [exogenous, instruments, x, y]."""
+
+    basis: np.ndarray
+    factor: np.ndarray
+    geometry: Geometry
+    units: Units
+
+
+def _positive_qr(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    q, r = np.linalg.qr(matrix)
+    signs = np.where(np.diag(r) < 0, -1.0, 1.0)
+    return q * signs, r * signs[:, None]
+
+
+def whiten(design: Design) -> Coordinates:
+    """Factorize a checked design."""
+    parts = [design.exogenous, design.instruments, design.endogenous, design.outcome]
+    columns = np.hstack([part.to_numpy(dtype=float) for part in parts])
+    (n, d), p, m = columns.shape, design.exogenous.shape[1], design.endogenous.shape[1]
+    q, means = d - m - 1, np.zeros(d)
+    if INTERCEPT in design.exogenous.columns[:1]:
+        means[1:] = columns[:, 1:].mean(axis=0)
+    basis, factor = _positive_qr(columns - means)
+    factor[0] += np.sqrt(n) * means
+
+    regressors, triangle = _positive_qr(factor[:, np.r_[:p, q : q + m]])
+    explained = regressors.T @ factor[:, -1]
+    residual = factor[:, -1] - regressors @ explained
+    sigma = np.linalg.norm(residual) / np.sqrt(n)
+    units = Units(
+        beta_center=solve_triangular(triangle, explained),
+        beta_map=sigma * solve_triangular(triangle, np.eye(p + m)),
+        first_center=solve_triangular(factor[:q, :q], factor[:q, q:-1]),
+        first_map=solve_triangular(factor[:q, :q], np.eye(q)),
+        error_map=block_diag(sigma, factor[q:-1, q:-1] / np.sqrt(n)),
+    )
+    geometry = Geometry(residual / sigma, regressors, np.sqrt(n) * np.eye(d, m, -q), np.float64(n))
+    return Coordinates(basis, factor, geometry, units)
+
+
+def assemble_omega(psi: Any, gamma: Any, omega22: Any, xp: Any = np) -> Any:
+    """Ω from ψ = Var(u₁ | u₂), the regression γ of u₁ on u₂, and Var(u₂)."""
+    cross = (omega22 * gamma[..., None, :]).sum(axis=-1)
+    corner = psi + (cross * gamma).sum(axis=-1)
+    top = xp.concatenate([corner[..., None], cross], axis=-1)[..., None, :]
+    return xp.concatenate([top, xp.concatenate([cross[..., None], omega22], axis=-1)], axis=-2)

@@ -1,0 +1,247 @@
+"""The `IVCAR` class."""
+
+import copy
+from collections.abc import Hashable
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.linalg import block_diag
+
+from jaxspatial._errors import InputError, WeakInstrumentWarning, check_choice, warn
+from jaxspatial._precision import require_float64
+from jaxspatial.data.design import build_design
+from jaxspatial.inference.fit import Fit
+from jaxspatial.inference.model import BayesianModel, Labels
+from jaxspatial.inference.numpyro_nuts import NumPyroNuts
+from jaxspatial.inference.nuts import Nuts, Target
+from jaxspatial.inference.sampler import Sampler
+from jaxspatial.linalg.car import CarStructure, check_car_weights
+from jaxspatial.linalg.car_table import CarTable, build_car_table
+from jaxspatial.models.ivcar import density, likelihood, program
+from jaxspatial.models.ivcar.collapsed import Collapsed
+from jaxspatial.models.ivcar.coordinates import whiten
+from jaxspatial.models.ivcar.gibbs import Gibbs
+from jaxspatial.models.ivcar.posterior import IVCARPosterior, constants
+from jaxspatial.models.ivcar.priors import IVCARPriors, resolve, whiten_prior
+from jaxspatial.models.ivcar.simulate import simulate
+from jaxspatial.weights.core import Weights
+
+_WEAK_F = 10
+
+
+class IVCAR(BayesianModel[IVCARPosterior]):
+    """Instrumental-variable regression with an intrinsic CAR effect for each unit.
+
+        y = Xβ + v + u₁,    x = Zφ + u₂,    (u₁, u₂) ~ N(0, Ω),    v ~ ICAR(σ²)
+
+    X holds the exogenous regressors and the endogenous x; Z holds the exogenous regressors and
+    the instruments. v sums to zero on each connected component, and is N(0, σ²) on an island.
+
+    Args:
+        formula: `"y ~ exogenous + [endogenous ~ instruments]"`. The brackets are optional.
+        data: One row for each unit.
+        weights: Symmetric neighbours, used as given. Without them there is no v.
+        unit: The column of ids that joins rows to the weights.
+        priors: "default" (scaled to the data), "published", an `IVCARPriors`, or a dict of
+            its fields.
+        missing: "drop" leaves out rows with missing values, and their units' links.
+    """
+
+    methods = ("collapsed", "gibbs", "nuts", "numpyro")
+
+    def __init__(
+        self,
+        formula: str,
+        data: pd.DataFrame,
+        *,
+        weights: Any = None,
+        unit: Hashable | None = None,
+        priors: str | IVCARPriors | dict[str, Any] = "default",
+        missing: str = "raise",
+    ) -> None:
+        self._title = f"IVCAR({formula})"
+        self._design = design = build_design(formula, data, weights, unit, missing)
+        self._notes = list(design.notes)
+        self._car = None
+        if design.weights is not None:
+            check_car_weights(design.weights)
+            self._car = CarStructure(design.weights)
+            islands = int(self._car.island.sum())
+            self._notes.append(
+                f"{self._car.n:,} units; connected groups: {len(self._car.sizes):,}; "
+                f"islands: {islands:,}."
+            )
+        self._coordinates = whiten(design)
+        degree = 1.0 if self._car is None else self._car.mean_degree
+        self._priors = resolve(priors, design, self._coordinates, degree)
+        self._prior = whiten_prior(self._priors, self._coordinates.units)
+        strength = self.instrument_strength()["conditional_f"]
+        if len(weak := strength[strength < _WEAK_F]):
+            found = ", ".join(f"{f:.1f} for {name!r}" for name, f in weak.items())
+            self._notes.append(
+                f"Weak instruments: the first-stage F is {found}, under {_WEAK_F}. The posterior "
+                "may have heavy tails and lean on the prior, so report medians and intervals."
+            )
+            warn(self._notes[-1], WeakInstrumentWarning)
+
+    @staticmethod
+    def simulate(n: int = 144, *, run: int = 4, seed: int = 0) -> tuple[pd.DataFrame, Weights]:
+        """Data and rook weights from the published simulation design.
+
+        The columns are id, y, x, z1, z2 and the true effect v, with y = 0.7 − 1.2x + v + u₁.
+        Runs 1 and 2 have weak instruments, and 3 and 4 strong ones. z2 matters in 2 and 4 only.
+        """
+        return simulate(n, run, seed)
+
+    @property
+    def priors(self) -> IVCARPriors:
+        """The priors in force, with every default filled in."""
+        return copy.deepcopy(self._priors)
+
+    def instrument_strength(self) -> pd.DataFrame:
+        """Each endogenous regressor's first-stage F, conditional F and partial R².
+
+        The conditional F (Sanderson and Windmeijer) allows for the other endogenous regressors.
+        """
+        design, q = self._design, self._coordinates.geometry.sizes[1]
+        n, p = design.exogenous.shape
+        columns = likelihood.instrument_strength(self._coordinates.factor, n, p, q)
+        return pd.DataFrame(columns, index=pd.Index(design.endogenous.columns, name="endogenous"))
+
+    def fit(self, method: str = "auto") -> Fit:
+        """A classical estimate to set beside the posterior.
+
+        Args:
+            method: "ols"; "2sls", which ignores the weights; or "ml_car", maximum likelihood
+                with CAR effects, which ignores the instruments. "auto" is "2sls" if a regressor
+                is endogenous, else "ml_car" if there are weights, else "ols".
+        """
+        check_choice("method", method, ("auto", "ols", "2sls", "ml_car"))
+        geometry, units = self._coordinates.geometry, self._coordinates.units
+        n, m = self._design.endogenous.shape
+        if method == "auto":
+            method = "2sls" if m else "ols" if self._car is None else "ml_car"
+        notes = list(self._notes)
+        if method != "ml_car":
+            estimate = likelihood.least_squares(geometry, instrumented=method == "2sls" and m > 0)
+            notes += ["This estimator ignores the weights."] * (self._car is not None)
+        elif self._table is None:
+            raise InputError("method='ml_car' needs a model with weights.")
+        else:
+            estimate = likelihood.maximum_likelihood_car(geometry, self._table)
+        notes += ["This estimator ignores the instruments."] * (m > 0 and method != "2sls")
+        names = ["sigma2", "sigma2_spatial"][: len(estimate.variances)]
+        for name in np.compress(estimate.variances == 0, names):
+            notes.append(f"The likelihood is highest where {name} is zero, its bound.")
+            warn(notes[-1])
+        sigma = units.error_map[0, 0]
+        values = [
+            *units.beta_center + units.beta_map @ estimate.delta,
+            *sigma**2 * estimate.variances,
+        ]
+        k = len(estimate.delta)
+        cov = block_diag(
+            units.beta_map @ estimate.cov[:k, :k] @ units.beta_map.T,
+            sigma**4 * estimate.cov[k:, k:],
+        )
+        return Fit(
+            pd.Series(values, index=[*self._labels().coords["term"], *names]),
+            cov,
+            title=self._title,
+            method=method,
+            nobs=n,
+            loglik=None if estimate.loglik is None else float(estimate.loglik - n * np.log(sigma)),
+            notes=notes,
+        )
+
+    # The posterior for other samplers
+
+    def logdensity(self, position: dict[str, jax.Array]) -> jax.Array:
+        """The log posterior density up to a constant, with v integrated out, in pure JAX.
+
+        `position` is unconstrained, shaped like `initial_position()`. Needs 64-bit JAX.
+        """
+        require_float64("logdensity")
+        return density.logdensity(jax.tree.map(jnp.asarray, self._target.data), position)
+
+    def initial_position(self, seed: int = 0) -> dict[str, np.ndarray]:
+        """A random starting point for `logdensity`."""
+        positions = self._target.disperse(np.random.default_rng(seed), 1)
+        return {name: values[0] for name, values in positions.items()}
+
+    def constrain(self, position: dict[str, jax.Array]) -> dict[str, Any]:
+        """The model's variables at a position, or at a stack of them. Needs 64-bit JAX."""
+        require_float64("constrain")
+        return density.constrain(self._coordinates.units, position, jnp)
+
+    def numpyro_model(self) -> None:
+        """The same posterior as a NumPyro model, with v sampled. Needs 64-bit JAX.
+
+        The variables and `spatial_effects` are deterministic sites.
+        """
+        require_float64("numpyro_model")
+        program.model(jax.tree.map(jnp.asarray, self._numpyro_data))
+
+    @cached_property
+    def _table(self) -> CarTable | None:
+        return None if self._car is None else build_car_table(self._car, self._coordinates.basis)
+
+    @cached_property
+    def _target(self) -> Target:
+        data = density.Data(self._coordinates.geometry, self._prior, self._table)
+        return density.target(data, self._coordinates.units)
+
+    @cached_property
+    def _numpyro_data(self) -> program.Data:
+        whitened, graph = self._coordinates, None if self._car is None else self._car.graph()
+        return program.Data(whitened.geometry, self._prior, whitened.units, whitened.basis, graph)
+
+    def _sampler(self, method: str, warmup: int) -> Sampler:
+        whitened = self._coordinates
+        if method == "collapsed":
+            return Collapsed(whitened.geometry, self._prior, whitened.units, self._table)
+        if method == "gibbs":
+            return Gibbs(whitened, self._prior, self._car)
+        if method == "nuts":
+            return Nuts(self._target)
+        data, keep = self._numpyro_data, tuple(self._labels().dims)
+        return NumPyroNuts(program.model, data, warmup, keep, program.dense_sites(data))
+
+    def _labels(self) -> Labels:
+        design = self._design
+        dims = {
+            "beta": ["term"],
+            "first_stage": ["endogenous", "instrument"],
+            "omega": ["equation", "other_equation"],
+            "sigma2_spatial": [],
+        }
+        if design.endogenous.shape[1] == 0:
+            del dims["first_stage"]
+        if self._car is None:
+            del dims["sigma2_spatial"]
+        equations = [*design.outcome, *design.endogenous]
+        coords = {
+            "term": [*design.exogenous, *design.endogenous],
+            "endogenous": [*design.endogenous],
+            "instrument": [*design.exogenous, *design.instruments],
+            "equation": equations,
+            "other_equation": equations,
+        }
+        return Labels(dims, coords, symmetric=["omega"])
+
+    def _posterior(
+        self, draws: xr.Dataset, stats: xr.Dataset, info: dict[str, Any]
+    ) -> IVCARPosterior:
+        variance = None if self._table is None else float(self._table.mean_variance)
+        info = {"model": self._title, **info, "notes": self._notes}
+        return IVCARPosterior(
+            draws, stats=stats, constants=constants(self._design, variance), info=info
+        )
+
+    def __repr__(self) -> str:
+        return f"{self._title} on {len(self._design.ids):,} units"

@@ -1,0 +1,155 @@
+"""What can be asked of an IVCAR posterior."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from jaxspatial._errors import InputError, check_count, warn
+from jaxspatial._memory import check_fits
+from jaxspatial._precision import float64
+from jaxspatial.data.design import Design
+from jaxspatial.inference.posterior import Posterior
+from jaxspatial.inference.summaries import SAMPLE_DIMS
+from jaxspatial.linalg.car import CarGraph, CarStructure
+from jaxspatial.weights.core import Weights
+
+_DEFAULT_VALUES = 2**24  # most draws × units returned unless more are asked for
+_BATCH_VALUES = 2**17  # draws × units solved at once, to stay in cache
+
+_draw_effects = jax.jit(CarGraph.draw)
+
+
+def constants(design: Design, mean_variance: float | None) -> xr.Dataset:
+    """The data that a posterior keeps, so that it works the same after saving and loading."""
+    exogenous = design.exogenous.to_numpy()
+    variables: dict[str, Any] = {
+        "outcome": ("unit", design.outcome.to_numpy()[:, 0]),
+        "regressors": (("unit", "term"), np.hstack([exogenous, design.endogenous.to_numpy()])),
+        "instruments": (
+            ("unit", "instrument"),
+            np.hstack([exogenous, design.instruments.to_numpy()]),
+        ),
+    }
+    if design.weights is not None:
+        links = sparse.triu(design.weights.sparse).tocoo()
+        variables |= {
+            "link_first": ("link", links.row),
+            "link_second": ("link", links.col),
+            "link_weight": ("link", links.data),
+            "mean_variance": ((), mean_variance),
+        }
+    coords = {
+        "unit": design.ids.to_numpy(),
+        "term": [*design.exogenous, *design.endogenous],
+        "instrument": [*design.exogenous, *design.instruments],
+    }
+    return xr.Dataset(variables, coords)
+
+
+class IVCARPosterior(Posterior, kind="ivcar"):
+    """Draws of `beta`, `first_stage`, `omega` and `sigma2_spatial`, and what follows from them."""
+
+    def _require(self, variable: str, lack: str) -> None:
+        if variable not in self:
+            raise InputError(f"This model has no {lack}, so there is nothing to compute.")
+
+    def _subsample(self, draws: int | None) -> xr.Dataset:
+        """Evenly spaced draws from each chain, for results that have a value for every unit."""
+        sizes, n = self._draws.sizes, self._constants.sizes["unit"]
+        if draws is None:
+            draws = min(sizes["draw"], max(1, _DEFAULT_VALUES // (n * sizes["chain"])))
+            if draws < sizes["draw"]:
+                warn(
+                    f"Using {draws:,} evenly spaced draws of each chain's {sizes['draw']:,}, to "
+                    "bound time and memory. Pass draws= to choose the number."
+                )
+        elif check_count("draws", draws) > sizes["draw"]:
+            raise InputError(f"draws={draws} is more than the {sizes['draw']:,} in each chain.")
+        check_fits(
+            16 * n * draws * sizes["chain"], "A value for each unit and draw", "Lower draws."
+        )
+        return self._draws.isel(draw=np.arange(draws) * sizes["draw"] // draws)
+
+    def _by_unit(self, values: np.ndarray, draws: xr.Dataset, name: str) -> xr.DataArray:
+        coords = {dim: draws[dim] for dim in SAMPLE_DIMS} | {"unit": self._constants["unit"]}
+        shape = (draws.sizes["chain"], draws.sizes["draw"], -1)
+        return xr.DataArray(values.reshape(shape), coords, (*SAMPLE_DIMS, "unit"), name)
+
+    @float64()
+    def _effects(self, draws: xr.Dataset, seed: int) -> np.ndarray:
+        data = {name: values.to_numpy() for name, values in self._constants.items()}
+        y, x, z = data["outcome"], data["regressors"], data["instruments"]
+        links = (data["link_weight"], (data["link_first"], data["link_second"]))
+        half = sparse.csr_array(links, shape=(len(y), len(y)))
+        graph = jax.device_put(CarStructure(Weights(half + half.T)).graph())
+
+        def flat(name: str) -> np.ndarray:
+            return draws[name].to_numpy().reshape(-1, *draws[name].shape[2:])
+
+        # The residual y − Xβ − (x − Zφ)γ, as coefficients on X and Z.
+        omega, sigma2, on_x = flat("omega"), flat("sigma2_spatial"), -flat("beta")
+        on_z, psi = np.zeros((len(omega), z.shape[1])), omega[:, 0, 0]
+        if m := omega.shape[1] - 1:
+            gamma = np.linalg.solve(omega[:, 1:, 1:], omega[:, 1:, :1])[..., 0]
+            psi = psi - np.sum(gamma * omega[:, 0, 1:], axis=1)
+            on_x[:, -m:] -= gamma
+            on_z = np.einsum("sm,smq->sq", gamma, flat("first_stage"))
+
+        rng = np.random.default_rng(check_count("seed", seed, 0))
+        batch = int(np.clip(_BATCH_VALUES // len(y), 4, 256))
+        effects = np.empty((len(omega), len(y)))
+        for start in range(0, len(omega), batch):
+            rows = np.minimum(np.arange(start, start + batch), len(omega) - 1)
+            residual = y[:, None] + x @ on_x[rows].T + z @ on_z[rows].T
+            noise = rng.standard_normal((2 * len(y) + graph.weight.size, batch))
+            v = _draw_effects(graph, residual, psi[None, rows], sigma2[None, rows], noise)
+            effects[start : start + batch] = np.asarray(v).T[: len(omega) - start]
+        if not np.isfinite(effects).all():
+            raise ArithmeticError(
+                "Solving for the spatial effects did not converge. The weights may span too many "
+                "orders of magnitude; try weights.binary()."
+            )
+        return effects
+
+    def spatial_effects(self, draws: int | None = None, *, seed: int = 0) -> xr.DataArray:
+        """An exact draw of every unit's effect for each posterior draw: (chain, draw, unit).
+
+        Args:
+            draws: How many evenly spaced draws of each chain to use. By default all, unless the
+                result would exceed 2²⁴ values; then fewer are used, with a warning.
+            seed: The same seed and `draws` give the same effects.
+        """
+        self._require("sigma2_spatial", "weights")
+        chosen = self._subsample(draws)
+        return self._by_unit(self._effects(chosen, seed), chosen, "spatial_effect")
+
+    def fitted_values(
+        self, draws: int | None = None, *, spatial: bool = True, seed: int = 0
+    ) -> xr.DataArray:
+        """Xβ + v, or Xβ alone with `spatial=False`: (chain, draw, unit).
+
+        `draws` and `seed` are as in `spatial_effects`, and give the same effects.
+        """
+        chosen, x = self._subsample(draws), self._constants["regressors"].to_numpy()
+        values = chosen["beta"].to_numpy().reshape(-1, x.shape[1]) @ x.T
+        if spatial and "sigma2_spatial" in self:
+            values += self._effects(chosen, seed)
+        return self._by_unit(values, chosen, "fitted")
+
+    def spatial_share(self) -> xr.DataArray:
+        """Var(v) / (Var(v) + Var(u₁)) for each draw, with Var(v) averaged over the units."""
+        self._require("sigma2_spatial", "weights")
+        spatial = self["sigma2_spatial"] * float(self._constants["mean_variance"])
+        return (spatial / (spatial + self["omega"].to_numpy()[:, :, 0, 0])).rename("spatial_share")
+
+    def reduced_form(self) -> xr.DataArray:
+        """The outcome's coefficients on the exogenous regressors and the instruments."""
+        self._require("first_stage", "endogenous regressor")
+        beta, first = self["beta"], self["first_stage"]
+        p = beta.sizes["term"] - first.sizes["endogenous"]
+        values = np.einsum("cdm,cdmq->cdq", beta.to_numpy()[..., p:], first.to_numpy())
+        values[..., :p] += beta.to_numpy()[..., :p]
+        return first.isel(endogenous=0, drop=True).copy(data=values).rename("reduced_form")

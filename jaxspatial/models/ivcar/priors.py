@@ -1,0 +1,187 @@
+"""Priors: what a user may ask for, and their form in whitened coordinates."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from jaxspatial._errors import InputError, listing
+from jaxspatial.data.design import Design
+from jaxspatial.data.formula import INTERCEPT
+from jaxspatial.models.ivcar.coordinates import Coordinates, Units
+
+_WIDTH = 10.0  # prior sd of a slope, in units of what would explain all the variation
+_PSEUDO_VARIANCE = 0.2  # one prior observation of this share of a residual variance
+_CAR_SPREAD = 0.7**2  # a CAR effect's variance is about σ² / (this × mean neighbours)
+
+
+@dataclass(frozen=True, kw_only=True)
+class IVCARPriors:
+    """Priors for `IVCAR`. Whatever is left out keeps its scale-aware default.
+
+    Coefficients are independent normals. Give a mean or sd as a dict by term, or as one number
+    for all slopes. An sd of `math.inf` is flat, and intercepts are flat unless named.
+
+    Attributes:
+        beta_mean, beta_sd: For the outcome equation.
+        first_stage_mean, first_stage_sd: For the first stage. A dict's keys are instruments, or
+            (endogenous, instrument) pairs.
+        omega_df, omega_scale: Ω is inverse Wishart. The scale is a matrix, ordered as the
+            outcome and then the endogenous regressors, or a number times the identity.
+        spatial_shape, spatial_rate: 1 / sigma2_spatial is gamma.
+    """
+
+    beta_mean: float | Mapping[str, float] | None = None
+    beta_sd: float | Mapping[str, float] | None = None
+    first_stage_mean: float | Mapping[Any, float] | None = None
+    first_stage_sd: float | Mapping[Any, float] | None = None
+    omega_df: float | None = None
+    omega_scale: Any = None
+    spatial_shape: float | None = None
+    spatial_rate: float | None = None
+
+
+class WhitenedPrior(NamedTuple):
+    """Coefficients have log-density -x′Px/2 + shift′x; F is flattened row by row."""
+
+    delta_precision: Any
+    delta_shift: Any
+    first_precision: Any
+    first_shift: Any
+    df: Any
+    scale: Any
+    shape: Any
+    rate: Any
+
+
+def _requested(priors: Any, equations: int) -> IVCARPriors:
+    names = [field.name for field in fields(IVCARPriors)]
+    if isinstance(priors, IVCARPriors):
+        return priors
+    if isinstance(priors, Mapping):
+        if unknown := [key for key in priors if key not in names]:
+            raise InputError(f"priors has no setting {listing(unknown)}. Use {listing(names)}.")
+        return IVCARPriors(**priors)
+    if priors is None or (isinstance(priors, str) and priors == "default"):
+        return IVCARPriors()
+    if isinstance(priors, str) and priors == "published":
+        return IVCARPriors(
+            beta_sd=math.sqrt(1000),
+            first_stage_sd=math.sqrt(1000),
+            omega_df=equations + 1,
+            omega_scale=1.0,
+            spatial_shape=1.0,
+            spatial_rate=0.5,
+        )
+    raise InputError(
+        f"priors must be 'default', 'published', an IVCARPriors or a dict, not {priors!r}."
+    )
+
+
+def _number(name: str, value: Any, above: float = -math.inf, infinite: bool = False) -> float:
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not (number > above and (infinite or math.isfinite(number))):
+        need = "a finite number" if above == -math.inf else f"a number above {above:g}"
+        raise InputError(f"The prior's {name} must be {need}, not {value!r}.")
+    return number
+
+
+def _by_term(name: str, given: Any, keys: Sequence[Any], defaults: np.ndarray) -> dict[Any, float]:
+    """One value for each key: a term, or an (endogenous, instrument) pair."""
+    values = dict(zip(keys, defaults.ravel().tolist(), strict=True))
+    terms = {key: key[1] if isinstance(key, tuple) else key for key in keys}
+    if given is None:
+        return values
+    if not hasattr(given, "items"):
+        given = {key: given for key in keys if terms[key] != INTERCEPT}
+    is_sd = name.endswith("_sd")
+    for label, value in given.items():
+        matches = [key for key in keys if label in (key, terms[key])]
+        if not matches:
+            raise InputError(
+                f"The prior's {name} names {label!r}, which is not among its terms: "
+                f"{listing(dict.fromkeys(terms.values()), 20) or 'none'}."
+            )
+        number = _number(f"{name} for {label!r}", value, 0 if is_sd else -math.inf, is_sd)
+        values.update(dict.fromkeys(matches, number))
+    return values
+
+
+def _scale_matrix(given: Any, size: int) -> np.ndarray:
+    try:
+        scale = np.array(given, dtype=float)
+        scale = scale * np.eye(size) if scale.ndim == 0 else scale
+        if scale.shape == (size, size) and np.allclose(scale, scale.T, atol=0):
+            if np.isfinite(np.linalg.cholesky(scale)).all():
+                return scale
+    except (TypeError, ValueError):
+        pass
+    raise InputError(
+        f"The prior's omega_scale must be a positive number or a symmetric positive-definite "
+        f"{size} × {size} matrix."
+    )
+
+
+def resolve(
+    priors: Any, design: Design, coordinates: Coordinates, mean_degree: float
+) -> IVCARPriors:
+    """The priors with every value filled in."""
+    terms = [*design.exogenous, *design.endogenous]
+    instruments = [*design.exogenous, *design.instruments]
+    pairs = [(x, z) for z in instruments for x in design.endogenous]
+    units, size = coordinates.units, 1 + design.endogenous.shape[1]
+    asked = _requested(priors, size)
+
+    # A slope's natural size is the left side's spread over the spread its regressor has left
+    # after the others, so the default stays weak under collinearity.
+    centred = int(terms[0] == INTERCEPT)
+    spread = np.linalg.norm(coordinates.factor[centred:, -size:], axis=0)
+    beta_sd = _WIDTH * spread[-1] * np.linalg.norm(units.beta_map, axis=1) / units.error_map[0, 0]
+    first_sd = _WIDTH * np.outer(np.linalg.norm(units.first_map, axis=1), spread[:-1])
+    beta_sd[:centred] = first_sd[:centred] = np.inf
+    pseudo = _PSEUDO_VARIANCE * np.sum(units.error_map**2, axis=0)
+
+    def scalar(name: str, default: float, above: float = 0) -> float:
+        value = getattr(asked, name)
+        return _number(name, default if value is None else value, above)
+
+    return IVCARPriors(
+        beta_mean=_by_term("beta_mean", asked.beta_mean, terms, np.zeros(len(terms))),
+        beta_sd=_by_term("beta_sd", asked.beta_sd, terms, beta_sd),
+        first_stage_mean=_by_term(
+            "first_stage_mean", asked.first_stage_mean, pairs, np.zeros(len(pairs))
+        ),
+        first_stage_sd=_by_term("first_stage_sd", asked.first_stage_sd, pairs, first_sd),
+        omega_df=scalar("omega_df", size, above=size - 1),
+        omega_scale=_scale_matrix(
+            np.diag(pseudo) if asked.omega_scale is None else asked.omega_scale, size
+        ),
+        spatial_shape=scalar("spatial_shape", 0.5),
+        spatial_rate=scalar("spatial_rate", pseudo[0] * _CAR_SPREAD * mean_degree / 2),
+    )
+
+
+def whiten_prior(priors: Any, units: Units) -> WhitenedPrior:
+    """Resolved priors, for the whitened parameters."""
+
+    def gaussian(mean: Any, sd: Any, center: np.ndarray, jacobian: np.ndarray) -> tuple[Any, Any]:
+        mean, sd = (np.array(list(values.values()), dtype=float) for values in (mean, sd))
+        root = jacobian / sd[:, None]
+        return root.T @ root, root.T @ ((mean - center.ravel()) / sd)
+
+    first_map = np.kron(units.first_map, units.error_map[1:, 1:].T)
+    inverse = solve_triangular(units.error_map, np.eye(len(units.error_map)))
+    return WhitenedPrior(
+        *gaussian(priors.beta_mean, priors.beta_sd, units.beta_center, units.beta_map),
+        *gaussian(priors.first_stage_mean, priors.first_stage_sd, units.first_center, first_map),
+        df=np.float64(priors.omega_df),
+        scale=inverse.T @ priors.omega_scale @ inverse,
+        shape=np.float64(priors.spatial_shape),
+        rate=np.float64(priors.spatial_rate * inverse[0, 0] ** 2),
+    )

@@ -1,0 +1,42 @@
+"""Figures and axes, with Matplotlib imported only when a plot is made."""
+
+import math
+from typing import Any
+
+from jaxspatial._optional import require
+
+
+def pyplot() -> Any:
+    """`matplotlib.pyplot`."""
+    return require("matplotlib.pyplot", "plot")
+
+
+def one_panel(ax: Any, size: tuple[float, float] = (6.5, 4.5)) -> tuple[Any, Any]:
+    """The caller's axes and their figure, or new ones."""
+    if ax is not None:
+        return ax.figure, ax
+    return pyplot().subplots(figsize=size, layout="constrained")
+
+
+def panels(count: int, size: tuple[float, float] = (3.6, 2.1)) -> tuple[Any, list[Any]]:
+    """A figure with `count` axes of about this size, at most three abreast."""
+    cols = min(count, 2 if count == 4 else 3)
+    rows = math.ceil(count / cols)
+    figure, grid = pyplot().subplots(
+        rows,
+        cols,
+        figsize=(size[0] * cols, size[1] * rows + 0.3),
+        layout="constrained",
+        squeeze=False,
+    )
+    axes = list(grid.ravel())
+    for ax in axes[count:]:
+        ax.remove()
+    for ax in axes[:count]:
+        ax.spines[["top", "right"]].set_visible(False)
+    return figure, axes[:count]
+
+
+def literal(label: Any) -> str:
+    """Text that Matplotlib will not take for mathematics."""
+    return str(label).replace("$", r"\$")

@@ -1,0 +1,76 @@
+"""Traces and densities of a posterior's draws."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxspatial._errors import InputError, check_probability
+from jaxspatial.inference.convergence import highest_density
+from jaxspatial.inference.posterior import Names, Posterior
+from jaxspatial.plots.canvas import literal, panels
+
+_MOST_PANELS = 48
+
+
+def _parameters(post: Posterior, variables: Names) -> tuple[Any, list[Any], np.ndarray]:
+    if not isinstance(post, Posterior):
+        raise InputError(f"Expected a Posterior, not a {type(post).__name__}.")
+    names, draws = post._flatten(variables)
+    if len(names) > _MOST_PANELS:
+        raise InputError(
+            f"{len(names):,} parameters are too many for one figure; the limit is {_MOST_PANELS}. "
+            "Choose some with variables=, such as ['beta[x]', 'omega']."
+        )
+    figure, axes = panels(len(names))
+    for ax, name in zip(axes, names, strict=True):
+        ax.set_title(literal(name), fontsize=10)
+    return figure, axes, draws
+
+
+def trace(post: Posterior, variables: Names = None) -> Any:
+    """Each parameter's draws in order, with a colour for each chain."""
+    figure, axes, draws = _parameters(post, variables)
+    for ax, chains in zip(axes, draws, strict=True):
+        ax.plot(chains.T, linewidth=0.4, alpha=0.7)
+        ax.margins(x=0)
+    figure.supxlabel("draw", fontsize=10)
+    return figure
+
+
+def draw_density(ax: Any, values: np.ndarray, prob: float) -> None:
+    """A kernel density with its highest-density interval shaded and its median marked."""
+    from scipy.ndimage import gaussian_filter1d
+
+    values = values[np.isfinite(values)]
+    ax.set_yticks([])
+    ax.spines["left"].set_visible(False)
+    if values.size == 0:
+        return
+    # Heavy tails would otherwise squeeze the body into a spike.
+    low, lower_quartile, median, upper_quartile, high = np.quantile(
+        values, [0.001, 0.25, 0.5, 0.75, 0.999]
+    )
+    if low == high:
+        ax.axvline(median, color="C0")
+        return
+    (left,), (right,) = highest_density(values[None], prob)
+    low, high = min(left, max(low, 2 * left - right)), max(right, min(high, 2 * right - left))
+    counts, edges = np.histogram(values, 400, (low, high))
+    width, x = edges[1] - edges[0], (edges[1:] + edges[:-1]) / 2
+    spread = min(values.std(), (upper_quartile - lower_quartile) / 1.34) or values.std()
+    y = gaussian_filter1d(counts / values.size / width, 1.1 * spread * values.size**-0.2 / width)
+    ax.plot(x, y, color="C0")
+    ax.fill_between(x, y, where=(x >= left) & (x <= right), color="C0", alpha=0.25, linewidth=0)
+    ax.vlines(median, 0, np.interp(median, x, y), color="C0", linewidth=1)
+    ax.set_ylim(bottom=0)
+    ax.locator_params(axis="x", nbins=5)
+
+
+def density(post: Posterior, variables: Names = None, *, prob: float = 0.95) -> Any:
+    """Each parameter's density, with its median and its highest-density interval."""
+    prob = check_probability("prob", prob)
+    figure, axes, draws = _parameters(post, variables)
+    for ax, chains in zip(axes, draws, strict=True):
+        draw_density(ax, chains.ravel(), prob)
+    figure.supxlabel(f"Line: median. Shaded: {100 * prob:g}% highest-density interval.", fontsize=9)
+    return figure

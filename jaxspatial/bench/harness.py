@@ -79,7 +79,8 @@ def run(
     if timeout is not None and not isolate:
         raise InputError("timeout needs isolate=True.")
 
-    jobs, offered = [], {}
+    jobs = []
+    offered: dict[str, None] = {}
     for name, model in _named(models).items():
         case = _case(model, sizes)
         own_sizes = [case.default_size] if case.default_size is None or not sizes else sizes
@@ -97,8 +98,8 @@ def run(
                     "warmup": _length("warmup", warmup, method, 0),
                 }
                 jobs.append((name, Job(case, size, method, common | lengths, repeats)))
-    by_method = [key for s in (draws, warmup) if isinstance(s, Mapping) for key in s]
-    for method in wanted + by_method:
+
+    for method in wanted + [key for s in (draws, warmup) if isinstance(s, Mapping) for key in s]:
         check_choice("A method", method, list(offered))
     if sizes and all(job.size is None for _, job in jobs):
         raise InputError("sizes= was given, but none of these models has a size.")

@@ -107,8 +107,9 @@ def environment() -> dict[str, Any]:
         names = [line for line in cpuinfo.read_text().splitlines() if line.startswith("model name")]
         processor = names[0].partition(":")[2].strip() if names else processor
     packages = ("jax", "jaxlib", "blackjax", "numpyro", "numpy", "scipy")
+    processor = processor or platform.machine()
     return {
-        "machine": f"{processor or platform.machine()}, {os.cpu_count()} cores, {platform.system()}",
+        "machine": f"{processor}, {os.cpu_count()} cores, {platform.system()}",
         "versions": {
             "python": platform.python_version(),
             "jaxspatial": __version__,

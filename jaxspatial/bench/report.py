@@ -98,7 +98,12 @@ class Report:
         arrays = {name: np.asarray(values, dtype=float) for name, values in draws.items()}
         if "sampling" not in seconds or any(values.ndim < 2 for values in arrays.values()):
             raise InputError("A peer needs seconds['sampling'], and draws of shape (chain, draw).")
-        row = {"model": model, "size": size, "method": method, "same_posterior": same_posterior}
+        row: dict[str, Any] = {
+            "model": model,
+            "size": size,
+            "method": method,
+            "same_posterior": same_posterior,
+        }
         row |= score(Posterior(Labels().apply(arrays)), seconds) | {"peak_mb": peak_mb}
         return Report([*self._measurements, row], self._environment)
 
@@ -153,4 +158,4 @@ def _flags(row: Mapping[str, Any], disagreement: str | None) -> str:
     if "error" in row:
         return f"failed: {row['error']}"
     flags = [f"not converged: {', '.join(row['problems'])}"] if row["problems"] else []
-    return "; ".join(flags + [disagreement] if disagreement else flags)
+    return "; ".join([*flags, disagreement] if disagreement else flags)

@@ -24,7 +24,7 @@ def find_dependence(columns: pd.DataFrame) -> tuple[str, list[str]] | None:
         for k in np.flatnonzero(np.abs(values).max(axis=0) < 1e-14)[:1]:
             return names[k], [INTERCEPT]
     lengths = np.linalg.norm(values, axis=0)
-    r = np.linalg.qr(values / lengths, mode="r")
+    r = np.asarray(np.linalg.qr(values / lengths, mode="r"))
     for k in np.flatnonzero(np.abs(np.diag(r)) < _TOLERANCE)[:1]:
         loadings = solve_triangular(r[:k, :k], r[:k, k])
         involved = np.abs(loadings) > 1e-5

@@ -26,7 +26,6 @@ class _Step:
     model: Callable[[Any], None]
     keep: tuple[str, ...] | None
     dense: tuple[str, ...]
-    acceptance: float
     warmup: int
 
     def begin(self, data: Any, key: jax.Array) -> tuple[Any, Any]:
@@ -36,7 +35,6 @@ class _Step:
         kernel = NUTS(
             partial(self.model, data),
             dense_mass=[self.dense] if self.dense else False,
-            target_accept_prob=self.acceptance,
         )
         return kernel, kernel.init(key, self.warmup)
 
@@ -69,10 +67,9 @@ class NumPyroNuts(Sampler):
     Args:
         keep: The sites to record; by default all latent and deterministic ones.
         dense: Sites that share a full mass matrix.
-        acceptance: The acceptance rate that warm-up aims for.
+        block: Fewer iterations a call keep a large model responsive.
     """
 
-    block = 50
     batched = False
 
     def __init__(
@@ -82,10 +79,10 @@ class NumPyroNuts(Sampler):
         warmup: int,
         keep: tuple[str, ...] | None = None,
         dense: tuple[str, ...] = (),
-        acceptance: float = 0.8,
+        block: int = 250,
     ) -> None:
-        self.data = data
-        self.step = self._kernel = _Step(model, keep, dense, acceptance, warmup)
+        self.data, self.block = data, block
+        self.step = self._kernel = _Step(model, keep, dense, warmup)
 
     def start(self, chains: Chains, rng: np.random.Generator) -> None:
         chains.state = chains.map(_Init(self._kernel), self.data, key_data(rng, (chains.count,)))

@@ -80,7 +80,7 @@ class _NutsStep:
 class Nuts(Sampler):
     """BlackJAX's NUTS, each chain tuned by its own window adaptation."""
 
-    block = 100
+    block = 250
     batched = False
 
     def __init__(self, target: Target) -> None:

@@ -252,7 +252,7 @@ class Posterior:
             raise InputError(
                 f"The condition must be true or false for each draw, not {mask.dtype}."
             )
-        mask = mask.reshape(*mask.shape[:2], -1).all(axis=2)
+        mask = np.asarray(mask.reshape(*mask.shape[:2], -1).all(axis=2))
         kept, info = int(mask.sum()), self.info
         if kept == 0:
             raise InputError(f"None of the {mask.size:,} draws meets the condition.")
@@ -303,7 +303,7 @@ class Posterior:
 def load(path: PathLike) -> Posterior:
     """Open a file written by `Posterior.save`, as the class that wrote it."""
     kind, groups, info = storage.read(path)
-    cls = {"posterior": Posterior, **Posterior._kinds}.get(kind)
+    cls = Posterior if kind == "posterior" else Posterior._kinds.get(kind)
     if cls is None:
         raise InputError(f"{path} holds a {kind!r}, which this release lacks. Upgrade jaxspatial.")
     return cls(

@@ -6,11 +6,12 @@ from jaxspatial.inference.chains import Chains
 from jaxspatial.inference.convergence import effective_size
 
 _MOST_THINNING = 100
+_GOOD_TIME = 2.8  # sweeps for each effective draw, under which every sweep is kept
 _LENGTH_IN_TIMES = 40  # a stretch this many autocorrelation times long measures them well enough
 
 
 def settle_thinning(chains: Chains, iterations: int) -> None:
-    """Finish warming up, and set `thin` so that a kept draw is worth about 0.4 independent ones.
+    """Finish warming up, and set `thin` so that kept draws are close to independent.
 
     A slowly mixing chain gets up to 32 times `iterations`, to forget its start and be measured.
     """
@@ -28,4 +29,5 @@ def settle_thinning(chains: Chains, iterations: int) -> None:
         time = stride * iterations * chains.count / worst
         if time * _LENGTH_IN_TIMES <= stride * iterations:
             break
-    sampler.thin = int(np.clip(np.round(0.4 * time), 1, _MOST_THINNING))
+    # A short stretch understates the time of a sticky chain, so such a chain is thinned by all of it.
+    sampler.thin = 1 if time < _GOOD_TIME else int(min(np.ceil(time), _MOST_THINNING))

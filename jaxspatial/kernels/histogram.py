@@ -15,7 +15,7 @@ from jax import lax
 from jaxspatial.kernels.noise import Shape
 
 _BINS = 96
-_WALK_SHARE = 0.1
+_WALK_SHARE = 0.05
 _DEPTH = 14.0  # the histogram spans where the log-density is within this of its peak
 
 
@@ -45,7 +45,7 @@ def fit_histogram(
             break
         low, high = centres[first] - 1.5 * width, centres[last] + 1.5 * width
     # Flattened a little, so that its tails are not lighter than a conditional's.
-    mass = mass**0.85 + 1e-5
+    mass = mass**0.92 + 1e-5
     log_mass = np.r_[-np.inf, np.log(mass / mass.sum()), -np.inf]
     return Histogram(np.float64(start), np.float64(width), log_mass)
 

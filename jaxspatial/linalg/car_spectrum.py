@@ -23,6 +23,7 @@ from jaxspatial.linalg.car import CarStructure
 _DENSE_LIMIT = 400
 _MOST_SHIFTS = 64
 _MOST_THREADS = 4
+_TOP = 0.7  # the largest shift, as a share of the bound on the spectrum
 
 
 def _logs(mu: np.ndarray, lam: np.ndarray) -> np.ndarray:
@@ -51,28 +52,37 @@ class DenseSpectrum:
 
 
 class ShiftedSpectrum:
-    """The sums from sparse factorizations. `error` bounds their effect on a log-likelihood."""
+    """The sums from sparse factorizations.
+
+    `error` bounds their effect on a log-likelihood. It aims at `tolerance`, and more shifts are
+    added if it comes out above twice that.
+    """
 
     def __init__(self, car: CarStructure, columns: np.ndarray, tolerance: float) -> None:
         self._car, self._columns = car, car.center(columns)
         self._upper = sparse.triu(car.laplacian, format="csc")
         self._upper.sort_indices()
         self.high = 2 * float(car.laplacian.diagonal().max())  # Gershgorin
+        self._moving = np.flatnonzero(np.linalg.norm(self._columns, axis=0) > 1e-12)
         threads = min(_MOST_THREADS, os.cpu_count() or 1)
         with ThreadPoolExecutor(threads) as pool:
-            # Each thread orders and factorizes its own matrix while the first finds `low`.
+            # Each thread has its own solver. The others start on the top shift, which is
+            # known before the first has found `low`.
             grounded = pool.submit(self._ground)
-            spares = [pool.submit(self._solver, self.high) for _ in range(threads - 1)]
+            spares = [pool.submit(self._solver, _TOP * self.high) for _ in range(threads - 1)]
+            self._found: dict[float, tuple[float, np.ndarray]] = {}
+            if spares:
+                self._record(spares[0].result(), _TOP * self.high)
             solvers = [grounded.result(), *(spare.result() for spare in spares)]
             self._mu = np.geomspace(self.low, self.high, 400)
             self._probes = np.geomspace(self.low * 1e-3, self.high * 1e3, 96)
             count = 4
-            while self._gram_error(count) > tolerance / 2 and count < _MOST_SHIFTS:
-                count += 2
+            while self._gram_error(count) > 0.4 * tolerance and count < _MOST_SHIFTS:
+                count += 1
             while True:
                 self._factorize_all(self._place(count), solvers, pool)
                 self.error = self._gram_error(count) + self._log_error()
-                if self.error <= tolerance or count >= _MOST_SHIFTS:
+                if self.error <= 2 * tolerance or count >= _MOST_SHIFTS:
                     break
                 count += 6
 
@@ -100,27 +110,34 @@ class ShiftedSpectrum:
         return solver
 
     def _solve(self, solver: Any) -> np.ndarray:
-        return self._car.center(np.column_stack([solver.solve(a) for a in self._columns.T]))
+        solution = np.zeros_like(self._columns)
+        for k in self._moving:
+            solution[:, k] = solver.solve(self._columns[:, k])
+        return self._car.center(solution)
+
+    def _record(self, solver: Any, shift: float) -> None:
+        """Keep what a factorization of L + shift·I says: the matrix sum and its derivative too."""
+        share = self._car.laplacian @ self._solve(solver)
+        grams = [np.einsum("ni,nj->ij", side, share) for side in (self._columns, share)]
+        self._found[shift] = np.log(solver.factors()[1]).sum(), np.array(grams)
 
     def _place(self, count: int) -> np.ndarray:
         """Shifts across the spectrum, closer together at the top where most eigenvalues lie."""
-        top, bottom = 0.7 * self.high, 0.3 * self.low
+        top, bottom = _TOP * self.high, 0.3 * self.low
         return top * (bottom / top) ** ((np.arange(count) / (count - 0.5)) ** 1.3)
 
     def _factorize_all(self, shifts: np.ndarray, solvers: list[Any], pool: Any) -> None:
-        car, a = self._car, self._columns
-        self._shifts, logs = shifts, np.empty(len(shifts))
-        grams = np.empty((2, len(shifts), a.shape[1], a.shape[1]))
-        queue = iter(range(len(shifts)))
+        car, self._shifts = self._car, shifts
+        queue = iter([shift for shift in shifts if shift not in self._found])
 
         def work(solver: Any) -> None:
-            for k in queue:
-                solver.update(self._shifted(shifts[k]), upper=True)
-                logs[k] = np.log(solver.factors()[1]).sum()
-                share = car.laplacian @ self._solve(solver)
-                grams[:, k] = np.einsum("ni,nj->ij", a, share), np.einsum("ni,nj->ij", share, share)
+            for shift in queue:
+                solver.update(self._shifted(shift), upper=True)
+                self._record(solver, shift)
 
         list(pool.map(work, solvers))
+        logs = np.array([self._found[shift][0] for shift in shifts])
+        grams = np.stack([self._found[shift][1] for shift in shifts], axis=1)
         logs -= len(car.anchors) * np.log(shifts) + self.log_determinant
         moments = [car.rank, car.laplacian.trace(), np.sum(car.laplacian.data**2)]
         self._known_logs = np.r_[moments, self.log_determinant, logs]
@@ -138,7 +155,7 @@ class ShiftedSpectrum:
     def _log_fit(self, lam: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The combination for each λ, and its error at each μ against a weight that sums to 1."""
         mu, logs = self._mu[:, None], _logs(self._mu, self._shifts)
-        weight = (1 / self._car.rank + logs[:, -1:] / self._known_logs[-1]) / 2
+        weight = (1 / self._car.rank + logs[:, -3:-2] / self._known_logs[-3]) / 2
         basis = np.hstack([mu ** np.arange(3), np.log(mu), logs]) / weight
         target = _logs(self._mu, lam) / weight
         combination = _least_squares(basis, target)

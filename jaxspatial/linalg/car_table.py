@@ -18,7 +18,7 @@ from jaxspatial.linalg.car_spectrum import spectrum
 from jaxspatial.linalg.tables import Table, tabulate
 
 _PANELS = 160
-_ACCEPTABLE_ERROR = 0.02  # in log-likelihood, at the worst λ and the worst spectrum
+_ACCEPTABLE_ERROR = 0.11  # in log-likelihood, at the worst λ and the worst spectrum
 
 
 class CarTable(NamedTuple):
@@ -51,7 +51,7 @@ def build_car_table(car: CarStructure, columns: np.ndarray) -> CarTable:
     n, d = columns.shape
     check_fits(4 * 8 * 6 * _PANELS * d * d, f"Tables for {d:,} columns", "Use fewer terms.")
     # Factorizations are cheap on a small graph, so it gets more digits.
-    sums = spectrum(car, columns, tolerance=float(np.clip(1e-12 * n * n, 1e-4, 1e-2)))
+    sums = spectrum(car, columns, tolerance=float(np.clip(5e-12 * n * n, 1e-4, 0.05)))
     scale = car.laplacian.trace() / car.rank
 
     def bounded(log_ratio: np.ndarray) -> np.ndarray:

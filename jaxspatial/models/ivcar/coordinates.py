@@ -39,25 +39,23 @@ class Units(NamedTuple):
     beta_center: Any  # (k,), least squares
     beta_map: Any  # (k, k)
     first_center: Any  # (q, m), least squares
-    first_map: Any  # (q, q)
+    first_map: Any  # (q·m, q·m), for F flattened row by row
     error_map: Any  # (1 + m, 1 + m), upper triangular; errors are whitened errors times this
+    omega_map: Any  # the same for Ω flattened
 
     def restore(self, delta: Any, first: Any, omega: Any, sigma2: Any) -> dict[str, Any]:
         """The model's variables. Works in NumPy or JAX, over any leading axes."""
-        (q, m), lead = self.first_center.shape, delta.shape[:-1]
 
-        def sandwich(left: Any, x: Any, right: Any) -> Any:
-            # left @ x @ right, as two large products instead of many small ones.
-            rows, cols = x.shape[-2:]
-            x = (x.reshape(-1, cols) @ right).reshape(-1, rows, cols).swapaxes(1, 2)
-            return (x.reshape(-1, rows) @ left.T).reshape(*lead, cols, rows)
+        def affine(x: Any, matrix: Any, center: Any) -> Any:
+            flat = x.reshape(-1, len(matrix)) @ matrix.T + center.reshape(1, -1)
+            return flat.reshape(x.shape)
 
-        pad = (None,) * len(lead)
-        variables = {"beta": self.beta_center[pad] + delta @ self.beta_map.T}
-        if m:
-            shift = sandwich(self.first_map, first.reshape(*lead, q, m), self.error_map[1:, 1:])
-            variables["first_stage"] = self.first_center.T[pad] + shift
-        variables["omega"] = sandwich(self.error_map.T, omega, self.error_map)
+        variables = {"beta": affine(delta, self.beta_map, self.beta_center)}
+        if self.first_center.size:
+            variables["first_stage"] = affine(first, self.first_map, self.first_center).swapaxes(
+                -1, -2
+            )
+        variables["omega"] = affine(omega, self.omega_map, np.zeros(1))
         if sigma2 is not None:
             variables["sigma2_spatial"] = sigma2 * self.error_map[0, 0] ** 2
         return variables
@@ -94,12 +92,14 @@ def whiten(design: Design) -> Coordinates:
     explained = regressors.T @ factor[:, -1]
     residual = factor[:, -1] - regressors @ explained
     sigma = np.linalg.norm(residual) / np.sqrt(n)
+    error_map = block_diag(sigma, factor[q:-1, q:-1] / np.sqrt(n))
     units = Units(
         beta_center=solve_triangular(triangle, explained),
         beta_map=sigma * solve_triangular(triangle, np.eye(p + m)),
         first_center=solve_triangular(factor[:q, :q], factor[:q, q:-1]),
-        first_map=solve_triangular(factor[:q, :q], np.eye(q)),
-        error_map=block_diag(sigma, factor[q:-1, q:-1] / np.sqrt(n)),
+        first_map=np.kron(solve_triangular(factor[:q, :q], np.eye(q)), error_map[1:, 1:].T),
+        error_map=error_map,
+        omega_map=np.kron(error_map.T, error_map.T),
     )
     geometry = Geometry(residual / sigma, regressors, np.sqrt(n) * np.eye(d, m, -q), np.float64(n))
     return Coordinates(basis, factor, geometry, units)

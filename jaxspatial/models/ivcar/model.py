@@ -210,7 +210,8 @@ class IVCAR(BayesianModel[IVCARPosterior]):
         if method == "nuts":
             return Nuts(self._target)
         data, keep = self._numpyro_data, tuple(self._labels().dims)
-        return NumPyroNuts(program.model, data, warmup, keep, program.dense_sites(data))
+        block = int(np.clip(250_000 // len(whitened.basis), 5, 250))
+        return NumPyroNuts(program.model, data, warmup, keep, program.dense_sites(data), block)
 
     def _labels(self) -> Labels:
         design = self._design

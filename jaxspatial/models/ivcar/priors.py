@@ -117,9 +117,9 @@ def _scale_matrix(given: Any, size: int) -> np.ndarray:
     try:
         scale = np.array(given, dtype=float)
         scale = scale * np.eye(size) if scale.ndim == 0 else scale
-        if scale.shape == (size, size) and np.allclose(scale, scale.T, atol=0):
-            if np.isfinite(np.linalg.cholesky(scale)).all():
-                return scale
+        symmetric = scale.shape == (size, size) and np.allclose(scale, scale.T, atol=0)
+        if symmetric and np.isfinite(np.linalg.cholesky(scale)).all():
+            return scale
     except (TypeError, ValueError):
         pass
     raise InputError(
@@ -142,10 +142,12 @@ def resolve(
     # after the others, so the default stays weak under collinearity.
     centred = int(terms[0] == INTERCEPT)
     spread = np.linalg.norm(coordinates.factor[centred:, -size:], axis=0)
-    beta_sd = _WIDTH * spread[-1] * np.linalg.norm(units.beta_map, axis=1) / units.error_map[0, 0]
-    first_sd = _WIDTH * np.outer(np.linalg.norm(units.first_map, axis=1), spread[:-1])
+    noise = np.linalg.norm(units.error_map, axis=0)
+    beta_sd = _WIDTH * np.linalg.norm(units.beta_map, axis=1) * spread[-1] / noise[0]
+    first_errors = np.linalg.norm(units.first_map, axis=1).reshape(units.first_center.shape)
+    first_sd = _WIDTH * first_errors * spread[:-1] / noise[1:]
     beta_sd[:centred] = first_sd[:centred] = np.inf
-    pseudo = _PSEUDO_VARIANCE * np.sum(units.error_map**2, axis=0)
+    pseudo = _PSEUDO_VARIANCE * noise**2
 
     def scalar(name: str, default: float, above: float = 0) -> float:
         value = getattr(asked, name)
@@ -175,11 +177,12 @@ def whiten_prior(priors: Any, units: Units) -> WhitenedPrior:
         root = jacobian / sd[:, None]
         return root.T @ root, root.T @ ((mean - center.ravel()) / sd)
 
-    first_map = np.kron(units.first_map, units.error_map[1:, 1:].T)
     inverse = solve_triangular(units.error_map, np.eye(len(units.error_map)))
     return WhitenedPrior(
         *gaussian(priors.beta_mean, priors.beta_sd, units.beta_center, units.beta_map),
-        *gaussian(priors.first_stage_mean, priors.first_stage_sd, units.first_center, first_map),
+        *gaussian(
+            priors.first_stage_mean, priors.first_stage_sd, units.first_center, units.first_map
+        ),
         df=np.float64(priors.omega_df),
         scale=inverse.T @ priors.omega_scale @ inverse,
         shape=np.float64(priors.spatial_shape),

@@ -45,8 +45,8 @@ def model(data: Data) -> None:
     if m == 1:
         precision = numpyro.sample("precision22", dist.Gamma((prior.df - 1) / 2, scale22[0, 0] / 2))
         gamma = numpyro.sample("gamma", dist.Normal(center, jnp.sqrt(psi / scale22[0])).to_event(1))
-        precision, logdet, omega22 = (precision[None, None], jnp.log(precision), 1 / precision)
-        omega22 = omega22[None, None]
+        logdet, precision = jnp.log(precision), jnp.reshape(precision, (1, 1))
+        omega22 = 1 / precision
     elif m:
         precision = numpyro.sample("precision22", dist.Wishart(prior.df - 1, rate_matrix=scale22))
         gamma = numpyro.sample(

@@ -63,7 +63,11 @@ def read_text(path: PathLike, encoding: str | None = None) -> str:
             f"{path}, line {line}: the text is not {encoding}. Save it as UTF-8, or name its "
             "code page, such as encoding='cp1252'."
         ) from None
-    return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{path}, line {line}: a NUL character. Save the file as plain text.")
+    return text
 
 
 @contextmanager

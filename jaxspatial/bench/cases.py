@@ -6,7 +6,10 @@ from typing import Any
 
 from jaxspatial import datasets
 from jaxspatial.inference.model import BayesianModel
+from jaxspatial.models.cost import simulate as ces
+from jaxspatial.models.cost.model import CostSystem
 from jaxspatial.models.ivcar.model import IVCAR
+from jaxspatial.regularity.regions import Box
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,13 @@ def _ivcar(formula: str, unit: str, **options: Any) -> Callable[[Any], IVCAR]:
 
 CASES = {
     "ivcar": Case(IVCAR.simulate, _ivcar("y ~ [x ~ z1 + z2]", "id", priors="published"), 144),
+    "cost": Case(
+        ces.simulate,
+        lambda data: CostSystem(
+            data, prices=ces.PRICES, quantities=ces.QUANTITIES, form="aim", region=Box()
+        ),
+        64,
+    ),
     "ivcar-boston": Case(
         lambda size: datasets.boston(),
         _ivcar("np.log(CMEDV) ~ RM + np.log(LSTAT) + CRIM + [NOX ~ INDUS + np.log(DIS)]", "TRACT"),

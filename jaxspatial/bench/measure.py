@@ -54,7 +54,7 @@ def score(post: Posterior, seconds: Mapping[str, float]) -> dict[str, Any]:
     }
 
 
-def _peak_megabytes() -> float:
+def peak_megabytes() -> float:
     """This process's peak resident memory. Linux's `getrusage` would count the parent's too."""
     status = Path("/proc/self/status")
     if status.exists():
@@ -84,7 +84,7 @@ def measure(job: Job) -> dict[str, Any]:
         timings.append(post.info["timings"])
         timings[-1]["setup"] += built
         if len(calls) == 1:
-            peak = _peak_megabytes()
+            peak = peak_megabytes()
     seconds = {**timings[0], **{phase: min(t[phase] for t in timings) for phase in PHASES[2:]}}
     device = jax.devices()[0]
     on_device = (device.memory_stats() or {}).get("peak_bytes_in_use")

@@ -14,7 +14,7 @@ from jax import lax
 from jaxspatial._precision import float64
 from jaxspatial.inference.compiling import compiled
 from jaxspatial.inference.monitor import Monitor
-from jaxspatial.inference.sampler import Sampler
+from jaxspatial.inference.sampler import Arrays, Sampler
 
 
 @dataclass(frozen=True)
@@ -99,15 +99,27 @@ class Chains:
         with ThreadPoolExecutor(min(self.count, os.cpu_count() or 1)) as pool:
             return jax.tree.map(lambda *parts: np.stack(parts), *pool.map(call, each))
 
-    def advance(self, iterations: int, thin: int = 1, keep: bool = True) -> Any:
+    def draw(self, draws: int, thin: int) -> tuple[Arrays, Arrays]:
+        """Run on, and return the model's variables and the sampler's statistics."""
+        return self.advance(draws * thin, thin, self.sampler.finish)
+
+    def discard(self, iterations: int) -> None:
+        """Run on, keeping nothing."""
+        self.advance(iterations, convert=lambda records: None)
+
+    def advance(
+        self,
+        iterations: int,
+        thin: int = 1,
+        convert: Callable[[Any], Any] = lambda records: records,
+    ) -> Any:
         """Run on, and return every `thin`-th record with leading shape (chain, draw)."""
         sampler, first = self.sampler, self.iteration
         data, kept, pending = jax.device_put(sampler.data), [], None
 
         def collect(records: Any, rows: slice, done: int) -> None:
             records = jax.device_get(records)
-            if keep:
-                kept.append(jax.tree.map(lambda x: x[:, rows].copy(), records))
+            kept.append(convert(jax.tree.map(lambda x: x[:, rows].copy(), records)))
             self.monitor.advance(done)
 
         while (done := self.iteration - first) < iterations:
@@ -117,7 +129,7 @@ class Chains:
             shared = (data, np.array([start, stop], dtype=np.int32))
             self.state, records = self.map(Block(sampler.step), shared, self.state, noise)
             self.iteration += stop - start
-            # Collecting one block late lets the host draw the next noise while this one runs.
+            # Collecting one block late lets the host work while this block runs.
             if pending:
                 collect(*pending)
             pending = (records, slice(start + (-done - 1) % thin, stop, thin), stop - start)

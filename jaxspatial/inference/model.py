@@ -59,6 +59,10 @@ class BayesianModel(ABC, Generic[P]):
     def _posterior(self, draws: xr.Dataset, stats: xr.Dataset, info: dict[str, Any]) -> P:
         """The result, with what its own methods will need."""
 
+    def _draw(self, chains: Chains, draws: int, thin: int) -> tuple[Arrays, Arrays]:
+        """The kept draws of the variables, and the sampler's statistics."""
+        return chains.draw(draws, thin)
+
     @float64()
     def sample(
         self,
@@ -108,7 +112,7 @@ class BayesianModel(ABC, Generic[P]):
             sampler.warm_up(run, warmup)
             thin, warmup = thin or sampler.thin, max(warmup, run.iteration)
             monitor.begin("sampling", draws * thin, run.state)
-            variables, statistics = sampler.finish(run.advance(draws * thin, thin))
+            variables, statistics = self._draw(run, draws, thin)
 
         info = {"method": method, "seed": seed, "warmup": warmup, "thin": thin}
         posterior = self._posterior(

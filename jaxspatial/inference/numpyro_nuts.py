@@ -28,7 +28,7 @@ class _Step:
     dense: tuple[str, ...]
     warmup: int
 
-    def begin(self, data: Any, key: jax.Array) -> tuple[Any, Any]:
+    def begin(self, data: Any, key: jax.Array, position: Any = None) -> tuple[Any, Any]:
         """A kernel that is ready to step, and its first state."""
         from numpyro.infer import NUTS
 
@@ -36,10 +36,10 @@ class _Step:
             partial(self.model, data),
             dense_mass=[self.dense] if self.dense else False,
         )
-        return kernel, kernel.init(key, self.warmup)
+        return kernel, kernel.init(key, self.warmup, position)
 
     def __call__(self, data: Any, state: Any, noise: jax.Array) -> tuple[Any, Any]:
-        kernel, _ = self.begin(data, as_key(noise))
+        kernel, _ = self.begin(data, as_key(noise), state.z)
         state = kernel.sample(_with_key(state, as_key(noise)), (), {})
         sites = kernel.postprocess_fn((), {})(state.z)
         statistics = {
@@ -57,17 +57,18 @@ class _Step:
 class _Init:
     step: _Step
 
-    def __call__(self, data: Any, noise: jax.Array) -> Any:
-        return _with_key(self.step.begin(data, as_key(noise))[1], None)
+    def __call__(self, data: Any, noise: jax.Array, position: Any) -> Any:
+        return _with_key(self.step.begin(data, as_key(noise), position)[1], None)
 
 
 class NumPyroNuts(Sampler):
-    """NUTS on `model(data)`, started uniformly within ±2 on the unconstrained scale.
+    """NUTS on `model(data)`.
 
     Args:
         keep: The sites to record; by default all latent and deterministic ones.
         dense: Sites that share a full mass matrix.
         block: Fewer iterations a call keep a large model responsive.
+        disperse: Gives unconstrained starting points. By default they are uniform within ±2.
     """
 
     batched = False
@@ -80,12 +81,15 @@ class NumPyroNuts(Sampler):
         keep: tuple[str, ...] | None = None,
         dense: tuple[str, ...] = (),
         block: int = 250,
+        disperse: Callable[[np.random.Generator, int], Any] | None = None,
     ) -> None:
-        self.data, self.block = data, block
+        self.data, self.block, self._disperse = data, block, disperse
         self.step = self._kernel = _Step(model, keep, dense, warmup)
 
     def start(self, chains: Chains, rng: np.random.Generator) -> None:
-        chains.state = chains.map(_Init(self._kernel), self.data, key_data(rng, (chains.count,)))
+        keys = key_data(rng, (chains.count,))
+        positions = None if self._disperse is None else self._disperse(rng, chains.count)
+        chains.state = chains.map(_Init(self._kernel), self.data, keys, positions)
 
     def finish(self, records: Any) -> tuple[Arrays, Arrays]:
         return records

@@ -44,7 +44,7 @@ class Sampler(ABC):
 
     def warm_up(self, chains: "Chains", iterations: int) -> None:
         """Run the iterations that are thrown away, tuning as needed."""
-        chains.advance(iterations, keep=False)
+        chains.discard(iterations)
 
     @abstractmethod
     def finish(self, records: Any) -> tuple[Arrays, Arrays]:

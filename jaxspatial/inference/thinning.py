@@ -17,10 +17,10 @@ def settle_thinning(chains: Chains, iterations: int) -> None:
     """
     sampler = chains.sampler
     if iterations < 100:
-        chains.advance(iterations, keep=False)
+        chains.discard(iterations)
         return
     for stride in (1, 2, 4, 8, 16):
-        variables, _ = sampler.finish(chains.advance(iterations * stride, thin=stride))
+        variables, _ = chains.draw(iterations, stride)
         draws = np.concatenate(
             [values.reshape(*values.shape[:2], -1) for values in variables.values()], axis=2
         )
@@ -29,5 +29,5 @@ def settle_thinning(chains: Chains, iterations: int) -> None:
         time = stride * iterations * chains.count / worst
         if time * _LENGTH_IN_TIMES <= stride * iterations:
             break
-    # A short stretch understates the time of a sticky chain, so such a chain is thinned by all of it.
+    # A short stretch understates a sticky chain's time, so such a chain is thinned by all of it.
     sampler.thin = 1 if time < _GOOD_TIME else int(min(np.ceil(time), _MOST_THINNING))

@@ -58,11 +58,13 @@ def draw_from(histogram: Histogram, rng: np.random.Generator, shape: Shape) -> n
 
 
 def moves(histogram: Histogram, rng: np.random.Generator, shape: Shape) -> np.ndarray:
-    """Random inputs for `update`: whether to walk, the step or proposal, and a log-uniform."""
-    walk = rng.random(shape) < _WALK_SHARE
-    value = draw_from(histogram, rng, shape)
-    value[walk] = rng.laplace(0, histogram.width * _BINS / 5, np.count_nonzero(walk))
-    return np.stack([walk, value, -rng.standard_exponential(shape)], axis=-1)
+    """Random inputs for `update`: whether to walk, two steps or proposals, two log-uniforms."""
+    move = np.empty((*shape, 5))
+    move[..., 0] = walk = rng.random(shape) < _WALK_SHARE
+    move[..., 1:3] = draw_from(histogram, rng, (*shape, 2))
+    move[..., 3:] = -rng.standard_exponential((*shape, 2))
+    move[walk, 1:3] = rng.laplace(0, histogram.width * _BINS / 5, (np.count_nonzero(walk), 1))
+    return move
 
 
 def update(
@@ -71,14 +73,20 @@ def update(
     move: jax.Array,
     log_density: Callable[[jax.Array], tuple[jax.Array, Any]],
 ) -> tuple[jax.Array, Any]:
-    """One step. `log_density` also returns by-products, and those of the new point come back."""
-    walk, value, threshold = move[0], move[1], move[2]
-    points = jnp.stack([current, walk * current + value])
+    """Two independent proposals in turn, evaluated together, or else one random-walk step.
+
+    `log_density` also returns by-products, and those of the new point come back.
+    """
+    walk = move[0]
+    points = jnp.concatenate([current[None], walk * current + move[1:3]])
     target, extras = jax.vmap(log_density)(points)
     bins = jnp.clip((points - histogram.start) / histogram.width + 1, 0, _BINS + 1)
     proposal = histogram.log_mass.at[bins.astype(jnp.int32)].get(
         mode="promise_in_bounds", wrap_negative_indices=False
     )
     weight = target - jnp.where(walk > 0, 0, proposal)
-    accept = threshold < weight[1] - weight[0]
-    return jax.tree.map(lambda pair: lax.select(accept, pair[1], pair[0]), (points, extras))
+    first = move[3] < weight[1] - weight[0]
+    second = (walk == 0) & (move[4] < weight[2] - lax.select(first, weight[1], weight[0]))
+    return jax.tree.map(
+        lambda x: lax.select(second, x[2], lax.select(first, x[1], x[0])), (points, extras)
+    )

@@ -59,3 +59,19 @@ def product(a: jax.Array, b: jax.Array) -> jax.Array:
     if a.shape[0] * a.shape[1] * b.shape[1] > _LOOP_LIMIT**3:
         return a @ b
     return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
+
+
+def inverse_and_logdet(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The inverse and log-determinant of a small positive definite matrix, by sweeping."""
+    n = matrix.shape[0]
+    row, col = (
+        lax.broadcasted_iota(jnp.int32, (n, n), 0),
+        lax.broadcasted_iota(jnp.int32, (n, n), 1),
+    )
+    logdet = jnp.zeros(())
+    for j in range(n):
+        pivot = matrix[j, j]
+        line = jnp.where(col[:1] == j, -1, matrix[j : j + 1])
+        matrix = jnp.where((row == j) | (col == j), 0, matrix) - line.T * line / pivot
+        logdet += jnp.log(pivot)
+    return -matrix, logdet

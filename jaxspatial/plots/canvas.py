@@ -18,9 +18,11 @@ def one_panel(ax: Any, size: tuple[float, float] = (6.5, 4.5)) -> tuple[Any, Any
     return pyplot().subplots(figsize=size, layout="constrained")
 
 
-def panels(count: int, size: tuple[float, float] = (3.6, 2.1)) -> tuple[Any, list[Any]]:
-    """A figure with `count` axes of about this size, at most three abreast."""
-    cols = min(count, 2 if count == 4 else 3)
+def panels(
+    count: int, size: tuple[float, float] = (3.6, 2.1), cols: int | None = None
+) -> tuple[Any, list[Any]]:
+    """A figure with `count` axes of about this size, by default at most three abreast."""
+    cols = cols or min(count, 2 if count == 4 else 3)
     rows = math.ceil(count / cols)
     figure, grid = pyplot().subplots(
         rows,

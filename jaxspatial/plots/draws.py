@@ -37,7 +37,7 @@ def trace(post: Posterior, variables: Names = None) -> Any:
     return figure
 
 
-def draw_density(ax: Any, values: np.ndarray, prob: float) -> None:
+def draw_density(ax: Any, values: np.ndarray, prob: float, colour: str = "C0") -> None:
     """A kernel density with its highest-density interval shaded and its median marked."""
     from scipy.ndimage import gaussian_filter1d
 
@@ -51,7 +51,7 @@ def draw_density(ax: Any, values: np.ndarray, prob: float) -> None:
         values, [0.001, 0.25, 0.5, 0.75, 0.999]
     )
     if low == high:
-        ax.axvline(median, color="C0")
+        ax.axvline(median, color=colour)
         return
     (left,), (right,) = highest_density(values[None], prob)
     low, high = min(left, max(low, 2 * left - right)), max(right, min(high, 2 * right - left))
@@ -59,10 +59,10 @@ def draw_density(ax: Any, values: np.ndarray, prob: float) -> None:
     width, x = edges[1] - edges[0], (edges[1:] + edges[:-1]) / 2
     spread = min(values.std(), (upper_quartile - lower_quartile) / 1.34) or values.std()
     y = gaussian_filter1d(counts / values.size / width, 1.1 * spread * values.size**-0.2 / width)
-    ax.plot(x, y, color="C0")
-    ax.fill_between(x, y, where=(x >= left) & (x <= right), color="C0", alpha=0.25, linewidth=0)
-    ax.vlines(median, 0, np.interp(median, x, y), color="C0", linewidth=1)
-    ax.set_ylim(bottom=0)
+    ax.plot(x, y, color=colour)
+    ax.fill_between(x, y, where=(x >= left) & (x <= right), color=colour, alpha=0.25, linewidth=0)
+    ax.vlines(median, 0, np.interp(median, x, y), color=colour, linewidth=1)
+    ax.set_ylim(0, max(ax.dataLim.y1, y.max()) * 1.05)
     ax.locator_params(axis="x", nbins=5)
 
 

@@ -21,7 +21,7 @@ Rows = list[tuple[int, list[str]]]
 
 
 def _rows(text: str, links: LinkList) -> Rows:
-    """Non-blank rows with their line numbers, split on the first row's delimiter."""
+    """Non-blank rows and columns, with line numbers, split on the first row's delimiter."""
     first = next((line for line in text.split("\n") if line.strip()), "")
     hint = re.fullmatch(r"sep=(.)", first)
     unquoted = re.sub(r'"[^"]*"', "", first)
@@ -34,6 +34,8 @@ def _rows(text: str, links: LinkList) -> Rows:
     rows = [row for row in rows if any(row[1])][1 if hint else 0 :]
     if not rows:
         raise links.error(1, "the file is empty.")
+    filled = {k for _, cells in rows for k, cell in enumerate(cells) if cell}
+    rows = [(line, [cell for k, cell in enumerate(cells) if k in filled]) for line, cells in rows]
     if len(rows[0][1]) < 2:
         raise links.error(rows[0][0], "expected the columns source, target and perhaps weight.")
     return rows
@@ -80,8 +82,6 @@ def read_edges(text: str, links: LinkList, values: bool | None, header: bool | N
     """Collect an edge list's links. A row with no target only declares its unit."""
     rows = _rows(text, links)
     line, first = rows[0]
-    while len(first) > 2 and not any(len(r) >= len(first) and r[len(first) - 1] for _, r in rows):
-        first = first[:-1]  # an empty last column
     if _has_header(rows, links) if header is None else header:
         names, rows = [name.lower() for name in first], rows[1:]
     else:

@@ -1,0 +1,1 @@
+"""Cost functions and their input demands, kept regular on a region."""

@@ -1,0 +1,220 @@
+"""Economics from parameter vectors: elasticities, predictions and violations."""
+
+import dataclasses
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxspatial._errors import InputError, check_choice, check_count, listing, warn
+from jaxspatial._memory import check_fits
+from jaxspatial.models.cost.form import Form, Variables
+from jaxspatial.models.cost.leontief import Leontief
+from jaxspatial.models.cost.theory import Theory
+from jaxspatial.models.cost.translog import Translog
+from jaxspatial.regularity import checks
+from jaxspatial.regularity.conditions import Condition
+from jaxspatial.regularity.grids import BOX_GRIDS, make_grid
+from jaxspatial.regularity.regions import Cells, Space, as_frame, resolve
+from jaxspatial.weights.ids import as_labels
+
+_MOST_CHECKS = 10**10
+
+
+def built_in_form(spec: Mapping[str, Any]) -> Form:
+    """The form that a stored description names."""
+    variables = Variables(tuple(spec["prices"]), spec["output"], spec["time"])
+    if spec["form"] == "translog":
+        return Translog(variables, spec["cost_equation"], spec["flexible"])
+    return Leontief(variables, spec["order"], spec["flexible"])
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """A form with its data and region: all that results need beside their parameters."""
+
+    form: Form
+    points: pd.DataFrame
+    shares: pd.DataFrame
+    cost: np.ndarray | None
+    cells: Cells | None
+    names: tuple[str, ...]
+    own: Mapping[str, Condition]
+    resolution: int | None
+
+    @property
+    def space(self) -> Space:
+        variables, k = self.form.variables, len(self.form.variables.prices)
+        return Space(variables.names, k, k + (variables.output is not None), self.points.to_numpy())
+
+    def to_dataset(self) -> xr.Dataset:
+        """The data and region, for storing."""
+        variables: dict[str, Any] = {
+            "points": (("row", "variable"), self.points.to_numpy()),
+            "shares": (("row", "input"), self.shares.to_numpy()),
+        }
+        if self.cost is not None:
+            variables["cost"] = ("row", self.cost)
+        if self.cells is not None:
+            variables["region_boxes"] = (("box", "end", "variable"), self.cells.boxes)
+            variables["region_segments"] = (("segment", "end", "variable"), self.cells.segments)
+            variables["region_points"] = (("point", "variable"), self.cells.points)
+        coords = {
+            "row": row_ids(self.points.index),
+            "input": list(self.shares),
+            "variable": list(self.points),
+        }
+        return xr.Dataset(variables, coords)
+
+    @classmethod
+    def from_dataset(cls, data: xr.Dataset, spec: Mapping[str, Any]) -> "Analysis":
+        """The reverse, for a built-in form."""
+        cells = None
+        if "region_points" in data:
+            boxes, segments, listed = (
+                data[f"region_{part}"].to_numpy() for part in ("boxes", "segments", "points")
+            )
+            cells = Cells(boxes, segments, listed, spec["everywhere"])
+        points, shares = (pd.DataFrame(data[name].to_pandas()) for name in ("points", "shares"))
+        cost = data["cost"].to_numpy() if "cost" in data else None
+        names = tuple(spec["conditions"])
+        return cls(built_in_form(spec), points, shares, cost, cells, names, {}, spec["resolution"])
+
+    def theory(self, region: Any = None, conditions: Sequence[str] | None = None) -> Theory:
+        """Conditions on a region; by default those imposed, where they were imposed."""
+        names = [conditions] if isinstance(conditions, str) else conditions
+        names = [*self.names, *self.own] if names is None else names
+        if not names:
+            raise InputError("conditions is empty. Name at least one.")
+        for name in names:
+            check_choice("A condition of this model", name, [*self.form.available, *self.own])
+        cells = self.cells if region is None else resolve(region, self.space)
+        cells = cells or resolve("observations", self.space)
+        own = {name: self.own[name] for name in names if name in self.own}
+        built_in = [name for name in dict.fromkeys(names) if name not in own]
+        return Theory(self.form, built_in, own, cells, self.resolution)
+
+    def _locate(self, at: Any) -> tuple[np.ndarray, np.ndarray]:
+        """One point, and the rows of the data that were observed there."""
+        observed = self.points.to_numpy()
+        if at is None:
+            point = observed.mean(axis=0)[None]
+        elif isinstance(at, Hashable):
+            rows = np.flatnonzero(row_ids(self.points.index) == row_ids([at])[0])
+            if len(rows) != 1:
+                raise InputError(f"at={at!r} labels {len(rows)} rows of the data. Pass one row.")
+            return observed[rows], rows
+        else:
+            point = self.space.read(at, "`at`")
+        if len(point) != 1:
+            raise InputError(f"at must be one point, not {len(point)}.")
+        return point, np.flatnonzero(np.isclose(observed, point, rtol=1e-9, atol=0).all(axis=1))
+
+    def elasticities(self, betas: np.ndarray, at: Any, kind: str, observed: bool) -> np.ndarray:
+        """Shape (vector, input, price)."""
+        check_choice("kind", kind, ("price", "allen", "morishima"))
+        point, rows = self._locate(at)
+        fitted = self.form.derivatives(betas, point)
+        shares, curvature = fitted.shares, fitted.curvature
+        if observed:
+            if len(rows) != 1:
+                raise InputError("observed=True needs `at` to be one row of the data.")
+            shares = self.shares.to_numpy()[None, rows]
+            cost = None if self.cost is None else self.cost[rows]
+            curvature = self.form.observed_curvature(fitted, shares, cost)
+        price = (curvature / shares[..., :, None])[:, 0]
+        if kind == "allen":
+            return price / shares[:, :1, :]
+        if kind == "morishima":
+            return price - np.diagonal(price, axis1=1, axis2=2)[:, None, :]
+        return price
+
+    def predict(
+        self, betas: np.ndarray, scenarios: Any, kind: str, constrained: bool
+    ) -> tuple[np.ndarray, pd.Index]:
+        """Shape (vector, scenario, input), and the scenarios' labels."""
+        check_choice("kind", kind, ("quantities", "shares"))
+        frame = self.points if scenarios is None else as_frame(scenarios)
+        points = self.space.read(frame, "the scenarios")
+        if constrained and self.cells and (outside := ~self.cells.contains(points)).any():
+            warn(
+                f"Scenarios {listing(frame.index[outside])} lie outside the region on which "
+                "regularity was imposed, so their demands may defy theory. Add them to the "
+                "region, as with Strings(scenarios)."
+            )
+        k = len(self.form.variables.prices)
+        check_fits(16 * k * len(betas) * len(points), "These predictions", "Use fewer scenarios.")
+        step, parts = max(1, 2**21 // (len(points) * max(betas.shape[1], k * k))), []
+        for start in range(0, len(betas), step):
+            cost, shares, _ = self.form.derivatives(betas[start : start + step], points)
+            if kind == "shares":
+                parts.append(shares)
+            elif cost is None:
+                raise InputError("Share equations alone give no quantities. Pass kind='shares'.")
+            else:
+                parts.append(shares * cost[..., None] / points[:, :k])
+        return np.concatenate(parts), frame.index
+
+    def violations(
+        self,
+        betas: np.ndarray,
+        region: Any,
+        grid: str,
+        resolution: int,
+        side: tuple[str, str] | None,
+        by: Sequence[str] | None,
+    ) -> pd.DataFrame | pd.Series:
+        """The share of (vector, point) pairs that violate each condition."""
+        check_choice("grid", grid, BOX_GRIDS)
+        resolution, space = check_count("resolution", resolution, 2), self.space
+        face = (0, 0)
+        if grid == "side" or side is not None:
+            if grid != "side" or side is None or np.shape(side) != (2,):
+                raise InputError(
+                    "Give grid='side' together with side=(variable, 'lower' or 'upper')."
+                )
+            check_choice("The side's variable", side[0], space.names)
+            check_choice("The side's end", side[1], ("lower", "upper"))
+            face = (space.names.index(side[0]), int(side[1] == "upper"))
+        by = [by] if isinstance(by, str) else list(by or ())
+        for name in by:
+            check_choice("A variable in `by`", name, space.names)
+        # Every condition is reported, imposed or not.
+        chosen = (
+            self
+            if region is not None or not (self.cells and self.cells.everywhere)
+            else dataclasses.replace(self, cells=None)
+        )
+        theory = chosen.theory(region, [*self.form.available, *self.own])
+        if theory.cells.everywhere:
+            raise InputError("No grid covers region='global'. Pass a Box, or use certify.")
+        points = make_grid(theory.cells, grid, resolution, resolution, space.prices, face)
+        if points.size * len(betas) > _MOST_CHECKS:
+            raise InputError(
+                f"{points.size:,} points × {len(betas):,} parameter vectors is over the limit of "
+                f"{_MOST_CHECKS:,} checks. Lower resolution, or use certify."
+            )
+        axes, columns = [space.names.index(name) for name in by], {}
+        for name in theory.names:
+            tally = pd.DataFrame()
+            parts = [part for part in theory.conditions if part.name == name]
+            for _, where, failed in checks.violations(parts, betas, points):
+                if by:
+                    counts = pd.DataFrame({"failed": failed.sum(axis=0), "checked": len(failed)})
+                    sums = counts.groupby(list(where[:, axes].T)).sum()
+                else:
+                    sums = pd.DataFrame({"failed": [failed.sum()], "checked": failed.size})
+                tally = sums if tally.empty else tally.add(sums, fill_value=0)
+            columns[name] = tally["failed"] / tally["checked"]
+        table = pd.DataFrame(columns).rename_axis(columns="condition")
+        result = table.rename_axis(index=by) if by else table.iloc[0].rename("share")
+        result.attrs["points"] = points.size
+        return result
+
+
+def row_ids(index: Any) -> np.ndarray:
+    """Row labels as integers or text, which a stored file can hold."""
+    return as_labels(index, "The index of data").to_numpy()

@@ -1,0 +1,102 @@
+"""The posterior of θ with Σ integrated out: |E′E|^(−T/2) on the regular set."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspatial.linalg.dense import inverse_and_logdet, product
+from jaxspatial.models.cost.custom import Cost, Custom
+from jaxspatial.models.cost.likelihood import Likelihood
+from jaxspatial.regularity.constraints import Check, Frame
+
+
+class LinearResiduals(NamedTuple):
+    """E = start − design·θ, with rows compressed to the span of all its columns."""
+
+    start: Any
+    design: Any  # (row × equation, θ)
+
+    def __call__(self, theta: jax.Array) -> jax.Array:
+        return self.start - (self.design @ theta).reshape(self.start.shape)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class CurvedResiduals:
+    """E for a cost function that is not linear in its parameters."""
+
+    responses: Any
+    points: Any
+    frame: Frame
+    cost: Cost = field(metadata={"static": True})
+
+    def __call__(self, theta: jax.Array) -> jax.Array:
+        demands = jax.vmap(self.cost.demands, (None, 0))(self.frame.beta(theta), self.points)
+        return self.responses - demands
+
+
+class Density(NamedTuple):
+    """`check` imposes the conditions on their finite sets."""
+
+    residuals: Any
+    rows: Any
+    check: Check
+
+    def value(self, theta: jax.Array) -> jax.Array:
+        """The log-density, ignoring regularity."""
+        errors = self.residuals(theta)
+        return -self.rows / 2 * inverse_and_logdet(product(errors.T, errors))[1]
+
+    def value_and_grad(self, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The same with its gradient, which reuses the inverse."""
+        errors, pull_back = jax.vjp(self.residuals, theta)
+        inverse, logdet = inverse_and_logdet(product(errors.T, errors))
+        return -self.rows / 2 * logdet, pull_back(-self.rows * product(errors, inverse))[0]
+
+
+def build_density(likelihood: Likelihood, check: Check) -> Density:
+    """The arrays for compiled code."""
+    form, rows = likelihood.form, np.float64(likelihood.rows)
+    if isinstance(form, Custom) and not form.is_linear:
+        curved = CurvedResiduals(
+            likelihood.responses, likelihood.points, likelihood.frame, form.cost
+        )
+        return Density(curved, rows, check)
+    start, design = likelihood.whitened(np.zeros(likelihood.size))
+    left, values, _ = np.linalg.svd(np.hstack([start, design.reshape(len(start), -1)]), False)
+    span = left[:, values > 1e-11 * values[0]].T
+    design = np.tensordot(span, design, 1).reshape(-1, likelihood.size)
+    return Density(LinearResiduals(span @ start, design), rows, check)
+
+
+class Centred(NamedTuple):
+    """The density in coordinates x, with θ = frame.beta(x) and x = 0 well inside."""
+
+    density: Density
+    frame: Frame
+    parameters: Frame  # from θ to β
+
+
+def logdensity(data: Centred, position: dict[str, jax.Array]) -> jax.Array:
+    """The log posterior density up to a constant; −inf where a finite set shows a violation."""
+    theta = data.frame.beta(position["x"])
+    return jnp.where(data.density.check(theta), data.density.value(theta), -jnp.inf)
+
+
+def constrain(data: Centred, position: dict[str, Any]) -> dict[str, Any]:
+    """β at positions with any leading axes."""
+    return {"beta": data.parameters.beta(data.frame.beta(position["x"]))}
+
+
+def program(data: Centred) -> None:
+    """The same as a NumPyro model."""
+    import numpyro
+    import numpyro.distributions as dist
+
+    size = (data.frame.matrix.shape[1],)
+    position = {"x": numpyro.sample("x", dist.ImproperUniform(dist.constraints.real, (), size))}
+    numpyro.factor("posterior", logdensity(data, position))
+    numpyro.deterministic("beta", constrain(data, position)["beta"])

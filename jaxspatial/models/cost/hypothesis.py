@@ -1,0 +1,67 @@
+"""Tests of the hypothesis that the cost function is regular on the region."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, fdtrc
+
+from jaxspatial.models.cost.likelihood import Likelihood
+from jaxspatial.models.cost.optimum import Optimum, solve
+from jaxspatial.regularity.barrier import centre
+from jaxspatial.regularity.constraints import Constraints
+
+_BINDING = 1e-3  # standard errors from a wall
+
+
+def _statistics(likelihood: Likelihood, free: np.ndarray, restricted: np.ndarray) -> np.ndarray:
+    """The likelihood ratio, and the Wald distance between the two estimates."""
+    gap = likelihood.whitened(free)[1] @ (restricted - free)
+    return np.array([2 * (likelihood.value(restricted) - likelihood.value(free)), np.sum(gap**2)])
+
+
+def _binding(constraints: Constraints, theta: np.ndarray) -> int:
+    """How many independent constraints hold with equality."""
+    normals = [np.zeros((1, len(theta)))]
+    for values, slopes in constraints.blocks(theta):
+        depths, axes = np.linalg.eigh(values)
+        rows, which = np.nonzero(depths < _BINDING)
+        axis = axes[rows, :, which]
+        normals.append(np.einsum("mi,mj,mijd->md", axis, axis, slopes[rows]))
+    return int(np.linalg.matrix_rank(np.vstack(normals), rtol=1e-2))
+
+
+def classical_tests(
+    likelihood: Likelihood, constraints: Constraints, optimum: Optimum, replications: int, seed: int
+) -> pd.DataFrame:
+    """LR, Wald and F, with p-values as if the binding constraints were equalities, and simulated.
+
+    The simulation draws Gaussian errors around the constrained estimate and refits both ways.
+    """
+    mode, rng = optimum.mode, np.random.default_rng(seed)
+    observed = _statistics(likelihood, 0 * mode, mode).clip(0)
+    errors = likelihood.linearize(mode)[0]
+    root = np.linalg.cholesky(errors.T @ errors / likelihood.rows)
+    simulated = np.zeros((replications, 2))
+    for k in range(replications if mode.any() else 0):
+        responses = likelihood.responses - errors + rng.standard_normal(errors.shape) @ root.T
+        fresh = Likelihood(likelihood.form, likelihood.points, responses, likelihood.frame)
+        free = centre(fresh, Constraints(fresh.frame), mode, 0.0)
+        if not constraints.holds(free):
+            restricted = solve(fresh, constraints, optimum.inside, last=1e-4)[-1][1]
+            simulated[k] = _statistics(fresh, free, restricted)
+    p_lr, p_wald = (1 + np.sum(simulated >= observed, axis=0)) / (1 + replications)
+
+    df, total = _binding(constraints, mode) if mode.any() else 0, errors.size
+    left = total - likelihood.size
+    lr, wald = observed
+    f = wald / max(df, 1) * left / total
+    statistics = [lr, lr * left / total, wald, f]
+    nominal = [*chdtrc(df, statistics[:3]), fdtrc(df, left, f)] if df else [1.0] * 4
+    return pd.DataFrame(
+        {
+            "statistic": statistics,
+            "df": df,
+            "p_value_nominal": nominal,
+            "p_value_simulated": [p_lr, p_lr, p_wald, p_wald],
+        },
+        index=pd.Index(["LR", "LR, small-sample", "Wald", "F"], name="test"),
+    )

@@ -1,0 +1,60 @@
+"""Linear equality restrictions, solved for the parameters that they determine."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxspatial._errors import InputError, check_choice
+from jaxspatial.regularity.constraints import Frame
+
+_HOW = (
+    "restrictions must be a dict from parameters to fixed values, or a list of "
+    "({parameter: coefficient, ...}, value) pairs."
+)
+
+
+def read_restrictions(restrictions: Any, parameters: list[str]) -> np.ndarray:
+    """Rows [R, r] of Rβ = r."""
+    if isinstance(restrictions, Mapping):
+        restrictions = [({name: 1}, value) for name, value in restrictions.items()]
+    rows = []
+    try:
+        for coefficients, value in restrictions or ():
+            for name in coefficients.keys():  # noqa: SIM118 (a Series iterates over its values)
+                check_choice("A restricted parameter", name, parameters)
+            rows.append([float(coefficients.get(name, 0)) for name in parameters] + [float(value)])
+    except InputError:
+        raise
+    except (AttributeError, TypeError, ValueError):
+        raise InputError(_HOW) from None
+    if not np.isfinite(rows).all():
+        raise InputError("The restrictions hold a missing or infinite number.")
+    return np.reshape(rows, (-1, len(parameters) + 1))
+
+
+def solve_restrictions(rows: np.ndarray, start: np.ndarray) -> Frame:
+    """The β that meet the restrictions, with the free ones at their starting values at θ = 0.
+
+    Elimination, unlike an orthogonal basis, keeps a parameter that is fixed at zero exactly zero.
+    """
+    rows, solved = rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1e-300), {}
+    for k, row in enumerate(rows):
+        row[np.abs(row) < 1e-13] = 0
+        if not row[:-1].any():
+            if row[-1]:
+                raise InputError("The restrictions contradict each other, or the form's own.")
+            continue
+        pivot = len(start) - 1 - int(np.abs(row[-2::-1]).argmax())
+        row /= row[pivot]
+        others = np.arange(len(rows)) != k
+        rows[others] -= np.outer(rows[others, pivot], row)
+        solved[pivot] = k
+    free = [j for j in range(len(start)) if j not in solved]
+    if not free:
+        raise InputError("The restrictions fix every parameter, so nothing is left to estimate.")
+    origin, matrix = start.copy(), np.eye(len(start))[:, free]
+    for pivot, k in solved.items():
+        matrix[pivot] = -rows[k, free]
+        origin[pivot] = rows[k, -1] + matrix[pivot] @ start[free]
+    return Frame(origin, matrix)

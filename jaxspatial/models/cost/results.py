@@ -1,0 +1,224 @@
+"""Point estimates and posteriors of a cost system."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxspatial._errors import InputError, check_choice, check_count
+from jaxspatial.inference.fit import Fit, estimates_table
+from jaxspatial.inference.posterior import Posterior
+from jaxspatial.inference.summaries import SAMPLE_DIMS, describe
+from jaxspatial.models.cost.analysis import Analysis
+from jaxspatial.regularity.certificate import Certificate
+
+
+def _cells(analysis: Analysis) -> pd.MultiIndex:
+    labels = [list(analysis.shares), analysis.form.variables.prices]
+    return pd.MultiIndex.from_product(labels, names=["input", "price"])
+
+
+class CostFit(Fit):
+    """One parameter vector of a cost system, and the economics that follow from it."""
+
+    def __init__(
+        self,
+        analysis: Analysis,
+        beta: np.ndarray,
+        cov: np.ndarray,
+        regularity: str | None,
+        **details: Any,
+    ) -> None:
+        form, points = analysis.form, analysis.points.to_numpy()
+        errors = form.responses(points, analysis.shares.to_numpy(), analysis.cost)
+        errors = errors - form.linearize(beta, points)[0]
+        rows, n = errors.shape
+        self._sigma = errors.T @ errors / rows
+        loglik = -rows / 2 * (n * (np.log(2 * np.pi) + 1) + np.linalg.slogdet(self._sigma)[1])
+        params = pd.Series(beta, index=form.parameters)
+        super().__init__(params, cov, nobs=rows, loglik=float(loglik), **details)
+        self._analysis, self._beta, self._regularity = analysis, beta[None].copy(), regularity
+
+    @property
+    def sigma(self) -> pd.DataFrame:
+        """The covariance of the equations' residuals."""
+        names = self._analysis.form.equations(list(self._analysis.shares))
+        return pd.DataFrame(self._sigma.copy(), index=names, columns=names)
+
+    @property
+    def regularity(self) -> str | None:
+        """On the model's region: "proved" or "grid-checked"; None if nothing was imposed."""
+        return self._regularity
+
+    def elasticities(
+        self, at: Any = None, *, kind: str = "price", observed: bool = False
+    ) -> pd.DataFrame:
+        """Elasticities of each input (row) with respect to each price (column).
+
+        Args:
+            at: A point as a Series or dict, or a label of the data's index. By default the mean.
+            kind: "price", "allen", or "morishima": the response of the row's input, relative to
+                the column's, to the column's price.
+            observed: Divide by the quantities observed at that row instead of the fitted ones.
+        """
+        values, cells = (
+            self._analysis.elasticities(self._beta, at, kind, observed)[0],
+            _cells(self._analysis),
+        )
+        return pd.DataFrame(values, cells.unique("input"), cells.unique("price"))
+
+    def elasticity_table(
+        self, at: Any = None, *, kind: str = "price", observed: bool = False, prob: float = 0.95
+    ) -> pd.DataFrame:
+        """The same, one row each, with delta-method standard errors and intervals."""
+        scale = np.where(self.bse > 0, self.bse, 1.0)
+        spread, axes = np.linalg.eigh(self._cov / np.outer(scale, scale))
+        steps = 1e-4 * (axes * np.sqrt(spread.clip(0))).T * scale
+        betas = self._beta + np.vstack([0 * scale, steps, -steps])
+        values = self._analysis.elasticities(betas, at, kind, observed).reshape(len(betas), -1)
+        errors = np.linalg.norm(np.subtract(*np.split(values[1:], 2)), axis=0) / 2e-4
+        cells = _cells(self._analysis)
+        return estimates_table(pd.Series(values[0], cells), pd.Series(errors, cells), prob)
+
+    def predict(self, scenarios: Any = None, *, kind: str = "quantities") -> pd.DataFrame:
+        """Input "quantities" or "shares" by scenario, or for the data. Warns outside the region."""
+        constrained = self._regularity is not None
+        values, labels = self._analysis.predict(self._beta, scenarios, kind, constrained)
+        return pd.DataFrame(values[0], index=labels, columns=list(self._analysis.shares))
+
+    def violations(
+        self,
+        region: Any = None,
+        *,
+        grid: str = "cube",
+        resolution: int = 10,
+        side: tuple[str, str] | None = None,
+        by: Sequence[str] | None = None,
+    ) -> pd.Series | pd.DataFrame:
+        """The share of grid points at which each condition fails, imposed or not.
+
+        Args:
+            region: By default the model's, or the observations if that is none or global.
+            grid: On a box: "cube", "boundary", "shield", "vertices" or "side".
+            resolution: Points on each axis of a box, and along each string.
+            side: For a side grid: (variable, "lower" or "upper").
+            by: Variables to tabulate the shares by, which gives a DataFrame.
+        """
+        return self._analysis.violations(self._beta, region, grid, resolution, side, by)
+
+    def certify(
+        self, region: Any = None, *, conditions: Sequence[str] | None = None
+    ) -> Certificate:
+        """Prove the conditions on a whole region, or find a point that violates one."""
+        return self._analysis.theory(region, conditions).certify(self._beta[0])
+
+
+class CostPosterior(Posterior, kind="cost_system"):
+    """Draws of `beta` and `sigma`. The methods are those of `CostFit`, for every draw."""
+
+    _attached: Analysis | None = None
+
+    @property
+    def _analysis(self) -> Analysis:
+        if self._attached is None:
+            spec = self._info["specification"]
+            if spec["form"] == "custom":
+                raise InputError(
+                    "A file holds no code, so this posterior lacks its cost function. Build the "
+                    "CostSystem again and call model.attach(post)."
+                )
+            self._attached = Analysis.from_dataset(self._constants, spec)
+        return self._attached
+
+    def _replace(self, draws: xr.Dataset, stats: xr.Dataset, info: Any) -> Self:
+        new = super()._replace(draws, stats, info)
+        new._attached = self._attached
+        return new
+
+    @property
+    def _betas(self) -> np.ndarray:
+        return self["beta"].to_numpy().reshape(-1, self._draws.sizes["term"])
+
+    def _by_draw(self, values: np.ndarray, name: str, **coords: Any) -> xr.DataArray:
+        coords = {dim: self._draws[dim].to_numpy() for dim in SAMPLE_DIMS} | coords
+        return xr.DataArray(values.reshape([*map(len, coords.values())]), coords, [*coords], name)
+
+    @property
+    def regularity(self) -> str | None:
+        """For every draw, on the model's region: "proved", "grid-checked", or None."""
+        return self._info["regularity"]
+
+    def estimate(self, kind: str = "mean", *, power: float = 1.0) -> CostFit:
+        """A point estimate, with the posterior covariance.
+
+        Args:
+            kind: "mean"; "mode", the constrained optimum; or "minimum_loss", the draw with the
+                least expected Σ |error / posterior sd|^power.
+        """
+        check_choice("kind", kind, ("mean", "mode", "minimum_loss"))
+        betas, analysis = self._betas, self._analysis
+        beta = betas.mean(axis=0) if kind == "mean" else self._constants["mode"].to_numpy()
+        if kind == "minimum_loss":
+            if not power > 0:
+                raise InputError(f"power must be positive, not {power!r}.")
+            scaled = betas / np.where(betas.std(axis=0) > 0, betas.std(axis=0), 1)
+            some = scaled[:: 1 + len(betas) // 1000]
+            beta = betas[np.argmin([np.sum(np.abs(some - one) ** power) for one in scaled])]
+        status = self.regularity and analysis.theory().certify(beta).status
+        details = {"title": self._info["model"], "method": f"posterior {kind.replace('_', ' ')}"}
+        notes = [f"Regularity on the region: {status}."] * bool(status)
+        return CostFit(
+            analysis, beta, np.atleast_2d(np.cov(betas.T)), status, notes=notes, **details
+        )
+
+    def elasticities(
+        self, at: Any = None, *, kind: str = "price", observed: bool = False
+    ) -> xr.DataArray:
+        """Draws with dimensions (chain, draw, input, price)."""
+        cells = _cells(self._analysis)
+        values = self._analysis.elasticities(self._betas, at, kind, observed)
+        labels = {name: list(cells.unique(name)) for name in cells.names}
+        return self._by_draw(values, f"{kind} elasticity", **labels)
+
+    def elasticity_table(
+        self, at: Any = None, *, kind: str = "price", observed: bool = False, prob: float = 0.95
+    ) -> pd.DataFrame:
+        """One row for each elasticity, with its highest-density interval and sign odds."""
+        values = self._analysis.elasticities(self._betas, at, kind, observed)
+        return pd.DataFrame(
+            describe(values.reshape(len(values), -1).T, prob), _cells(self._analysis)
+        )
+
+    def predict(self, scenarios: Any = None, *, kind: str = "quantities") -> xr.DataArray:
+        """Expected demand, with dimensions (chain, draw, scenario, input)."""
+        values, labels = self._analysis.predict(self._betas, scenarios, kind, True)
+        inputs = list(self._analysis.shares)
+        return self._by_draw(
+            values, kind, scenario=labels.to_flat_index().rename(None), input=inputs
+        )
+
+    def violations(
+        self,
+        region: Any = None,
+        *,
+        grid: str = "cube",
+        resolution: int = 10,
+        side: tuple[str, str] | None = None,
+        by: Sequence[str] | None = None,
+        draws: int = 64,
+    ) -> pd.Series | pd.DataFrame:
+        """The share of grid points that fail, averaged over `draws` evenly spaced draws."""
+        betas = self._betas
+        count = min(check_count("draws", draws), len(betas))
+        some = betas[np.arange(count) * len(betas) // count]
+        return self._analysis.violations(some, region, grid, resolution, side, by)
+
+    def is_regular(
+        self, region: Any = None, *, conditions: Sequence[str] | None = None
+    ) -> xr.DataArray:
+        """Whether each draw is shown regular on a whole region. Its mean is a probability."""
+        return self._by_draw(
+            self._analysis.theory(region, conditions).admits(self._betas), "regular"
+        )

@@ -1,0 +1,86 @@
+"""A choice of conditions on a region."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from jaxspatial._errors import InputError
+from jaxspatial.models.cost.form import Form
+from jaxspatial.regularity.certificate import Certificate, is_provable, search
+from jaxspatial.regularity.checks import CheckSet, smallest_set
+from jaxspatial.regularity.conditions import Condition
+from jaxspatial.regularity.constraints import Constraints, Frame
+from jaxspatial.regularity.regions import Cells
+
+
+class Theory:
+    """The named conditions of a form, and the user's `own`, on some cells."""
+
+    def __init__(
+        self,
+        form: Form,
+        names: Sequence[str],
+        own: Mapping[str, Condition],
+        cells: Cells,
+        resolution: int | None,
+    ) -> None:
+        if own and cells.everywhere:
+            raise InputError("Conditions of your own have no global restriction. Use a Box.")
+        parts = form.global_conditions if cells.everywhere else form.conditions
+        self.conditions = [part for name in names for part in parts(name)] + list(own.values())
+        self.names, self.cells = [*names, *own], cells
+        self._variables, self._resolution = form.variables.names, resolution
+
+    @property
+    def status(self) -> str:
+        """What passing `admits` shows."""
+        provable = all(is_provable(condition, self.cells) for condition in self.conditions)
+        return "proved" if provable else "grid-checked"
+
+    @cached_property
+    def sets(self) -> list[CheckSet]:
+        """Where each part of each condition is imposed."""
+        return [smallest_set(c, self.cells, self._resolution) for c in self.conditions]
+
+    def constraints(self, frame: Frame, margin: float = 0.0) -> Constraints:
+        """The conditions on their finite sets, with a margin where those are not sufficient."""
+        constraints = Constraints(frame)
+        for condition, chosen in zip(self.conditions, self.sets, strict=True):
+            constraints.add(condition, chosen.grid.points(), 0 if chosen.sufficient else margin)
+        return constraints
+
+    def admits(
+        self, betas: np.ndarray, conditions: Sequence[Condition] | None = None
+    ) -> np.ndarray:
+        """Which parameter vectors are shown regular."""
+        chosen = self.conditions if conditions is None else conditions
+        found = search(chosen, betas, self.cells, self._resolution)
+        return found.open & ~found.undecided
+
+    @cached_property
+    def unsettled(self) -> list[Condition]:
+        """The conditions on which the certificate can say more than their finite sets do."""
+        pairs = zip(self.conditions, self.sets, strict=True)
+        return [c for c, chosen in pairs if not chosen.sufficient and is_provable(c, self.cells)]
+
+    def certify(self, beta: np.ndarray) -> Certificate:
+        """The verdict on one parameter vector."""
+        found = search(self.conditions, beta[None], self.cells, self._resolution)
+        if found.open[0]:
+            return Certificate("undecided" if found.undecided[0] else self.status)
+        name = self.conditions[found.condition[0]].name
+        if self.cells.everywhere:  # the global restrictions are sufficient, not necessary
+            return Certificate("undecided", name)
+        return Certificate("violated", name, pd.Series(found.point[0], index=self._variables))
+
+    def table(self) -> pd.DataFrame:
+        """For each condition: its finite set, that set's size, and how regularity is shown."""
+        rows = {}
+        for condition, chosen in zip(self.conditions, self.sets, strict=True):
+            proof = "certificate" if is_provable(condition, self.cells) else "none"
+            kind = "coefficient signs" if self.cells.everywhere else chosen.kind
+            rows[condition.name] = (kind, chosen.grid.size, "set" if chosen.sufficient else proof)
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=["set", "points", "proof"])
+        return table.rename_axis("condition")

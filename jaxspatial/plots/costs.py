@@ -1,0 +1,70 @@
+"""Plots of a cost system's elasticities and violations."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxspatial._errors import InputError, check_choice, check_probability
+from jaxspatial.plots.canvas import literal, panels
+from jaxspatial.plots.draws import draw_density
+
+
+def elasticities(
+    draws: xr.DataArray | Mapping[str, xr.DataArray],
+    pairs: Sequence[tuple[str, str]] | None = None,
+    *,
+    prob: float = 0.95,
+) -> Any:
+    """Densities of `post.elasticities(...)`, or of a dict of them laid over each other.
+
+    Args:
+        pairs: The (input, price) pairs to show. By default, all.
+    """
+    named = dict(draws) if isinstance(draws, Mapping) else {"": draws}
+    if not named or any(
+        not {"input", "price"} <= set(getattr(d, "dims", ())) for d in named.values()
+    ):
+        raise InputError(
+            "Expected the result of a cost posterior's elasticities(), or a dict of them."
+        )
+    first, prob = next(iter(named.values())), check_probability("prob", prob)
+    inputs, prices = (first[dim].to_numpy().tolist() for dim in ("input", "price"))
+    chosen = list(pairs or ((name, price) for name in inputs for price in prices))
+    for name, price in chosen:
+        check_choice("An input", name, inputs)
+        check_choice("A price", price, prices)
+    figure, axes = panels(len(chosen), (3.2, 2.0), None if pairs else len(prices))
+    for ax, (name, price) in zip(axes, chosen, strict=True):
+        for k, values in enumerate(named.values()):
+            draw_density(ax, values.sel(input=name, price=price).to_numpy().ravel(), prob, f"C{k}")
+        if ax.get_xlim()[0] < 0 < ax.get_xlim()[1]:
+            ax.axvline(0, color="0.4", linewidth=0.7, linestyle=":")
+        ax.set_title(literal(f"{name} to {price}"), fontsize=10)
+    if isinstance(draws, Mapping):
+        handles = [axes[0].plot([], [], color=f"C{k}")[0] for k in range(len(named))]
+        figure.legend(
+            handles, map(literal, named), loc="outside upper center", ncols=4, frameon=False
+        )
+    figure.supxlabel(literal(first.name or ""), fontsize=10)
+    return figure
+
+
+def violations(table: pd.DataFrame) -> Any:
+    """Where each condition fails, from `violations(..., by=[x, y])` on a box."""
+    if not isinstance(table, pd.DataFrame) or table.index.nlevels != 2:
+        raise InputError(
+            "Expected the result of violations(region, by=[x, y]), with two variables."
+        )
+    figure, axes = panels(table.shape[1], (3.6, 2.9))
+    for ax, (name, shares) in zip(axes, table.items(), strict=True):
+        grid = 100 * shares.unstack(0)
+        x, y = np.asarray(grid.columns), np.asarray(grid.index)
+        mesh = ax.pcolormesh(x, y, grid, cmap="Reds", vmin=0, vmax=100, shading="nearest")
+        ax.set_xlabel(literal(table.index.names[0]))
+        ax.set_ylabel(literal(table.index.names[1]))
+        ax.set_title(literal(f"{name}: {100 * shares.mean():.3g}%"), fontsize=10)
+    figure.colorbar(mesh, ax=axes, label="% of grid points in violation", shrink=0.8)
+    return figure

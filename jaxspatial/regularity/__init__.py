@@ -1,0 +1,1 @@
+"""Shape conditions on regions: grids, checks, certificates and constrained optimisation."""

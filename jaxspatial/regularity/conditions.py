@@ -1,0 +1,187 @@
+"""Shape conditions. Each says that some small symmetric matrices are positive semidefinite.
+
+A plain inequality is a 1 × 1 matrix. Both kinds of condition are JAX pytrees.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspatial._precision import float64
+
+ROUNDING = 1e-12  # of the size of a condition's terms; a shortfall below this is not a violation
+TINY = 1e-300
+
+
+_STATIC = {"static": True}
+
+
+def is_positive(matrices: Any, shift: Any = 0.0, xp: Any = np) -> Any:
+    """Whether matrices + shift·I are positive definite, by an unrolled LDLᵀ. NaN is not."""
+    n = matrices.shape[-1]
+    a = {(i, j): matrices[..., i, j] for i in range(n) for j in range(i + 1)}
+    verdict: Any = True
+    for k in range(n):
+        pivot = a[k, k] + shift
+        verdict = verdict & (pivot > 0)
+        pivot = xp.where(verdict, pivot, xp.inf)
+        for i in range(k + 1, n):
+            for j in range(k + 1, i + 1):
+                a[i, j] = a[i, j] - a[i, k] / pivot * a[j, k]
+    return verdict
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Polynomial:
+    """A matrix that is a polynomial in transformed variables, with coefficients set by β.
+
+    Attributes:
+        linear: (term, n, n, 1 + len(β)), applied to [1, β].
+        quadratic: None, or for n = 1 a further (term, 1 + len(β), 1 + len(β)).
+        roots: Variable z enters as z^root, or as log z where the root is 0.
+        powers: Each term's whole powers of those.
+        prices: Scaling this many leading variables together changes no sign.
+    """
+
+    linear: Any
+    quadratic: Any
+    name: str = field(metadata=_STATIC)
+    roots: tuple[float, ...] = field(metadata=_STATIC)
+    powers: tuple[tuple[int, ...], ...] = field(metadata=_STATIC)
+    prices: int = field(metadata=_STATIC)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the matrix is affine in β, which makes the regular set convex."""
+        return self.quadratic is None
+
+    @property
+    def degrees(self) -> np.ndarray:
+        """The highest power of each variable."""
+        return np.max(self.powers, axis=0)
+
+    def transform(self, points: Any, xp: Any = np) -> list[Any]:
+        """Each transformed variable."""
+        return [
+            xp.log(points[..., k]) if root == 0 else points[..., k] ** root
+            for k, root in enumerate(self.roots)
+        ]
+
+    def monomials(self, points: Any, xp: Any = np) -> Any:
+        """Shape (..., term)."""
+        result = xp.ones((*points.shape[:-1], len(self.powers)))
+        for u, powers in zip(self.transform(points, xp), np.transpose(self.powers), strict=True):
+            for p in range(1, powers.max() + 1):
+                result = xp.where((powers >= p)[(None,) * u.ndim], result * u[..., None], result)
+        return result
+
+    def coefficients(self, beta: Any, xp: Any = np) -> Any:
+        """Shape (..., term, n, n)."""
+        b = xp.concatenate([xp.ones((*beta.shape[:-1], 1)), beta], axis=-1)
+        result = xp.tensordot(b, self.linear, (-1, -1))
+        if self.quadratic is None:
+            return result
+        square = (xp.tensordot(b, self.quadratic, (-1, -1)) * b[..., None, :]).sum(axis=-1)
+        return result + square[..., None, None]
+
+    def matrices(self, beta: jax.Array, point: jax.Array) -> jax.Array:
+        """Shape (1, n, n), in JAX."""
+        return jnp.tensordot(self.monomials(point, jnp), self.coefficients(beta, jnp), 1)[None]
+
+    def holds(self, beta: jax.Array, point: jax.Array) -> jax.Array:
+        """The verdict at one point, in JAX."""
+        size = jnp.abs(self.monomials(point, jnp)) @ jnp.abs(self.coefficients(beta, jnp)).max(
+            (1, 2)
+        )
+        return is_positive(self.matrices(beta, point)[0], ROUNDING * size + TINY, jnp)
+
+    def evaluate(self, beta: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Shape (point, 1, n, n), on the host."""
+        return np.tensordot(self.monomials(points), self.coefficients(beta), 1)[:, None]
+
+    def jacobian(self, beta: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The derivative of `evaluate`, with β last."""
+        slopes = self.linear
+        if self.quadratic is not None:
+            both = self.quadratic + self.quadratic.swapaxes(1, 2)
+            slopes = slopes + (both @ np.r_[1, beta])[:, None, None]
+        return np.tensordot(self.monomials(points), slopes[..., 1:], 1)[:, None]
+
+
+def polynomial(
+    name: str,
+    roots: Any,
+    powers: np.ndarray,
+    linear: np.ndarray,
+    prices: int,
+    quadratic: np.ndarray | None = None,
+) -> Polynomial:
+    """Collect equal terms, and leave out those that are zero for every β."""
+    used = np.asarray(linear.any(axis=(1, 2, 3)))
+    used |= False if quadratic is None else quadratic.any(axis=(1, 2))
+    used[0] |= not used.any()
+    distinct, which = np.unique(powers[used], axis=0, return_inverse=True)
+    collect = 1.0 * (np.arange(len(distinct))[:, None] == which.ravel())
+    return Polynomial(
+        np.tensordot(collect, linear[used], 1),
+        None if quadratic is None else np.tensordot(collect, quadratic[used], 1),
+        name,
+        tuple(map(float, roots)),
+        tuple(map(tuple, distinct.astype(int).tolist())),
+        prices,
+    )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Function:
+    """Any JAX function from β and a point to matrices of shape (count, n, n)."""
+
+    name: str = field(metadata=_STATIC)
+    matrices: Callable[[jax.Array, jax.Array], jax.Array] = field(metadata=_STATIC)
+    is_linear: bool = field(metadata=_STATIC, default=False)
+    prices: int = field(metadata=_STATIC, default=0)
+
+    def holds(self, beta: jax.Array, point: jax.Array) -> jax.Array:
+        """The verdict at one point, in JAX."""
+        values = self.matrices(beta, point)
+        return jnp.all(is_positive(values, ROUNDING * jnp.abs(values).max((1, 2)) + TINY, jnp))
+
+    def evaluate(self, beta: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Shape (point, count, n, n), on the host."""
+        return _padded_call(_values, self, beta, points)
+
+    def jacobian(self, beta: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The derivative of `evaluate`, with β last."""
+        return _padded_call(_slopes, self, beta, points)
+
+
+Condition = Polynomial | Function
+
+
+@jax.jit
+def _values(condition: Function, beta: jax.Array, points: jax.Array) -> jax.Array:
+    return jax.vmap(condition.matrices, (None, 0))(beta, points)
+
+
+@jax.jit
+def _slopes(condition: Function, beta: jax.Array, points: jax.Array) -> jax.Array:
+    return jax.vmap(jax.jacfwd(condition.matrices), (None, 0))(beta, points)
+
+
+def pad_rows(rows: np.ndarray, least: int) -> np.ndarray:
+    """Repeat the last row up to `least` times a power of four, so that few shapes compile."""
+    size = least
+    while size < len(rows):
+        size *= 4
+    return rows[np.minimum(np.arange(size), len(rows) - 1)]
+
+
+@float64()
+def _padded_call(function: Any, condition: Function, beta: Any, points: np.ndarray) -> np.ndarray:
+    return np.asarray(function(condition, beta, pad_rows(points, 256)))[: len(points)]

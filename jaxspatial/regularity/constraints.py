@@ -1,0 +1,160 @@
+"""Conditions at finitely many points, as constraints on whitened parameters θ."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspatial._errors import InputError
+from jaxspatial._memory import check_fits
+from jaxspatial.regularity.conditions import Condition, is_positive
+
+Block = tuple[np.ndarray, np.ndarray]  # values (row, n, n), and their Jacobian with θ last
+
+
+class Frame(NamedTuple):
+    """β = origin + matrix θ."""
+
+    origin: Any
+    matrix: Any
+
+    def beta(self, theta: Any) -> Any:
+        """β for θ with any leading axes."""
+        return theta @ self.matrix.T + self.origin[(None,) * (theta.ndim - 1)]
+
+
+class Check(NamedTuple):
+    """The constraints as arrays for compiled code."""
+
+    frame: Frame
+    affine: list[tuple[Any, Any]]  # lower triangles: (entry, row), and (entry × row, θ)
+    curved: list[tuple[Condition, Any]]
+
+    def __call__(self, theta: jax.Array) -> jax.Array:
+        """Whether θ meets every constraint."""
+        verdict = jnp.array(True)
+        for constant, slopes in self.affine:
+            entries = constant + (slopes @ theta).reshape(constant.shape)
+            n = int(np.sqrt(2 * len(constant)))
+            verdict &= is_positive(_Packed(entries, n), xp=jnp).all()
+        for condition, points in self.curved:
+            verdict &= jax.vmap(condition.holds, (None, 0))(self.frame.beta(theta), points).all()
+        return verdict
+
+
+class _Packed:
+    """Lets `is_positive` read lower triangles that are stored entry by entry."""
+
+    def __init__(self, entries: jax.Array, n: int) -> None:
+        self._entries, self.shape = entries, (n, n)
+
+    def __getitem__(self, index: tuple[Any, int, int]) -> jax.Array:
+        return self._entries[index[1] * (index[1] + 1) // 2 + index[2]]
+
+
+class Constraints:
+    """Matrices that must be positive definite, scaled so that 1 is about a standard error.
+
+    Those that are affine in θ are kept as arrays. The rest are evaluated when asked for.
+    """
+
+    def __init__(self, frame: Frame) -> None:
+        self.frame = frame
+        self._affine: dict[int, np.ndarray] = {}  # by size: (row, n, n, 1 + θ)
+        self._curved: list[tuple[Condition, np.ndarray, np.ndarray, float]] = []
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether every constraint is known to be convex."""
+        return not self._curved
+
+    def copy(self) -> "Constraints":
+        """An equal set that can be added to separately."""
+        twin = Constraints(self.frame)
+        twin._affine, twin._curved = dict(self._affine), list(self._curved)
+        return twin
+
+    def _linearize(self, condition: Condition, points: np.ndarray, theta: np.ndarray) -> Block:
+        beta = self.frame.beta(theta)
+        values, slopes = condition.evaluate(beta, points), condition.jacobian(beta, points)
+        n = values.shape[-1]
+        slopes = slopes.reshape(-1, len(beta)) @ self.frame.matrix
+        return values.reshape(-1, n, n), slopes.reshape(-1, n, n, len(theta))
+
+    def add(self, condition: Condition, points: np.ndarray, margin: float = 0.0) -> None:
+        """Impose a condition at these points, with `margin` standard errors to spare."""
+        size = self.frame.matrix.shape[1]
+        each = condition.jacobian(self.frame.origin, points[:1]).nbytes
+        check_fits(8 * each * len(points), f"{len(points):,} check points", "Lower resolution.")
+        values, slopes = self._linearize(condition, points, np.zeros(size))
+        if not np.isfinite(values).all():
+            raise InputError(
+                f"The condition {condition.name!r} is undefined in part of the region."
+            )
+        errors = np.linalg.norm(np.diagonal(slopes, axis1=1, axis2=2), axis=1)
+        fixed = errors <= 1e-11 * np.abs(np.diagonal(values, axis1=1, axis2=2))
+        errors = np.where(fixed, np.abs(np.diagonal(values, axis1=1, axis2=2)), errors)
+        root = np.where(errors > 0, errors, 1.0) ** -0.5
+        scale, identity = root[:, :, None] * root[:, None, :], np.eye(values.shape[-1])
+        if not condition.is_linear:
+            self._curved.append((condition, points, scale, margin))
+            return
+        rows = np.concatenate([values[..., None], slopes], axis=-1) * scale[..., None]
+        # Equality restrictions can make a matrix singular for every θ. That direction is met
+        # with equality and says nothing, so it is filled in.
+        spread, axes = np.linalg.eigh(np.einsum("mikd,mjkd->mij", rows, rows))
+        null = axes * (spread < 1e-13 * np.maximum(spread[:, -1:], 1))[:, None, :]
+        rows[..., 0] += null @ null.swapaxes(1, 2) - margin * identity
+        known = self._affine.get(len(identity), rows[:0])
+        self._affine[len(identity)] = np.concatenate([known, rows])
+
+    def values(self, theta: np.ndarray) -> list[np.ndarray]:
+        """The matrices at θ, in groups of one size."""
+        extended, beta = np.r_[1, theta], self.frame.beta(theta)
+        groups = [
+            (rows.reshape(-1, len(extended)) @ extended).reshape(rows.shape[:-1])
+            for rows in self._affine.values()
+        ]
+        for condition, points, scale, margin in self._curved:
+            values = condition.evaluate(beta, points).reshape(scale.shape) * scale
+            groups.append(values - margin * np.eye(scale.shape[-1]))
+        return groups
+
+    def blocks(self, theta: np.ndarray) -> list[Block]:
+        """The matrices with their derivatives."""
+        slopes = [rows[..., 1:] for rows in self._affine.values()]
+        for condition, points, scale, _ in self._curved:
+            slopes.append(self._linearize(condition, points, theta)[1] * scale[..., None])
+        return list(zip(self.values(theta), slopes, strict=True))
+
+    def holds(self, theta: np.ndarray) -> bool:
+        """Whether θ is strictly inside."""
+        return all(is_positive(values).all() for values in self.values(theta))
+
+    def cut(self, theta: np.ndarray) -> np.ndarray | None:
+        """A half-space [b, a], meaning b + a·θ ≥ 0, that excludes an outside θ.
+
+        It comes from the most violated constraint, and excludes no inside point if that
+        constraint is convex.
+        """
+        deepest, result = 0.0, None
+        for values, slopes in self.blocks(theta):
+            rows = np.flatnonzero(~is_positive(values) & np.isfinite(values).all(axis=(1, 2)))
+            if rows.size == 0:
+                continue
+            depths, axes = np.linalg.eigh(values[rows])
+            k = depths[:, 0].argmin()
+            if depths[k, 0] < deepest:
+                deepest, axis = depths[k, 0], axes[k, :, 0]
+                normal = np.einsum("i,j,ijd->d", axis, axis, slopes[rows[k]])
+                result = np.r_[deepest - normal @ theta, normal]
+        return result
+
+    def check(self) -> Check:
+        """The arrays for compiled code."""
+        affine = []
+        for n, rows in self._affine.items():
+            packed = rows[(slice(None), *np.tril_indices(n))].swapaxes(0, 1)
+            affine.append((packed[..., 0], packed[..., 1:].reshape(-1, rows.shape[-1] - 1)))
+        return Check(self.frame, affine, [entry[:2] for entry in self._curved])

@@ -21,7 +21,7 @@ lint: $(VENV)/has-lint
 	$(BIN)/lint-imports
 
 bench: $(VENV)/has-plot
-	$(BIN)/python benchmarks/ivcar.py
+	for name in ivcar regression frontier cost; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(None if sys.version_info >= (3, 11) else "jaxspatial needs Python 3.11 or later: run make PYTHON=python3.11")'

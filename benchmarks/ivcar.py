@@ -1,7 +1,7 @@
 """IVCAR against its speed and memory targets. Run it while the machine is otherwise idle."""
 
 import pandas as pd
-from rscript import has_package, run_peer
+from outside import has_r_package, run_peer
 from targets import at_least, at_most, main, publish
 
 import jaxspatial as js
@@ -30,7 +30,7 @@ def speed() -> None:
         report += js.bench.run(
             "ivcar", methods=slow, draws=draws, repeats=3 if size < 1000 else 1, **common
         )
-        if has_package("bayesm"):
+        if has_r_package("bayesm"):
             report = with_rivgibbs(report, size, 25_000 if size < 1000 else 5000)
         else:
             print("R's bayesm is not installed, so rivGibbs is left out.")

@@ -3,7 +3,7 @@
 The names in `__all__` are the public API. Every other module path is internal.
 """
 
-from jaxspatial import bench, datasets, plots
+from jaxspatial import bench, datasets, kernels, plots, stats
 from jaxspatial._errors import ConvergenceWarning, InputError, WeakInstrumentWarning
 from jaxspatial._version import __version__
 from jaxspatial.inference.fit import Fit
@@ -12,9 +12,15 @@ from jaxspatial.models.cost.custom import CostFunction
 from jaxspatial.models.cost.model import CostSystem
 from jaxspatial.models.cost.results import CostFit, CostPosterior
 from jaxspatial.models.custom.model import LogDensityModel, NumPyroModel
+from jaxspatial.models.frontier.model import SpatialFrontier
+from jaxspatial.models.frontier.posterior import FrontierPosterior
+from jaxspatial.models.frontier.restrictions import TranslogRegularity
 from jaxspatial.models.ivcar.model import IVCAR
 from jaxspatial.models.ivcar.posterior import IVCARPosterior
 from jaxspatial.models.ivcar.priors import IVCARPriors
+from jaxspatial.models.regression.mixing import Mixture
+from jaxspatial.models.regression.model import SpatialRegression
+from jaxspatial.models.regression.results import SpatialFit, SpatialPosterior
 from jaxspatial.regularity.certificate import Certificate
 from jaxspatial.regularity.regions import Box, Points, Strings
 from jaxspatial.weights.core import Weights
@@ -29,19 +35,28 @@ __all__ = [
     "CostPosterior",
     "CostSystem",
     "Fit",
+    "FrontierPosterior",
     "IVCARPosterior",
     "IVCARPriors",
     "InputError",
     "LogDensityModel",
+    "Mixture",
     "NumPyroModel",
     "Points",
     "Posterior",
+    "SpatialFit",
+    "SpatialFrontier",
+    "SpatialPosterior",
+    "SpatialRegression",
     "Strings",
+    "TranslogRegularity",
     "WeakInstrumentWarning",
     "Weights",
     "__version__",
     "bench",
     "datasets",
+    "kernels",
     "load",
     "plots",
+    "stats",
 ]

@@ -1,5 +1,6 @@
 """Errors, warnings and the small checks that raise them."""
 
+import datetime
 import inspect
 import numbers
 import os
@@ -35,13 +36,18 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def _show(item: Any) -> str:
+    if isinstance(item, tuple):
+        return f"({', '.join(map(_show, item))})"
+    if isinstance(item, datetime.date):
+        return str(item).removesuffix(" 00:00:00")
+    return repr(item.item() if isinstance(item, np.generic) else item)
+
+
 def listing(items: Iterable[Any], limit: int = 8) -> str:
     """The first few items for a message, with a count of the rest."""
     values = items if isinstance(items, Collection) else list(items)
-    shown = ", ".join(
-        repr(item.item() if isinstance(item, np.generic) else item)
-        for item in islice(values, limit)
-    )
+    shown = ", ".join(map(_show, islice(values, limit)))
     return shown if len(values) <= limit else f"{shown} and {len(values) - limit:,} more"
 
 

@@ -8,8 +8,13 @@ from jaxspatial import datasets
 from jaxspatial.inference.model import BayesianModel
 from jaxspatial.models.cost import simulate as ces
 from jaxspatial.models.cost.model import CostSystem
+from jaxspatial.models.frontier.model import SpatialFrontier
 from jaxspatial.models.ivcar.model import IVCAR
+from jaxspatial.models.regression import simulate as lag
+from jaxspatial.models.regression.model import SpatialRegression
 from jaxspatial.regularity.regions import Box
+
+_TURNOUT = "np.log(pc_turnout) ~ np.log(pc_college) + np.log(pc_homeownership) + np.log(pc_income)"
 
 
 @dataclass(frozen=True)
@@ -34,12 +39,33 @@ CASES = {
         ),
         64,
     ),
+    "lag": Case(
+        lag.simulate,
+        lambda inputs: SpatialRegression("y ~ x1 + x2", inputs[0], weights=inputs[1], unit="id"),
+        2500,
+    ),
+    "lag-counties": Case(
+        lambda size: datasets.elect80("k4"),
+        lambda inputs: SpatialRegression(
+            _TURNOUT,
+            inputs[0],
+            weights=inputs[1],
+            unit="FIPS",
+        ),
+    ),
+    "frontier": Case(
+        SpatialFrontier.simulate,
+        lambda inputs: SpatialFrontier(
+            "y ~ x", inputs[0], weights=inputs[1], unit="firm", time="year"
+        ),
+        100,
+    ),
     "ivcar-boston": Case(
         lambda size: datasets.boston(),
         _ivcar("np.log(CMEDV) ~ RM + np.log(LSTAT) + CRIM + [NOX ~ INDUS + np.log(DIS)]", "TRACT"),
     ),
     "ivcar-counties": Case(
         lambda size: datasets.elect80(),
-        _ivcar("np.log(pc_turnout) ~ np.log(pc_college) + np.log(pc_homeownership)", "FIPS"),
+        _ivcar(_TURNOUT, "FIPS"),
     ),
 }

@@ -1,6 +1,8 @@
-"""Joining a table's rows to the units of the weights."""
+"""Joining a table's rows to the units of the weights, and to periods."""
 
 from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -62,12 +64,128 @@ def join(labels: pd.Index, weights: Weights, unit: Hashable | None) -> np.ndarra
     raise InputError(f"The ids in {source} do not match the weights. {' '.join(problems)} {advice}")
 
 
-def check_one_row_each(labels: pd.Index, codes: np.ndarray, unit: Hashable | None) -> None:
-    """Refuse rows that share a unit."""
-    repeated = pd.Index(codes).duplicated(keep=False)
-    if repeated.any():
-        source = "The index of data" if unit is None else f"Column {unit!r}"
-        raise InputError(
-            f"{source} has duplicate ids: {listing(labels[repeated].unique())}. This model takes "
-            "one row for each unit: select one period, or aggregate."
+@dataclass(frozen=True)
+class Layout:
+    """A table's rows, sorted by unit in the order of the weights, and then by period."""
+
+    rows: np.ndarray  # positions in the table
+    units: np.ndarray  # each row's position in `ids`
+    ids: pd.Index
+    weights: Weights | None
+    periods: np.ndarray | None = None  # each row's position in `times`
+    times: pd.Index | None = None
+    members: pd.Index | None = None  # the table's labels, if rows are nested in units
+
+    @cached_property
+    def index(self) -> pd.Index:
+        """Each row's label: its unit, with its period or its own label if a unit has several."""
+        if self.times is None and self.members is None:
+            return self.ids
+        inner = self.members if self.times is None else self.times[self.periods]
+        outer = self.ids[self.units]
+        return pd.MultiIndex.from_arrays(
+            [outer, inner], names=[outer.name or "unit", getattr(inner, "name", None) or "row"]
         )
+
+    def keep(self, mask: np.ndarray) -> "Layout":
+        """Only these rows, and the units and periods that still have one."""
+        kept, units = np.unique(self.units[mask], return_inverse=True)
+        weights = self.weights and self.weights.subset(self.weights.ids[kept])
+        periods, times = None, None
+        if self.periods is not None and self.times is not None:
+            present, periods = np.unique(self.periods[mask], return_inverse=True)
+            times = self.times[present]
+        members = None if self.members is None else self.members[mask]
+        return Layout(self.rows[mask], units, self.ids[kept], weights, periods, times, members)
+
+    def check_balanced(self) -> None:
+        """Refuse a panel with gaps, listing them."""
+        if self.times is None or len(self.rows) == len(self.ids) * len(self.times):
+            return
+        absent = np.ones((len(self.ids), len(self.times)), dtype=bool)
+        absent[self.units, self.periods] = False
+        units, periods = np.nonzero(absent)
+        pairs = list(zip(self.ids[units].tolist(), self.times[periods].tolist(), strict=True))
+        raise InputError(
+            f"This model needs a balanced panel, and these (unit, time) pairs are missing: "
+            f"{listing(pairs)}. Remove those units or periods."
+        )
+
+    def conform(self, other: Weights, what: str) -> Weights:
+        """More weights for the same units, in the same order."""
+        if not other.has_ids:
+            if other.n != len(self.ids):
+                raise InputError(f"{what} has {other.n:,} units, and the model {len(self.ids):,}.")
+            return other
+        positions = locate(self.ids, other.ids)
+        if (positions < 0).any():
+            raise InputError(f"{what} lacks the ids {listing(self.ids[positions < 0])}.")
+        return other.subset(other.ids[positions])
+
+
+def _periods(data: pd.DataFrame, time: Hashable) -> tuple[np.ndarray, pd.Index]:
+    """Each row's period. Periods are sorted, or follow a categorical's own order."""
+    column = get_column(data, time)
+    if column.hasnans:
+        raise InputError(
+            f"Column {time!r} has no time in rows {listing(data.index[column.isna()])}."
+        )
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.cat.remove_unused_categories()
+        return column.cat.codes.to_numpy(dtype=int), column.cat.categories.rename(time)
+    dated = pd.api.types.is_datetime64_any_dtype(column) or isinstance(column.dtype, pd.PeriodDtype)
+    values = (
+        pd.Index(column)
+        if dated or (column.dtype.kind == "f" and (column % 1).any())
+        else as_labels(column, f"Column {time!r}")
+    )
+    codes, times = values.factorize(sort=True)
+    return codes, times.rename(time)
+
+
+def _refuse_repeats(keys: np.ndarray, labels: pd.Index, problem: str, advice: str) -> None:
+    repeated = pd.Index(keys).duplicated(keep=False)
+    if repeated.any():
+        raise InputError(f"{problem}: {listing(labels[repeated].unique())}. {advice}")
+
+
+def lay_out(
+    data: pd.DataFrame,
+    weights: Weights | None,
+    unit: Hashable | None,
+    time: Hashable | None,
+    nested: bool,
+    advice: str,
+) -> Layout:
+    """Sort a table's rows by unit and period, refusing repeats that the model cannot take."""
+    labels, several = row_labels(data, unit), nested or time is not None
+    if several and unit is None:
+        raise InputError("A unit has several rows here, so pass unit= with the column of ids.")
+    if unit is None and not labels.is_unique and not (weights and weights.has_ids):
+        labels = pd.RangeIndex(len(data))
+    source = "The index of data" if unit is None else f"Column {unit!r}"
+    repeats = f"{source} has duplicate ids", f"This takes one row for each unit: {advice}."
+    units = labels.factorize(sort=several)[0]
+    if not several:
+        _refuse_repeats(units, labels, *repeats)
+    elif weights is not None and not weights.has_ids:
+        if not labels.unique().sort_values().equals(weights.ids):
+            raise InputError(
+                "The weights have no ids, and a unit has several rows, so position cannot join "
+                "them. Give them ids with Weights.from_sparse(matrix, ids=...)."
+            )
+        weights = weights.with_ids(weights.ids)
+    if weights is not None:
+        units = join(labels, weights, unit)
+        if not several:
+            _refuse_repeats(units, labels, *repeats)
+    ids = labels[np.unique(units, return_index=True)[1]]
+    if time is None:
+        rows = np.argsort(units, kind="stable")
+        members = as_labels(data.index, "The index of data")[rows] if nested else None
+        return Layout(rows, units[rows], ids, weights, members=members)
+    periods, times = _periods(data, time)
+    keys, pairs = units * len(times) + periods, pd.MultiIndex.from_arrays([labels, times[periods]])
+    _refuse_repeats(keys, pairs, "These (unit, time) pairs are repeated", "Keep one row for each.")
+    rows = np.argsort(keys)
+    return Layout(rows, units[rows], ids, weights, periods[rows], times)

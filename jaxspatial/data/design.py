@@ -4,11 +4,10 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from jaxspatial._errors import InputError, check_choice, listing
-from jaxspatial.data.align import check_one_row_each, join, row_labels
+from jaxspatial.data.align import Layout, lay_out
 from jaxspatial.data.columns import check_finite, check_table, clean_columns, incomplete_rows
 from jaxspatial.data.formula import evaluate, parse_formula
 from jaxspatial.data.rank import check_full_rank
@@ -17,62 +16,70 @@ from jaxspatial.weights.core import Weights, as_weights
 
 @dataclass(frozen=True)
 class Design:
-    """A formula's columns, with rows in the order of the weights.
-
-    `ids` spells the units as the table does, so that results join back to it.
-    """
+    """A formula's columns, with rows sorted as in `layout`."""
 
     outcome: pd.DataFrame
     exogenous: pd.DataFrame
     endogenous: pd.DataFrame
     instruments: pd.DataFrame
-    ids: pd.Index
-    weights: Weights | None
+    layout: Layout
     notes: tuple[str, ...]
+
+    @property
+    def ids(self) -> pd.Index:
+        """The units, spelled as in the table so that results join back to it."""
+        return self.layout.ids
+
+    @property
+    def weights(self) -> Weights | None:
+        """The weights, in the order of `ids`."""
+        return self.layout.weights
 
 
 def build_design(
-    formula: str, data: pd.DataFrame, weights: Any, unit: Hashable | None, missing: str
+    formula: str,
+    data: pd.DataFrame,
+    weights: Any,
+    unit: Hashable | None,
+    missing: str,
+    *,
+    time: Hashable | None = None,
+    nested: bool = False,
+    instrumented: bool = True,
+    advice: str = "select one period, or aggregate",
 ) -> Design:
-    """Check a table with one row for each unit, join it to the weights, and apply the formula."""
+    """Check a table, join it to the weights, and apply the formula.
+
+    A unit has one row, or one for each `time`, or any number if `nested`. `advice` says what to
+    do about a repeated unit.
+    """
     check_table(data)
     check_choice("missing", missing, ("raise", "drop"))
     parsed = parse_formula(formula)
-    used = parsed.columns(data.columns)
-    labels, rows, notes = row_labels(data, unit), np.arange(len(data)), []
-    if unit is None and not labels.is_unique and not _has_ids(weights):
-        labels = pd.RangeIndex(len(data))
-    check_one_row_each(labels, labels.factorize()[0], unit)
-    if weights is not None:
-        weights = as_weights(weights)
-        positions = join(labels, weights, unit)
-        check_one_row_each(labels, positions, unit)
-        rows = np.argsort(positions)
-    if missing == "drop" and (gaps := incomplete_rows(data, used)[rows]).any():
+    if parsed.endogenous and not instrumented:
+        raise InputError("This model takes no [endogenous ~ instruments] block. IVCAR does.")
+    used, notes = parsed.columns(data.columns), []
+    layout = lay_out(
+        data, None if weights is None else as_weights(weights), unit, time, nested, advice
+    )
+    if missing == "drop" and (gaps := incomplete_rows(data, used)[layout.rows]).any():
         if gaps.all():
             raise InputError(f"Every row lacks a value in one of {listing(used)}.")
         notes.append(
-            f"Dropped {gaps.sum():,} rows with missing values: {listing(labels[rows[gaps]])}."
+            f"Dropped {gaps.sum():,} rows with missing values: {listing(layout.index[gaps])}."
         )
-        rows = rows[~gaps]
-        weights = weights if weights is None else weights.subset(weights.ids[~gaps])
-    ids = labels[rows]
-    frame = clean_columns(data.iloc[rows], used, ids)
+        layout = layout.keep(~gaps)
+    frame = clean_columns(data.iloc[layout.rows], used, layout.index)
     design = Design(
         outcome=evaluate(parsed.outcome, frame),
         exogenous=evaluate(parsed.exogenous, frame),
         endogenous=evaluate(parsed.endogenous, frame, after=parsed.exogenous),
         instruments=evaluate(parsed.instruments, frame, after=parsed.exogenous),
-        ids=ids,
-        weights=weights,
+        layout=layout,
         notes=tuple(notes),
     )
     _check_columns(design, str(parsed.outcome[0]))
     return design
-
-
-def _has_ids(weights: Any) -> bool:
-    return weights is not None and as_weights(weights).has_ids
 
 
 def _check_columns(design: Design, outcome: str) -> None:
@@ -80,7 +87,7 @@ def _check_columns(design: Design, outcome: str) -> None:
         raise InputError(f"The outcome {outcome!r} must be one numeric column, not categories.")
     parts = [design.exogenous, design.instruments, design.endogenous, design.outcome]
     columns = pd.concat(parts, axis=1)
-    check_finite(columns, design.ids, "The term", "Check for logs of zero and the like.")
+    check_finite(columns, design.layout.index, "The term", "Check for logs of zero and the like.")
     p, z, m, _ = (part.shape[1] for part in parts)
     if p + m == 0:
         raise InputError("The formula has no regressors. Keep at least the intercept: 'y ~ 1'.")

@@ -114,18 +114,28 @@ def parse_formula(formula: str) -> ParsedFormula:
     return parsed
 
 
-def evaluate(terms: list[Any], frame: pd.DataFrame, after: list[Any] | None = None) -> pd.DataFrame:
-    """The columns of `terms`, with categories coded to avoid overlap with the terms `after`."""
+def evaluate(
+    terms: list[Any],
+    frame: pd.DataFrame,
+    after: list[Any] | None = None,
+    fitted_on: pd.DataFrame | None = None,
+) -> pd.DataFrame:
+    """The columns of `terms`, with categories coded to avoid overlap with the terms `after`.
+
+    Transforms that learn from the data, such as `center`, learn from `fitted_on` if it is given.
+    """
     if not terms:
         return pd.DataFrame(index=frame.index)
     try:
         with np.errstate(all="ignore"):
             matrix = model_matrix(
                 Formula((after or []) + terms, _ordering="none"),
-                frame,
+                frame if fitted_on is None else fitted_on,
                 context={},
                 na_action="ignore",
             )
+            if fitted_on is not None:
+                matrix = matrix.model_spec.get_model_matrix(frame, context={})
     except (FormulaicError, TypeError, ValueError) as error:
         raise InputError(f"Cannot evaluate the formula: {error}") from None
     keep = [k for term in terms for k in matrix.model_spec.term_indices[term]]

@@ -1,6 +1,7 @@
 """Advancing a set of chains, a block of iterations at a time."""
 
 import os
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -15,6 +16,8 @@ from jaxspatial._precision import float64
 from jaxspatial.inference.compiling import compiled
 from jaxspatial.inference.monitor import Monitor
 from jaxspatial.inference.sampler import Arrays, Sampler
+
+_MOST_AHEAD, _PATIENCE = 16, 0.1  # blocks, and seconds, before results are collected
 
 
 @dataclass(frozen=True)
@@ -74,10 +77,19 @@ class Chains:
         self.sampler, self.count, self.seed, self.monitor = sampler, count, seed, monitor
         self.iteration = 0
         self.state: Any = None  # leading axis: chain
+        self.extras: dict[str, Any] = {}  # variables that the posterior keeps among its constants
+        self._drawn: tuple[int, Any, Any] = -1, None, None
 
     def rng(self, *stream: int) -> np.random.Generator:
         """The generator of one numbered stream of this run."""
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=stream))
+
+    def _noise(self, block: int) -> Any:
+        """One block's random inputs, kept in case the run pauses within it."""
+        if self._drawn[0] != block or self._drawn[1] is not self.sampler.data:
+            noise = self.sampler.noise(self.rng(1, block), (self.count, self.sampler.block))
+            self._drawn = block, self.sampler.data, noise
+        return self._drawn[2]
 
     def _compile(self, function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
         executable, seconds = compiled(function, *args)
@@ -115,24 +127,28 @@ class Chains:
     ) -> Any:
         """Run on, and return every `thin`-th record with leading shape (chain, draw)."""
         sampler, first = self.sampler, self.iteration
-        data, kept, pending = jax.device_put(sampler.data), [], None
+        data, kept, waited = jax.device_put(sampler.data), [], time.perf_counter()
+        pending: list[tuple[Any, slice, int]] = []
 
-        def collect(records: Any, rows: slice, done: int) -> None:
-            records = jax.device_get(records)
-            kept.append(convert(jax.tree.map(lambda x: x[:, rows].copy(), records)))
-            self.monitor.advance(done)
+        def collect(count: int) -> None:
+            for records, rows, done in pending[:count]:
+                records = jax.tree.map(lambda x, r=rows: np.asarray(x)[:, r].copy(), records)
+                kept.append(convert(records))
+                self.monitor.advance(done)
+            del pending[:count]
 
         while (done := self.iteration - first) < iterations:
             number, start = divmod(self.iteration, sampler.block)
             stop = min(sampler.block, start + iterations - done)
-            noise = sampler.noise(self.rng(1, number), (self.count, sampler.block))
             shared = (data, np.array([start, stop], dtype=np.int32))
-            self.state, records = self.map(Block(sampler.step), shared, self.state, noise)
+            self.state, records = self.map(
+                Block(sampler.step), shared, self.state, self._noise(number)
+            )
             self.iteration += stop - start
-            # Collecting one block late lets the host work while this block runs.
-            if pending:
-                collect(*pending)
-            pending = (records, slice(start + (-done - 1) % thin, stop, thin), stop - start)
-        if pending:
-            collect(*pending)
+            pending.append((records, slice(start + (-done - 1) % thin, stop, thin), stop - start))
+            # Collecting late lets the host draw noise and convert draws while blocks run.
+            if len(pending) > _MOST_AHEAD or time.perf_counter() - waited > _PATIENCE:
+                collect(len(pending) - min(len(pending) // 2, 1 + _MOST_AHEAD // 2))
+                waited = time.perf_counter()
+        collect(len(pending))
         return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *kept) if kept else None

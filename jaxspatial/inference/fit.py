@@ -13,6 +13,8 @@ from jaxspatial.inference import display
 class Fit:
     """Point estimates and their covariance. Immutable; models' `fit` methods build it."""
 
+    _likelihood_of: object = None  # equal for two fits whose likelihoods can be compared
+
     def __init__(
         self,
         params: pd.Series,

@@ -120,6 +120,8 @@ class BayesianModel(ABC, Generic[P]):
             Labels().apply(statistics),
             {**info, "timings": monitor.seconds, "device": jax.devices()[0].device_kind},
         )
+        if run.extras:
+            posterior = posterior._with_constants(run.extras)
         if problems := posterior.convergence_problems():
             warn(
                 f"The chains may not have converged: {'; '.join(problems)}. Raise draws, warmup "

@@ -25,12 +25,14 @@ class Target:
         data: The arrays that it reads.
         disperse: `disperse(rng, chains)` gives starting positions with a leading chain axis.
         constrain: Turns positions with leading shape (chain, draw) into the model's variables.
+        record: `record(data, position)`, in JAX, to keep in place of a large position.
     """
 
     logdensity: Callable[[Any, Any], jax.Array]
     data: Any
     disperse: Callable[[np.random.Generator, int], Any]
     constrain: Callable[[Any], Arrays]
+    record: Callable[[Any, Any], Any] | None = None
 
 
 def _statistics(info: Any) -> dict[str, jax.Array]:
@@ -67,6 +69,7 @@ class _Adapt:
 @dataclass(frozen=True)
 class _NutsStep:
     logdensity: Callable[[Any, Any], jax.Array]
+    record: Callable[[Any, Any], Any] | None
 
     def __call__(self, data: Any, state: Any, noise: jax.Array) -> tuple[Any, Any]:
         import blackjax
@@ -74,17 +77,18 @@ class _NutsStep:
         point, step_size, mass = state
         kernel = blackjax.nuts(partial(self.logdensity, data), step_size, mass)
         point, info = kernel.step(as_key(noise), point)
-        return (point, step_size, mass), (point.position, _statistics(info))
+        kept = point.position if self.record is None else self.record(data, point.position)
+        return (point, step_size, mass), (kept, _statistics(info))
 
 
 class Nuts(Sampler):
     """BlackJAX's NUTS, each chain tuned by its own window adaptation."""
 
-    block = 250
     batched = False
 
-    def __init__(self, target: Target) -> None:
-        self.target, self.data, self.step = target, target.data, _NutsStep(target.logdensity)
+    def __init__(self, target: Target, block: int = 250) -> None:
+        self.target, self.data, self.block = target, target.data, block
+        self.step = _NutsStep(target.logdensity, target.record)
 
     def start(self, chains: Chains, rng: np.random.Generator) -> None:
         chains.state = self.target.disperse(rng, chains.count)

@@ -187,6 +187,10 @@ class Posterior:
     def _replace(self, draws: xr.Dataset, stats: xr.Dataset, info: Mapping[str, Any]) -> Self:
         return type(self)(draws, stats=stats, constants=self._constants, info=info)
 
+    def _with_constants(self, more: Mapping[str, Any]) -> Self:
+        constants = self._constants.assign(more)
+        return type(self)(self._draws, stats=self._stats, constants=constants, info=self._info)
+
     def _for_each_draw(self, values: Any, what: str) -> xr.DataArray:
         """Label and order the result of a user's function of the draws."""
         shape = tuple(self._draws.sizes[dim] for dim in SAMPLE_DIMS)

@@ -5,13 +5,12 @@ import numpy as np
 from jaxspatial.inference.chains import Chains
 from jaxspatial.inference.convergence import effective_size
 
-_MOST_THINNING = 100
 _GOOD_TIME = 2.8  # sweeps for each effective draw, under which every sweep is kept
 _LENGTH_IN_TIMES = 40  # a stretch this many autocorrelation times long measures them well enough
 
 
-def settle_thinning(chains: Chains, iterations: int) -> None:
-    """Finish warming up, and set `thin` so that kept draws are close to independent.
+def settle_thinning(chains: Chains, iterations: int, worth: float = 1.0, most: int = 100) -> None:
+    """Finish warming up, and set `thin` so that a kept draw is `worth` independent ones.
 
     A slowly mixing chain gets up to 32 times `iterations`, to forget its start and be measured.
     """
@@ -27,7 +26,6 @@ def settle_thinning(chains: Chains, iterations: int) -> None:
         sizes = effective_size(np.moveaxis(draws, 2, 0))
         worst = np.min(sizes, where=np.isfinite(sizes), initial=np.inf)
         time = stride * iterations * chains.count / worst
-        if time * _LENGTH_IN_TIMES <= stride * iterations:
+        if time * _LENGTH_IN_TIMES <= stride * iterations or stride * 3 > most:
             break
-    # A short stretch understates a sticky chain's time, so such a chain is thinned by all of it.
-    sampler.thin = 1 if time < _GOOD_TIME else int(min(np.ceil(time), _MOST_THINNING))
+    sampler.thin = 1 if time < _GOOD_TIME else int(min(np.ceil(worth * time), most))

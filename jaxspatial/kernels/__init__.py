@@ -1,1 +1,5 @@
-"""MCMC pieces that know nothing of any model."""
+"""MCMC kernels that know nothing of any model. The public ones are in BlackJAX's form."""
+
+from jaxspatial.kernels.walks import guided_walk, random_walk, slice_sampler
+
+__all__ = ["guided_walk", "random_walk", "slice_sampler"]

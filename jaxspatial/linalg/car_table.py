@@ -15,6 +15,7 @@ from jaxspatial._errors import warn
 from jaxspatial._memory import check_fits
 from jaxspatial.linalg.car import CarStructure
 from jaxspatial.linalg.car_spectrum import spectrum
+from jaxspatial.linalg.dense import pack, unpack
 from jaxspatial.linalg.tables import Table, tabulate
 
 _PANELS = 160
@@ -32,18 +33,18 @@ class CarTable(NamedTuple):
     error: Any  # bound on the error in a log-likelihood
 
     def at(self, log_ratio: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The log-determinant and the Gram matrix at one log λ, in JAX."""
+        """The log-determinant and the Gram matrix's lower triangle at one log λ, in JAX."""
         growth = 1 + jnp.exp(log_ratio) / self.scale
         values = self.table.at(log_ratio)
-        gram = self.null_gram + values[1:].reshape(self.null_gram.shape) / growth
+        gram = self.null_gram + values[1:] / growth
         return values[0] + self.rank * jnp.log(growth), gram
 
     def on_host(self, log_ratio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The same at many points, in NumPy."""
+        """The same at many points, in NumPy, with whole matrices."""
         growth = 1 + np.exp(log_ratio) / self.scale
         values = self.table.on_host(log_ratio)
-        gram = (values[:, 1:] / growth[:, None]).reshape(-1, *self.null_gram.shape)
-        return values[:, 0] + self.rank * np.log(growth), self.null_gram + gram
+        gram = self.null_gram + values[:, 1:] / growth[:, None]
+        return values[:, 0] + self.rank * np.log(growth), unpack(gram)
 
 
 def build_car_table(car: CarStructure, columns: np.ndarray) -> CarTable:
@@ -58,7 +59,7 @@ def build_car_table(car: CarStructure, columns: np.ndarray) -> CarTable:
         ratio = np.exp(log_ratio)
         logs, grams = sums.sums(ratio)
         logs = logs - car.rank * np.log1p(ratio / scale)
-        return np.column_stack([logs, grams * (1 + ratio / scale)[:, None]])
+        return np.column_stack([logs, pack(grams.reshape(-1, d, d)) * (1 + ratio / scale)[:, None]])
 
     margin = np.log(n * 1e6)
     table = tabulate(bounded, np.log(sums.low) - margin, np.log(sums.high) + margin, _PANELS)
@@ -76,4 +77,4 @@ def build_car_table(car: CarStructure, columns: np.ndarray) -> CarTable:
     tiny = np.array([sums.low * 1e-6])
     means = car.null_basis.T @ columns
     numbers = (scale, car.rank, sums.sums(tiny)[0][0] / tiny[0] / n, error)
-    return CarTable(table, means.T @ means, *map(np.float64, numbers))
+    return CarTable(table, pack(means.T @ means), *map(np.float64, numbers))

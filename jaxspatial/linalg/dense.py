@@ -1,7 +1,11 @@
 """Draws that need a small dense factorization, for use inside a compiled chain."""
 
+import math
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 # Up to this size a fused elimination loop beats the call overhead of a library Cholesky.
@@ -52,6 +56,24 @@ def wishart_draw(inverse_scale: jax.Array, bartlett: jax.Array) -> jax.Array:
     """A Wishart draw, given the inverse of its scale matrix and a Bartlett factor."""
     root = gaussian_draw(inverse_scale, jnp.zeros_like(bartlett), bartlett)
     return product(root, root.T)
+
+
+def _take(values: Any, index: np.ndarray) -> Any:
+    if isinstance(values, np.ndarray):
+        return values[..., index]
+    return values.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def pack(matrices: Any) -> Any:
+    """Lower triangles, row by row, over any leading axes."""
+    n = matrices.shape[-1]
+    return _take(matrices.reshape(*matrices.shape[:-2], -1), np.flatnonzero(np.tri(n)))
+
+
+def unpack(triangles: Any) -> Any:
+    """Symmetric matrices from the result of `pack`."""
+    low, high = np.sort(np.indices([math.isqrt(2 * triangles.shape[-1])] * 2), axis=0)
+    return _take(triangles, high * (high + 1) // 2 + low)
 
 
 def product(a: jax.Array, b: jax.Array) -> jax.Array:

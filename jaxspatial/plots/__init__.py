@@ -2,6 +2,20 @@
 
 from jaxspatial.plots.costs import elasticities, violations
 from jaxspatial.plots.draws import density, trace
+from jaxspatial.plots.efficiency import efficiency_over_time, ranked_units
 from jaxspatial.plots.maps import map
+from jaxspatial.plots.spatial import cluster_map, correlogram, likelihood, moran_scatter
 
-__all__ = ["density", "elasticities", "map", "trace", "violations"]
+__all__ = [
+    "cluster_map",
+    "correlogram",
+    "density",
+    "efficiency_over_time",
+    "elasticities",
+    "likelihood",
+    "map",
+    "moran_scatter",
+    "ranked_units",
+    "trace",
+    "violations",
+]

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from jaxspatial._errors import InputError
 from jaxspatial._optional import require
 
 
@@ -37,6 +38,12 @@ def panels(
     for ax in axes[:count]:
         ax.spines[["top", "right"]].set_visible(False)
     return figure, axes[:count]
+
+
+def check_table_of(table: Any, columns: set[str], source: str) -> None:
+    """Refuse anything but the table that `source` returns."""
+    if not columns <= set(getattr(table, "columns", ())):
+        raise InputError(f"Expected the result of {source}.")
 
 
 def literal(label: Any) -> str:

@@ -1,5 +1,6 @@
 """Adjacency matrices from grids, points and polygons."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -38,6 +39,14 @@ def lattice(rows: int, cols: int, kind: str) -> sparse.csr_array:
     first, second = (np.concatenate([pair[side].ravel() for pair in pairs]) for side in (0, 1))
     half = from_links(first, second, 1.0, cell.size)
     return half + half.T
+
+
+def squarest(n: int) -> tuple[int, int]:
+    """The rows and columns of the squarest lattice with n cells."""
+    rows = next(r for r in range(math.isqrt(n), 0, -1) if n % r == 0)
+    if n > 4 * rows**2:
+        raise InputError(f"{n:,} cells make no near-square lattice. Try {math.isqrt(n) ** 2:,}.")
+    return rows, n // rows
 
 
 def _table_ids(table: Any, ids: Iterable[Any] | str | None, n: int) -> pd.Index | None:

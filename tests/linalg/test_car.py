@@ -8,7 +8,7 @@ from support import archipelago, car_covariance
 import jaxspatial as js
 from jaxspatial.linalg.car import CarStructure
 from jaxspatial.linalg.car_table import build_car_table
-from jaxspatial.linalg.dense import gaussian_draw
+from jaxspatial.linalg.dense import gaussian_draw, unpack
 from jaxspatial.linalg.neighbors import pad
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -49,8 +49,8 @@ def test_tables_agree_with_dense_algebra(name):
         exact = a.T @ np.linalg.solve(matrix, a)
         size = np.sqrt(np.outer(np.diag(exact), np.diag(exact)))
         assert np.abs((gram - exact) / size).max() < 2 * table.error / w.n + 1e-7
-    in_jax = jax.jit(jax.vmap(type(table).at, (None, 0)))(table, points)
-    for ours, host in zip(in_jax, table.on_host(points), strict=True):
+    logdets, triangles = jax.jit(jax.vmap(type(table).at, (None, 0)))(table, points)
+    for ours, host in zip((logdets, unpack(triangles)), table.on_host(points), strict=True):
         np.testing.assert_allclose(ours, host, rtol=1e-12, atol=1e-12)
 
 

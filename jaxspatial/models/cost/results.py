@@ -8,9 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from jaxspatial._errors import InputError, check_choice, check_count
+from jaxspatial.inference.by_unit import label_draws
 from jaxspatial.inference.fit import Fit, estimates_table
 from jaxspatial.inference.posterior import Posterior
-from jaxspatial.inference.summaries import SAMPLE_DIMS, describe
+from jaxspatial.inference.summaries import describe
 from jaxspatial.models.cost.analysis import Analysis
 from jaxspatial.regularity.certificate import Certificate
 
@@ -141,10 +142,6 @@ class CostPosterior(Posterior, kind="cost_system"):
     def _betas(self) -> np.ndarray:
         return self["beta"].to_numpy().reshape(-1, self._draws.sizes["term"])
 
-    def _by_draw(self, values: np.ndarray, name: str, **coords: Any) -> xr.DataArray:
-        coords = {dim: self._draws[dim].to_numpy() for dim in SAMPLE_DIMS} | coords
-        return xr.DataArray(values.reshape([*map(len, coords.values())]), coords, [*coords], name)
-
     @property
     def regularity(self) -> str | None:
         """For every draw, on the model's region: "proved", "grid-checked", or None."""
@@ -180,7 +177,7 @@ class CostPosterior(Posterior, kind="cost_system"):
         cells = _cells(self._analysis)
         values = self._analysis.elasticities(self._betas, at, kind, observed)
         labels = {name: list(cells.unique(name)) for name in cells.names}
-        return self._by_draw(values, f"{kind} elasticity", **labels)
+        return label_draws(values, self._draws, f"{kind} elasticity", **labels)
 
     def elasticity_table(
         self, at: Any = None, *, kind: str = "price", observed: bool = False, prob: float = 0.95
@@ -195,8 +192,8 @@ class CostPosterior(Posterior, kind="cost_system"):
         """Expected demand, with dimensions (chain, draw, scenario, input)."""
         values, labels = self._analysis.predict(self._betas, scenarios, kind, True)
         inputs = list(self._analysis.shares)
-        return self._by_draw(
-            values, kind, scenario=labels.to_flat_index().rename(None), input=inputs
+        return label_draws(
+            values, self._draws, kind, scenario=labels.to_flat_index().rename(None), input=inputs
         )
 
     def violations(
@@ -219,6 +216,5 @@ class CostPosterior(Posterior, kind="cost_system"):
         self, region: Any = None, *, conditions: Sequence[str] | None = None
     ) -> xr.DataArray:
         """Whether each draw is shown regular on a whole region. Its mean is a probability."""
-        return self._by_draw(
-            self._analysis.theory(region, conditions).admits(self._betas), "regular"
-        )
+        regular = self._analysis.theory(region, conditions).admits(self._betas)
+        return label_draws(regular, self._draws, "regular")

@@ -13,6 +13,7 @@ from jaxspatial.models.cost.form import (
     Form,
     Variables,
 )
+from jaxspatial.regularity import translog
 from jaxspatial.regularity.conditions import Condition, polynomial
 
 
@@ -89,31 +90,13 @@ class Translog(Form):
         return fitted.curvature - _spread(fitted.shares) + _spread(shares)
 
     def conditions(self, name: str) -> list[Condition]:
-        k, size = len(self.variables.prices), len(self.variables.names)
-        powers = np.eye(size + 1, size, -1, dtype=int)
-        slopes = np.concatenate([self._a[None], self._g])  # (term, variable, [1, β])
-        if name == "concave_prices":
-            # diag(s) − Γ − ss′ ⪰ 0 as a Schur complement, which is affine in β and in x.
-            linear, inner = np.zeros((size + 1, k, k, len(self._one))), np.arange(k - 1)
-            linear[:, inner, inner] = linear[:, inner, -1] = linear[:, -1, inner] = slopes[
-                :, : k - 1
-            ]
-            linear[0, :-1, :-1] -= self._g[: k - 1, : k - 1]
-            linear[0, -1, -1] = self._one
-            return [polynomial(name, self._roots, powers, linear, k)]
+        k, slopes = len(self.variables.prices), np.concatenate([self._a[None], self._g])
+        if name == "concave_prices":  # homogeneity makes the full matrix singular
+            return [translog.concave(name, self._roots, slopes, k - 1, k)]
         if name == "convex_output":
-            # g_yy + ε² − ε ≥ 0 for the output elasticity ε. This one is not convex in β.
-            elasticity = slopes[:, k]
-            linear = np.zeros(((size + 1) ** 2, len(self._one)))
-            linear[: size + 1] = -elasticity
-            linear[0] += self._g[k, k]
-            square = np.einsum("ia,jb->ijab", elasticity, elasticity).reshape(
-                -1, *2 * self._one.shape
-            )
-            sums = (powers[:, None] + powers).reshape(-1, size)
-            return [polynomial(name, self._roots, sums, linear[:, None, None], k, square)]
+            return [translog.convex(name, self._roots, slopes, k, k)]
         which = range(k) if name == "monotone_prices" else [k]
-        return [polynomial(name, self._roots, powers, slopes[:, i, None, None], k) for i in which]
+        return [translog.increasing(name, self._roots, slopes, i, k) for i in which]
 
     def global_conditions(self, name: str) -> list[Condition]:
         """Γ ⪯ 0, which gives concavity wherever the shares are non-negative."""

@@ -23,7 +23,7 @@ from jaxspatial.inference.thinning import settle_thinning
 from jaxspatial.kernels import histogram
 from jaxspatial.kernels.noise import Shape, bartlett_factors
 from jaxspatial.linalg.car_table import CarTable
-from jaxspatial.linalg.dense import gaussian_draw, product, wishart_draw
+from jaxspatial.linalg.dense import gaussian_draw, pack, product, unpack, wishart_draw
 from jaxspatial.models.ivcar.coordinates import Geometry, Units, assemble_omega
 from jaxspatial.models.ivcar.priors import WhitenedPrior
 from jaxspatial.models.ivcar.starts import disperse
@@ -44,7 +44,7 @@ class State(NamedTuple):
     psi: Any
     precision22: Any  # of u₂
     log_ratio: Any
-    gram: Any  # M(λ)
+    gram: Any  # M(λ), packed
 
 
 class Noise(NamedTuple):
@@ -74,7 +74,7 @@ def sweep(data: Data, state: State, noise: Noise) -> tuple[State, jax.Array]:
     geometry, prior = data.geometry, data.prior
     (k, q, m), d = geometry.sizes, len(geometry.outcome)
     gamma, psi, precision22, log_ratio, gram = state
-    weight, first, design = gram / psi, jnp.zeros((q, 0)), geometry.regressors
+    weight, first, design = unpack(gram) / psi, jnp.zeros((q, 0)), geometry.regressors
 
     if m:
         # c = (outcome − endogenous γ) − regressors δ + F γ, and F is linear in the first stage.
@@ -104,7 +104,7 @@ def sweep(data: Data, state: State, noise: Noise) -> tuple[State, jax.Array]:
     c = geometry.outcome - product(design, both[:, None])[:, 0]
     contrast = jnp.concatenate([jnp.ones(1), -gamma])
     base = jnp.sum(prior.scale * contrast[:, None] * contrast[None, :])
-    outer = c[:, None] * c[None, :]
+    outer = pack(c[:, None] * c[None, :] * (2 - np.eye(d)))
 
     if data.table is None or data.proposal is None:
         squares = base + jnp.sum(c * c)
@@ -152,7 +152,9 @@ class Collapsed(Sampler):
             self._fit_proposal(start.delta, start.first, start.gamma)
             log_ratio = histogram.draw_from(self.data.proposal, rng, (chains.count,))
             gram = table.on_host(log_ratio)[1]
-        chains.state = State(start.gamma, start.psi, np.linalg.inv(start.omega22), log_ratio, gram)
+        chains.state = State(
+            start.gamma, start.psi, np.linalg.inv(start.omega22), log_ratio, pack(gram)
+        )
 
     def _fit_proposal(self, delta: np.ndarray, first: np.ndarray, gamma: np.ndarray) -> None:
         """Average the conditional density of log λ over some draws of the coefficients."""

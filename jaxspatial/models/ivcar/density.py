@@ -17,6 +17,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxspatial.inference.nuts import Target
 from jaxspatial.inference.sampler import Arrays
 from jaxspatial.linalg.car_table import CarTable
+from jaxspatial.linalg.dense import unpack
 from jaxspatial.models.ivcar.coordinates import Geometry, Units, assemble_omega
 from jaxspatial.models.ivcar.priors import WhitenedPrior
 from jaxspatial.models.ivcar.starts import disperse
@@ -58,7 +59,7 @@ def logdensity(data: Data, position: dict[str, jax.Array]) -> jax.Array:
     if data.table is not None:
         log_sigma2 = position["log_sigma2"]
         logdet, gram = data.table.at(log_sigma2 - log_psi)
-        squares = c @ gram @ c
+        squares = c @ unpack(gram) @ c
         total -= logdet / 2 + prior.shape * log_sigma2 + prior.rate * jnp.exp(-log_sigma2)
 
     # The likelihood and the inverse Wishart prior share the power of |Ω| = ψ |Var(u₂)|.

@@ -7,16 +7,14 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from jaxspatial._errors import InputError, check_count, warn
-from jaxspatial._memory import check_fits
+from jaxspatial._errors import InputError, check_count
 from jaxspatial._precision import float64
 from jaxspatial.data.design import Design
+from jaxspatial.inference.by_unit import label_draws, subsample
 from jaxspatial.inference.posterior import Posterior
-from jaxspatial.inference.summaries import SAMPLE_DIMS
 from jaxspatial.linalg.car import CarGraph, CarStructure
 from jaxspatial.weights.core import Weights
 
-_DEFAULT_VALUES = 2**24  # most draws × units returned unless more are asked for
 _BATCH_VALUES = 2**17  # draws × units solved at once, to stay in cache
 
 _draw_effects = jax.jit(CarGraph.draw)
@@ -56,27 +54,8 @@ class IVCARPosterior(Posterior, kind="ivcar"):
         if variable not in self:
             raise InputError(f"This model has no {lack}, so there is nothing to compute.")
 
-    def _subsample(self, draws: int | None) -> xr.Dataset:
-        """Evenly spaced draws from each chain, for results that have a value for every unit."""
-        sizes, n = self._draws.sizes, self._constants.sizes["unit"]
-        if draws is None:
-            draws = min(sizes["draw"], max(1, _DEFAULT_VALUES // (n * sizes["chain"])))
-            if draws < sizes["draw"]:
-                warn(
-                    f"Using {draws:,} evenly spaced draws of each chain's {sizes['draw']:,}, to "
-                    "bound time and memory. Pass draws= to choose the number."
-                )
-        elif check_count("draws", draws) > sizes["draw"]:
-            raise InputError(f"draws={draws} is more than the {sizes['draw']:,} in each chain.")
-        check_fits(
-            16 * n * draws * sizes["chain"], "A value for each unit and draw", "Lower draws."
-        )
-        return self._draws.isel(draw=np.arange(draws) * sizes["draw"] // draws)
-
     def _by_unit(self, values: np.ndarray, draws: xr.Dataset, name: str) -> xr.DataArray:
-        coords = {dim: draws[dim] for dim in SAMPLE_DIMS} | {"unit": self._constants["unit"]}
-        shape = (draws.sizes["chain"], draws.sizes["draw"], -1)
-        return xr.DataArray(values.reshape(shape), coords, (*SAMPLE_DIMS, "unit"), name)
+        return label_draws(values, draws, name, unit=self._constants["unit"].to_numpy())
 
     @float64()
     def _effects(self, draws: xr.Dataset, seed: int) -> np.ndarray:
@@ -123,7 +102,7 @@ class IVCARPosterior(Posterior, kind="ivcar"):
             seed: The same seed and `draws` give the same effects.
         """
         self._require("sigma2_spatial", "weights")
-        chosen = self._subsample(draws)
+        chosen = subsample(self._draws, self._constants.sizes["unit"], draws)
         return self._by_unit(self._effects(chosen, seed), chosen, "spatial_effect")
 
     def fitted_values(
@@ -133,7 +112,10 @@ class IVCARPosterior(Posterior, kind="ivcar"):
 
         `draws` and `seed` are as in `spatial_effects`, and give the same effects.
         """
-        chosen, x = self._subsample(draws), self._constants["regressors"].to_numpy()
+        chosen, x = (
+            subsample(self._draws, self._constants.sizes["unit"], draws),
+            self._constants["regressors"].to_numpy(),
+        )
         values = chosen["beta"].to_numpy().reshape(-1, x.shape[1]) @ x.T
         if spatial and "sigma2_spatial" in self:
             values += self._effects(chosen, seed)

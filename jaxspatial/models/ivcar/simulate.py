@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.fft import idctn
 
-from jaxspatial._errors import InputError, check_choice, check_count
+from jaxspatial._errors import check_choice, check_count
+from jaxspatial.weights.builders import squarest
 from jaxspatial.weights.core import Weights
 
 # The second instrument's coefficient and the instruments' variance, by run.
@@ -25,15 +26,13 @@ def simulate(n: int, run: int, seed: int) -> tuple[pd.DataFrame, Weights]:
     """A data set on the squarest lattice of n cells, and its weights."""
     n = check_count("n", n, 9)
     check_choice("run", run, tuple(_RUNS))
-    rows = next(r for r in range(math.isqrt(n), 0, -1) if n % r == 0)
-    if n > 4 * rows**2:
-        raise InputError(f"{n:,} cells make no near-square lattice. Try {math.isqrt(n) ** 2:,}.")
-    weights = Weights.lattice(rows, n // rows)
+    rows, cols = squarest(n)
+    weights = Weights.lattice(rows, cols)
     rng = np.random.default_rng(check_count("seed", seed, 0))
     second, variance = _RUNS[run]
     z1, z2 = rng.normal(0, math.sqrt(variance), (2, n))
     u1, u2 = rng.multivariate_normal([0, 0], [[1, -0.5], [-0.5, 1]], n, method="cholesky").T
-    v = 0.7 * math.sqrt(weights.n_links / n) * lattice_car(rows, n // rows, rng)
+    v = 0.7 * math.sqrt(weights.n_links / n) * lattice_car(rows, cols, rng)
     x = 0.5 + 0.8 * z1 + second * z2 + u2
     columns = {"id": np.arange(n), "y": 0.7 - 1.2 * x + v + u1, "x": x, "z1": z1, "z2": z2, "v": v}
     return pd.DataFrame(columns), weights

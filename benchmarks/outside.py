@@ -1,4 +1,4 @@
-"""Running a peer written in R, in a process of its own."""
+"""Running an outside peer in a process of its own."""
 
 import os
 import shutil
@@ -11,7 +11,7 @@ import pandas as pd
 PEERS = Path(__file__).parent / "peers"
 
 
-def has_package(name: str) -> bool:
+def has_r_package(name: str) -> bool:
     """Whether R and this package of it are installed."""
     if shutil.which("Rscript") is None:
         return False
@@ -26,7 +26,8 @@ def run_peer(
     with tempfile.TemporaryDirectory() as folder:
         for name, table in tables.items():
             table.to_csv(Path(folder) / f"{name}.csv", index=False)
-        command = ["Rscript", str(PEERS / script), folder, *map(str, args)]
+        runner = "Rscript" if script.endswith(".R") else os.environ["NEIGHBAYES_PYTHON"]
+        command = [runner, str(PEERS / script), folder, *map(str, args)]
         # Chains already fill the cores, and BLAS threads on top of them would slow the peer.
         subprocess.run(command, check=True, env={**os.environ, "OPENBLAS_NUM_THREADS": "1"})
         written = (path for path in Path(folder).glob("*.csv") if path.stem not in tables)

@@ -1,0 +1,65 @@
+"""log|I − ρW| over ρ's whole range, made accurate only where a likelihood needs it.
+
+It is interpolated in s, the logit of ρ's position in its range, in which the singularities at
+both ends become straight lines.
+"""
+
+import numpy as np
+
+from jaxspatial.linalg.spatial_filter import REACH, SpatialFilter
+from jaxspatial.linalg.tables import Table, tabulate
+
+_FIRST_NODES = (-REACH, -4, -1.5, 0.7, 1.7, 3, 5.5, REACH)
+_CLOSEST = 0.004  # nodes nearer than this would only amplify rounding
+
+
+class LogDeterminant:
+    """Exact from eigenvalues for a small W; otherwise a quintic spline through factorizations."""
+
+    def __init__(self, spatial_filter: SpatialFilter) -> None:
+        self.filter = spatial_filter
+        self.is_exact = spatial_filter.eigenvalues is not None
+        self._known = {float(spatial_filter.logit(0.0)): 0.0}
+        if not self.is_exact:
+            self.add(np.array(_FIRST_NODES))
+
+    def add(self, nodes: np.ndarray) -> bool:
+        """Factorize at these s. False if none of them was new."""
+        from scipy.interpolate import make_interp_spline
+
+        if self.is_exact:
+            return False
+        fresh: list[float] = []
+        for s in np.clip(nodes, -REACH, REACH).tolist():
+            if np.abs(np.array([*self._known, *fresh]) - s).min() > _CLOSEST:
+                fresh.append(s)
+        self._known.update(
+            zip(fresh, self.filter.logdet(self.filter.rho(np.array(fresh))), strict=True)
+        )
+        self._nodes, values = np.array(sorted(self._known.items())).T
+        self._spline, self._rough = (make_interp_spline(self._nodes, values, k) for k in (5, 3))
+        return bool(fresh)
+
+    def __call__(self, s: np.ndarray) -> np.ndarray:
+        return self.filter.logdet(self.filter.rho(s)) if self.is_exact else self._spline(s)
+
+    def _intervals(self, s: np.ndarray) -> np.ndarray:
+        return np.clip(np.searchsorted(self._nodes, s) - 1, 0, len(self._nodes) - 2)
+
+    def doubt(self, s: np.ndarray) -> np.ndarray:
+        """A generous estimate of the error: how far a cubic spline strays in the same interval."""
+        if self.is_exact:
+            return np.zeros(len(s))
+        probes = self._nodes[:-1] + np.diff(self._nodes) * np.array([[0.25], [0.5], [0.75]])
+        return np.abs(self._spline(probes) - self._rough(probes)).max(axis=0)[self._intervals(s)]
+
+    def refine(self, s: np.ndarray, tolerance: float) -> bool:
+        """Halve the intervals around these s whose doubt exceeds the tolerance."""
+        if self.is_exact:
+            return False
+        which = np.unique(self._intervals(s[self.doubt(s) > tolerance]))
+        return which.size > 0 and self.add((self._nodes[which] + self._nodes[which + 1]) / 2)
+
+    def table(self) -> Table:
+        """The current function, for compiled code."""
+        return tabulate(lambda s: self(s)[:, None], -REACH, REACH, 192)

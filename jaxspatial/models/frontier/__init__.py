@@ -1,0 +1,1 @@
+"""Stochastic frontiers with unit effects and spillovers of inefficiency."""

@@ -1,0 +1,83 @@
+"""The Gibbs blocks that every chain but NUTS shares: β, α and the variances given u."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspatial.kernels.noise import Shape, as_key, key_data
+from jaxspatial.linalg.dense import gaussian_draw
+from jaxspatial.models.frontier.panel import PRIOR_SHAPE, Panel, Parameters
+
+_SLICES = 4  # elliptical slices for one draw of a restricted β
+
+
+class Noise(NamedTuple):
+    delta: Any
+    effects: Any
+    gammas: Any  # for σ², σ²_unit and `rate`
+    rescale: Any  # a normal and an exponential
+    key: Any
+
+
+def draw_noise(panel: Panel, columns: int, rng: np.random.Generator, shape: Shape) -> Noise:
+    """Random inputs for `update`. `columns` is the number of inefficiencies for each unit."""
+    units, k = panel.unit_sums.shape
+    shapes = [PRIOR_SHAPE + panel.counts.sum() / 2, PRIOR_SHAPE + units / 2, 1 + units * columns]
+    return Noise(
+        rng.standard_normal((*shape, k)),
+        None if panel.has_effects is None else rng.standard_normal((*shape, units)),
+        rng.standard_gamma(shapes, (*shape, 3)),
+        np.stack([rng.standard_normal(shape), rng.standard_exponential(shape)], axis=-1),
+        None if panel.check is None else key_data(rng, shape),
+    )
+
+
+def _restricted_draw(panel: Panel, precision: Any, shift: Any, delta: Any, key: Any) -> jax.Array:
+    """Elliptical slice steps on a Gaussian cut down to the allowed δ."""
+    import blackjax
+
+    check, cov = panel.check, jnp.linalg.inv(precision)
+    assert check is not None
+    kernel = blackjax.elliptical_slice(
+        lambda d: jnp.where(check(d), 0.0, -jnp.inf), mean=cov @ shift, cov=cov
+    )
+    keys = jax.random.split(as_key(key), _SLICES)
+    return jax.lax.scan(lambda state, key: kernel.step(key, state), kernel.init(delta), keys)[
+        0
+    ].position
+
+
+def update(
+    panel: Panel, p: Parameters, u: jax.Array, own: jax.Array, noise: Noise
+) -> tuple[Parameters, jax.Array]:
+    """New parameters but for ρ, and new unit effects. β is drawn with α integrated out."""
+    k, target = len(p.delta), panel.outcome - panel.seen * u
+    precision, shift = jnp.eye(k), target.ravel() @ panel.design.reshape(-1, k)
+    sums = jnp.sum(target, axis=1)
+    shrink = p.sigma2_unit / (p.sigma2 + panel.counts * p.sigma2_unit)
+    if panel.has_effects is not None:
+        weighted = panel.unit_sums.T * shrink[None]
+        precision, shift = precision - weighted @ panel.unit_sums, shift - weighted @ sums
+    if panel.check is None:
+        delta = gaussian_draw(precision / p.sigma2, shift / p.sigma2, noise.delta)
+    else:
+        delta = _restricted_draw(panel, precision / p.sigma2, shift / p.sigma2, p.delta, noise.key)
+
+    effects, sigma2_unit = jnp.zeros(len(sums)), p.sigma2_unit
+    if panel.has_effects is not None:
+        sums -= panel.unit_sums @ delta
+        effects = shrink * sums + jnp.sqrt(shrink * p.sigma2) * noise.effects
+        sigma2_unit = (panel.variance_rate + effects @ effects / 2) / noise.gammas[1]
+        # Rescaling α and its sd together keeps small effects from freezing their variance.
+        weight = panel.counts @ effects**2
+        factor = effects @ sums / weight + jnp.sqrt(p.sigma2 / weight) * noise.rescale[0]
+        ratio = -(PRIOR_SHAPE + 0.5) * jnp.log(factor**2)
+        ratio += panel.variance_rate / sigma2_unit * (1 - factor**-2)
+        factor = jnp.where(-noise.rescale[1] < ratio, factor, 1)
+        effects, sigma2_unit = factor * effects, factor**2 * sigma2_unit
+    errors = panel.residuals(delta) - panel.seen * (u + effects[:, None])
+    sigma2 = (panel.variance_rate + jnp.sum(errors**2) / 2) / noise.gammas[0]
+    rate = noise.gammas[2] / (panel.rate_rate + jnp.sum(own))
+    return Parameters(delta, sigma2, sigma2_unit, rate, p.rho), effects

@@ -1,0 +1,95 @@
+"""The posterior as a log-density and as a NumPyro model, with α integrated out.
+
+A position has `delta`, `own` (the inverse softplus of rate·ũ), and `scalars`: log σ², log `rate`,
+then log σ²_unit and the logit of ρ if the model has them. `delta` is measured after taking the
+mean of u out of the intercept, which removes the ridge between the two.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspatial.models.frontier.chain import disperse
+from jaxspatial.models.frontier.panel import Panel, Parameters
+
+
+def _unpack(
+    panel: Panel, position: dict[str, Any]
+) -> tuple[Parameters, jax.Array, jax.Array, jax.Array]:
+    """The parameters, ũ, u, and the log-Jacobian of ρ."""
+    scalars = iter(position["scalars"])
+    sigma2, rate = jnp.exp(next(scalars)), jnp.exp(next(scalars))
+    sigma2_unit = jnp.zeros(()) if panel.has_effects is None else jnp.exp(next(scalars))
+    rho = jacobian = jnp.zeros(())
+    if panel.spillover is not None:
+        s, (low, high) = next(scalars), panel.rho_range
+        rho, jacobian = (
+            low + (high - low) * jax.nn.sigmoid(s),
+            -jax.nn.softplus(s) - jax.nn.softplus(-s),
+        )
+    own = jax.nn.softplus(position["own"]) / rate
+    u = panel.spread(rho, own)
+    return (
+        Parameters(
+            position["delta"] - panel.level * u.mean() * (panel.check is None),
+            sigma2,
+            sigma2_unit,
+            rate,
+            rho,
+        ),
+        own,
+        u,
+        jacobian,
+    )
+
+
+def _evaluate(panel: Panel, position: dict[str, Any]) -> tuple[jax.Array, dict[str, jax.Array]]:
+    p, own, u, jacobian = _unpack(panel, position)
+    loglik = panel.loglik(panel.residuals(p.delta) - panel.seen * u, p.sigma2, p.sigma2_unit)
+    # An exponential through a softplus is a logistic.
+    latent = jnp.sum(position["own"] - 2 * p.rate * own)
+    variables = {**panel.restore(p), "deviance": -2 * loglik, "own_inefficiency": own}
+    return loglik + latent + panel.log_prior(p) + jacobian, variables
+
+
+def logdensity(panel: Panel, position: dict[str, Any]) -> jax.Array:
+    """The log posterior density up to a constant."""
+    return _evaluate(panel, position)[0]
+
+
+def constrain(panel: Panel, position: dict[str, Any]) -> dict[str, jax.Array]:
+    """The model's variables at one position, with `own_inefficiency` and the `deviance`."""
+    return _evaluate(panel, position)[1]
+
+
+def program(panel: Panel, columns: int) -> None:
+    """The same as a NumPyro model."""
+    import numpyro
+    import numpyro.distributions as dist
+
+    count = 2 + (panel.has_effects is not None) + (panel.spillover is not None)
+    shapes = {"delta": panel.level.shape, "scalars": (count,), "own": (len(panel.counts), columns)}
+    position = {
+        name: numpyro.sample(name, dist.ImproperUniform(dist.constraints.real, (), shape))
+        for name, shape in shapes.items()
+    }
+    value, variables = _evaluate(panel, position)
+    numpyro.factor("posterior", value)
+    for name, values in variables.items():
+        numpyro.deterministic(name, values)
+
+
+def positions(
+    panel: Panel, inside: np.ndarray, columns: int, rng: np.random.Generator, chains: int
+) -> dict[str, np.ndarray]:
+    """Dispersed starting points."""
+    p, own = disperse(panel, inside, columns, rng, chains)
+    scalars = [np.log(p.sigma2), np.log(p.rate)]
+    if panel.has_effects is not None:
+        scalars.append(np.log(p.sigma2_unit))
+    if panel.spillover is not None:
+        scalars.append(np.log((p.rho - panel.rho_range[0]) / (panel.rho_range[1] - p.rho)))
+    raw = np.log(np.expm1(own * p.rate[:, None, None]))
+    return {"delta": p.delta, "scalars": np.column_stack(scalars), "own": raw}

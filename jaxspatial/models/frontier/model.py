@@ -1,0 +1,333 @@
+"""The `SpatialFrontier` class."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from jaxspatial._errors import InputError, check_choice, check_count, check_probability, warn
+from jaxspatial._memory import check_fits
+from jaxspatial._precision import require_float64
+from jaxspatial.data.columns import clean_columns
+from jaxspatial.data.design import build_design
+from jaxspatial.data.formula import evaluate, parse_formula
+from jaxspatial.inference.chains import Chains
+from jaxspatial.inference.model import BayesianModel, Labels
+from jaxspatial.inference.numpyro_nuts import NumPyroNuts
+from jaxspatial.inference.nuts import Nuts, Target
+from jaxspatial.inference.sampler import Arrays, Sampler
+from jaxspatial.linalg.spatial_filter import make_filter
+from jaxspatial.models.frontier import density, prepare
+from jaxspatial.models.frontier.chain import FrontierChain
+from jaxspatial.models.frontier.interwoven import Interwoven
+from jaxspatial.models.frontier.panel import Panel
+from jaxspatial.models.frontier.posterior import FrontierPosterior
+from jaxspatial.models.frontier.published import PAIRINGS, Published
+from jaxspatial.models.frontier.restrictions import TranslogRegularity, build_restrictions
+from jaxspatial.models.frontier.simulate import simulate
+from jaxspatial.models.frontier.sites import colour
+from jaxspatial.regularity.constraints import Frame
+from jaxspatial.weights.core import Weights
+
+_DEFAULT_SNAPSHOTS, _DEFAULT_VALUES = 500, 2**24
+
+
+class SpatialFrontier(BayesianModel[FrontierPosterior]):
+    """A stochastic frontier whose inefficiency spills over between neighbours.
+
+        yᵢₜ = xᵢₜ′β + αᵢ ± uᵢₜ + vᵢₜ,    uₜ = ρWuₜ + ũₜ,    ũ ~ Exponential(rate)
+
+    Args:
+        formula: With the outcome in logs.
+        weights: The neighbours. Without them ρ is zero.
+        unit, time: The columns that identify a row. The panel may be unbalanced. Without `time`
+            the data are a cross-section.
+        kind: "cost" adds u, and "production" subtracts it.
+        effects: "random" for the unit effects α, or None. "auto" has them in a panel.
+        rho: "nonnegative", which efficiency scores need; "full"; or "zero".
+        time_varying: False gives each unit one inefficiency for all periods.
+        mundlak: True adds each term's unit mean, as "mean(x)"; or a list of terms.
+        prior_efficiency: The prior median of exp(−ũ).
+        restrictions: A dict from terms to (low, high); a `TranslogRegularity`; or a list of
+            these and of `({term: coefficient, ...}, low)` pairs.
+        efficiency_draws: How many draws of ũ a posterior keeps. By default 500, or fewer if
+            they would exceed 2²⁴ values.
+        standardize: Whether to row-standardise the weights.
+        missing: "drop" leaves out rows with missing values.
+    """
+
+    methods = ("interwoven", *PAIRINGS, "nuts", "numpyro")
+
+    def __init__(
+        self,
+        formula: str,
+        data: pd.DataFrame,
+        *,
+        weights: Any = None,
+        unit: Hashable | None = None,
+        time: Hashable | None = None,
+        kind: str = "cost",
+        effects: str | None = "auto",
+        rho: str = "nonnegative",
+        time_varying: bool = True,
+        mundlak: bool | Sequence[str] = False,
+        prior_efficiency: float = 0.8,
+        restrictions: Any = None,
+        efficiency_draws: int | None = None,
+        standardize: bool = True,
+        missing: str = "raise",
+    ) -> None:
+        self._arguments = {name: value for name, value in locals().items() if name != "self"}
+        check_choice("kind", kind, ("cost", "production"))
+        check_choice("effects", effects, ("auto", "random", None))
+        check_choice("rho", rho, ("nonnegative", "full", "zero"))
+        if weights is None and rho == "full":
+            raise InputError("rho='full' needs weights=.")
+        self._design = design = build_design(
+            formula,
+            data,
+            weights,
+            unit,
+            missing,
+            time=time,
+            instrumented=False,
+            advice="pass time=",
+        )
+        self._arguments["data"] = data.copy()
+        self._regressors, notes = prepare.add_unit_means(design, mundlak)
+        self._title, self._notes, self._filter = (
+            f"SpatialFrontier({formula})",
+            [*design.notes, *notes],
+            None,
+        )
+        if design.weights is not None and rho != "zero":
+            self._filter = make_filter(design.weights, standardize)
+            if (self._filter.matrix.data < 0).any() or self._filter.matrix.diagonal().any():
+                raise InputError(
+                    "A frontier needs non-negative weights without self-links. See "
+                    "weights.without_self_links()."
+                )
+            self._notes.append(
+                f"Weights are {'row-standardised' if standardize else 'used as given'}."
+            )
+        has_effects = effects == "random" or (
+            effects == "auto" and len(design.ids) < len(self._regressors)
+        )
+        self._panel, sd = prepare.build_panel(
+            design,
+            self._regressors,
+            1 if kind == "cost" else -1,
+            self._filter,
+            rho == "nonnegative",
+            has_effects,
+            check_probability("prior_efficiency", prior_efficiency),
+        )
+        self._columns = self._panel.seen.shape[1] if time_varying else 1
+        self._inside = np.zeros(self._regressors.shape[1])
+        if restrictions:
+            self._restrict(restrictions, sd)
+        cells = len(design.ids) * self._columns
+        if efficiency_draws is None:
+            efficiency_draws = int(np.clip(_DEFAULT_VALUES // cells, 40, _DEFAULT_SNAPSHOTS))
+        self._snapshots = check_count("efficiency_draws", efficiency_draws)
+        check_fits(
+            24 * cells * self._snapshots, "The draws of inefficiency", "Lower efficiency_draws."
+        )
+        if (skew := prepare.skewness(self._panel, self._columns > 1)) < 0:
+            self._notes.append(
+                f"The residuals are skewed the wrong way for a {kind} frontier ({-skew:.2f}), so "
+                "the data show little inefficiency and scores will lean on the prior. Check kind=."
+            )
+            warn(self._notes[-1])
+
+    def _restrict(self, restrictions: Any, sd: float) -> None:
+        formula, data, kind = (self._arguments[name] for name in ("formula", "data", "kind"))
+        parsed, layout, (origin, matrix) = (
+            parse_formula(formula),
+            self._design.layout,
+            self._panel.frame,
+        )
+        rules = restrictions if isinstance(restrictions, list) else [restrictions]
+        named = [
+            name for rule in rules if isinstance(rule, TranslogRegularity) for name in rule.columns
+        ]
+        used = dict.fromkeys(named, False) | parsed.columns(data.columns)
+        table = clean_columns(data.iloc[layout.rows], used, layout.index)
+
+        def moved(other: pd.DataFrame) -> pd.DataFrame:
+            """The terms at other values. A unit's means describe the unit, so they stay."""
+            return self._regressors.assign(**evaluate(parsed.exogenous, other, fitted_on=table))
+
+        check, inside = build_restrictions(
+            restrictions, kind, table, self._regressors, moved, Frame(origin, sd * matrix)
+        )
+        affine = [(constant, slopes / sd) for constant, slopes in check.affine]
+        self._panel = self._panel._replace(
+            check=check._replace(frame=self._panel.frame, affine=affine)
+        )
+        self._inside = sd * inside
+        self._notes.append("Every draw meets the restrictions.")
+
+    @staticmethod
+    def simulate(
+        n: int = 100, periods: int = 10, *, scenario: int = 1, rho: float = 0.3, seed: int = 0
+    ) -> tuple[pd.DataFrame, Weights]:
+        """Data and rook weights from a published scenario: y = 1 + x + α + u + v.
+
+        `rate` is 4 in scenario 1 and 10 in scenario 2. The columns are firm, year, y, x and the
+        true own_inefficiency.
+        """
+        return simulate(n, periods, scenario, rho, seed)
+
+    def compare_weights(self, candidates: Mapping[str, Any], **settings: Any) -> pd.DataFrame:
+        """Sample this model under each of some weights, and tabulate DIC and ρ, best first.
+
+        A candidate of None has no spillovers. `settings` go to `sample`.
+        """
+        if not isinstance(candidates, Mapping) or not candidates:
+            raise InputError("candidates must be a dict from names to weights.")
+        rho = self._arguments["rho"].replace("zero", "nonnegative")
+        models = {
+            name: SpatialFrontier(
+                **self._arguments | {"weights": w, "rho": "zero" if w is None else rho}
+            )
+            for name, w in candidates.items()
+        }
+        rows = {}
+        for name, model in models.items():
+            post = model.sample(**settings)
+            table = post.summary().reindex(["rho"]).iloc[0][["median", "hdi_lower", "hdi_upper"]]
+            rows[name] = pd.concat([post.dic(), table.add_prefix("rho_")])
+        return pd.DataFrame(rows).T.sort_values("dic").rename_axis("weights")
+
+    # The posterior for other samplers
+
+    def _positions(self, rng: np.random.Generator, chains: int) -> Arrays:
+        return density.positions(self._panel, self._inside, self._columns, rng, chains)
+
+    def logdensity(self, position: dict[str, jax.Array]) -> jax.Array:
+        """The log posterior density up to a constant, with α integrated out. Needs 64-bit JAX."""
+        require_float64("logdensity")
+        return density.logdensity(jax.tree.map(jnp.asarray, self._panel), position)
+
+    def initial_position(self, seed: int = 0) -> dict[str, np.ndarray]:
+        """A random starting point for `logdensity`."""
+        return {name: x[0] for name, x in self._positions(np.random.default_rng(seed), 1).items()}
+
+    def constrain(self, position: dict[str, jax.Array]) -> dict[str, Any]:
+        """The variables at one position, with `own_inefficiency` and `deviance`. Needs 64 bits."""
+        require_float64("constrain")
+        return density.constrain(jax.tree.map(jnp.asarray, self._panel), position)
+
+    def numpyro_model(self) -> None:
+        """The same posterior as a NumPyro model. Needs 64-bit JAX."""
+        require_float64("numpyro_model")
+        density.program(jax.tree.map(jnp.asarray, self._panel), self._columns)
+
+    @cached_property
+    def _colouring(self) -> Any:
+        return self._filter and colour(sparse.csr_array(self._filter.matrix))
+
+    def _sampler(self, method: str, warmup: int) -> Sampler:
+        shared = self._panel, self._columns, self._inside
+        if method == "interwoven":
+            return Interwoven(*shared, self._colouring)
+        if method in PAIRINGS:
+            return Published(*shared, method)
+        keep = (*self._labels().dims, "deviance")
+        block = int(np.clip(100_000 // self._panel.seen.size, 2, 100))
+        if method == "nuts":
+            target = Target(density.logdensity, self._panel, self._positions, dict, _Recorded(keep))
+            return Nuts(target, block)
+        dense = ("delta", "scalars")
+        return NumPyroNuts(
+            _Program(self._columns), self._panel, warmup, keep, dense, block, self._positions
+        )
+
+    def _draw(self, chains: Chains, draws: int, thin: int) -> tuple[Arrays, Arrays]:
+        """Pause at evenly spaced draws to copy each chain's ũ."""
+        count = min(draws, -(-self._snapshots // chains.count))
+        stops, pieces = np.arange(1, count + 1) * draws // count, []
+        own = np.empty((chains.count, count, len(self._panel.counts), self._columns))
+        for k, length in enumerate(np.diff(stops, prepend=0).tolist()):
+            pieces.append(chains.draw(length, thin))
+            if isinstance(chains.sampler, FrontierChain):
+                own[:, k] = chains.state.own
+            else:
+                position = (
+                    chains.state[0].position if isinstance(chains.sampler, Nuts) else chains.state.z
+                )
+                own[:, k] = (
+                    np.logaddexp(position["own"], 0) / pieces[-1][0]["rate"][:, -1, None, None]
+                )
+        variables, statistics = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *pieces)
+        statistics["snapshot"] = np.full((chains.count, draws), -1)
+        statistics["snapshot"][:, stops - 1] = np.arange(own[..., 0, 0].size).reshape(
+            chains.count, -1
+        )
+        if "deviance" in variables:
+            statistics["deviance"] = variables.pop("deviance")
+        chains.extras["own_inefficiency"] = (
+            ("sample", "unit", "column"),
+            own.reshape(-1, *own.shape[2:]),
+        )
+        return variables, statistics
+
+    def _labels(self) -> Labels:
+        present = {
+            "rho": self._filter,
+            "rate": True,
+            "sigma2": True,
+            "sigma2_unit": self._panel.has_effects,
+        }
+        scalars: dict[str, list[str]] = {
+            name: [] for name, there in present.items() if there is not None
+        }
+        return Labels({"beta": ["term"], **scalars}, {"term": list(self._regressors)})
+
+    def _posterior(
+        self, draws: xr.Dataset, stats: xr.Dataset, info: dict[str, Any]
+    ) -> FrontierPosterior:
+        names = {
+            dim: self._arguments[dim] and str(self._arguments[dim]) for dim in ("unit", "time")
+        }
+        info = {
+            "model": self._title,
+            **info,
+            "kind": self._arguments["kind"],
+            "columns": names,
+            "notes": self._notes,
+        }
+        constants = prepare.constants(self._design, self._regressors, self._filter)
+        return FrontierPosterior(draws, stats=stats, constants=constants, info=info)
+
+    def __repr__(self) -> str:
+        return (
+            f"{self._title} on {len(self._design.ids):,} units and {len(self._regressors):,} rows"
+        )
+
+
+@dataclass(frozen=True)
+class _Program:
+    columns: int
+
+    def __call__(self, data: Panel) -> None:
+        density.program(data, self.columns)
+
+
+@dataclass(frozen=True)
+class _Recorded:
+    """What NUTS records for each draw, in place of a position with every ũ."""
+
+    names: tuple[str, ...]
+
+    def __call__(self, data: Panel, position: Any) -> dict[str, jax.Array]:
+        variables = density.constrain(data, position)
+        return {name: variables[name] for name in self.names}

@@ -1,0 +1,100 @@
+"""The data as dense (unit, period) arrays, and the pieces of likelihood that all methods share.
+
+Everything is written as a cost frontier, y = Xβ + α + u + v, with y and X negated for production.
+Inefficiency has one column for each period, or a single column if it is time-invariant.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspatial.linalg.spillover import Spillover
+from jaxspatial.regularity.constraints import Check, Frame
+
+SHORT_OF_SINGULAR = 1 - 1e-4  # ρ's range, as a share of the one that W allows
+PRIOR_SHAPE = 0.5  # of both variances' inverse gamma priors
+
+
+class Parameters(NamedTuple):
+    """`delta` is whitened β. `sigma2_unit` is 0 without unit effects, and `rho` without weights."""
+
+    delta: Any
+    sigma2: Any
+    sigma2_unit: Any
+    rate: Any
+    rho: Any
+
+
+class Panel(NamedTuple):
+    """Cells without an observation are zero in `outcome`, `design` and `seen`."""
+
+    outcome: Any  # (unit, period), less its least-squares fit
+    design: Any  # (unit, period, k), orthonormal
+    seen: Any
+    counts: Any  # (unit,)
+    unit_sums: Any  # (unit, k), of `design`
+    level: Any  # the δ that adds 1 to every row, or zeros if none does
+    frame: Frame  # from δ to β
+    variance_rate: Any  # of the variances' priors
+    rate_rate: Any  # of `rate`'s prior
+    rho_range: Any
+    spillover: Spillover | None
+    check: Check | None
+    has_effects: Any  # () if so, None if not: structure that compiled code can branch on
+
+    @property
+    def rho_ceiling(self) -> Any:
+        """Just above ρ's range, where I − ρW turns singular."""
+        return self.rho_range[1] / SHORT_OF_SINGULAR
+
+    def typical(self, p: Parameters) -> jax.Array:
+        """The prior mean of u, if W is row-standardised."""
+        return 1 / (p.rate * (1 - p.rho / self.rho_ceiling))
+
+    def allows(self, rho: jax.Array) -> jax.Array:
+        """Whether ρ is within its range."""
+        return (rho >= self.rho_range[0]) & (rho <= self.rho_range[1])
+
+    def spread(self, rho: jax.Array, own: jax.Array) -> jax.Array:
+        """u from ũ."""
+        return own if self.spillover is None else self.spillover.solve(rho, own)
+
+    def filter(self, rho: jax.Array, u: jax.Array) -> jax.Array:
+        """ũ from u."""
+        return u if self.spillover is None else u - rho * self.spillover.matrix.times(u)
+
+    def residuals(self, delta: jax.Array) -> jax.Array:
+        """y − Xβ."""
+        return self.outcome - (self.design.reshape(-1, len(delta)) @ delta).reshape(
+            self.outcome.shape
+        )
+
+    def loglik(self, errors: jax.Array, sigma2: jax.Array, sigma2_unit: jax.Array) -> jax.Array:
+        """The log-likelihood of α + v, which is zero in unseen cells, with α integrated out."""
+        total = jnp.sum(errors**2) / sigma2 + jnp.sum(self.counts) * jnp.log(2 * np.pi * sigma2)
+        if self.has_effects is not None:
+            inflation = 1 + self.counts * sigma2_unit / sigma2
+            shared = sigma2_unit / sigma2**2 * jnp.sum(errors, axis=1) ** 2 / inflation
+            total += jnp.sum(jnp.log(inflation) - shared)
+        return -total / 2
+
+    def log_prior(self, p: Parameters) -> jax.Array:
+        """The prior density of δ, the logs of the variances and of `rate`, and ρ."""
+        variances = [p.sigma2] + [p.sigma2_unit] * (self.has_effects is not None)
+        total = jnp.log(p.rate) - self.rate_rate * p.rate
+        total -= sum(PRIOR_SHAPE * jnp.log(v) + self.variance_rate / v for v in variances)
+        allowed = self.allows(p.rho)
+        return jnp.where(
+            allowed if self.check is None else allowed & self.check(p.delta), total, -jnp.inf
+        )
+
+    def restore(self, p: Parameters) -> dict[str, Any]:
+        """The model's variables, over any leading axes."""
+        variables = {"beta": self.frame.beta(p.delta), "rate": p.rate, "sigma2": p.sigma2}
+        if self.spillover is not None:
+            variables["rho"] = p.rho
+        if self.has_effects is not None:
+            variables["sigma2_unit"] = p.sigma2_unit
+        return variables

@@ -1,0 +1,130 @@
+"""From a checked design to a `Panel`, and to the arrays that a posterior keeps."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.linalg import solve_triangular
+
+from jaxspatial._errors import InputError, check_choice, listing
+from jaxspatial.data.align import Layout
+from jaxspatial.data.design import Design
+from jaxspatial.data.formula import INTERCEPT
+from jaxspatial.data.rank import check_full_rank, find_dependence
+from jaxspatial.linalg.spatial_filter import SpatialFilter
+from jaxspatial.linalg.spillover import build_spillover, solvable_range
+from jaxspatial.models.frontier.panel import SHORT_OF_SINGULAR, Panel
+from jaxspatial.regularity.constraints import Frame
+
+_PSEUDO_VARIANCE = 0.01  # each variance's one prior observation, as a share of the OLS residuals'
+
+
+def on_grid(layout: Layout, rows: np.ndarray) -> np.ndarray:
+    """Rows as a (unit, period, ...) array, with zeros where nothing was observed."""
+    periods = np.zeros_like(layout.units) if layout.periods is None else layout.periods
+    grid = np.zeros((len(layout.ids), periods.max() + 1, *rows.shape[1:]), dtype=rows.dtype)
+    grid[layout.units, periods] = rows
+    return grid
+
+
+def add_unit_means(design: Design, mundlak: bool | Sequence[str]) -> tuple[pd.DataFrame, list[str]]:
+    """The regressors with Mundlak's means, and a note of any that would add nothing."""
+    x, skipped = design.exogenous, []
+    slopes = [term for term in x if term != INTERCEPT]
+    chosen = (
+        slopes
+        if mundlak is True
+        else [mundlak]
+        if isinstance(mundlak, str)
+        else list(mundlak or ())
+    )
+    for term in chosen:
+        check_choice("A Mundlak term", term, slopes)
+        wider = x.assign(
+            **{f"mean({term})": x[term].groupby(design.layout.units).transform("mean")}
+        )
+        if mundlak is True and find_dependence(wider):
+            skipped.append(term)
+        else:
+            x = wider
+    check_full_rank(pd.concat([x, design.outcome], axis=1))
+    return x, [f"The unit means of {listing(skipped)} are collinear, and left out."] * bool(skipped)
+
+
+def build_panel(
+    design: Design,
+    regressors: pd.DataFrame,
+    sign: int,
+    spatial: SpatialFilter | None,
+    nonnegative: bool,
+    has_effects: bool,
+    prior_efficiency: float,
+) -> tuple[Panel, float]:
+    """The panel without restrictions, and the least-squares residuals' sd."""
+    layout, x, y = design.layout, regressors.to_numpy(), design.outcome.to_numpy()[:, 0]
+    means = x.mean(axis=0) * (np.arange(x.shape[1]) > 0) * (regressors.columns[0] == INTERCEPT)
+    basis, triangle = np.linalg.qr(x - means)
+    inverse = solve_triangular(triangle, np.eye(len(triangle)))
+    inverse[0] -= means @ inverse
+    residuals = y - basis @ (basis.T @ y)
+    seen, white, sd = (
+        on_grid(layout, np.ones(len(y))),
+        on_grid(layout, sign * basis),
+        residuals.std(),
+    )
+    if has_effects and seen.sum(axis=1).max() < 2:
+        raise InputError("Unit effects need units with several periods. Pass effects=None.")
+    low, high = (0.0, 1.0) if spatial is None else solvable_range(spatial)
+    level = white.sum(axis=(0, 1))
+    panel = Panel(
+        outcome=on_grid(layout, sign * residuals),
+        design=white,
+        seen=seen,
+        counts=seen.sum(axis=1),
+        unit_sums=white.sum(axis=1),
+        level=level if np.isclose(level @ level, len(y), rtol=1e-10) else 0 * level,
+        frame=Frame(inverse @ (basis.T @ y), inverse),
+        variance_rate=np.float64(_PSEUDO_VARIANCE * sd**2 / 2),
+        rate_rate=np.float64(-np.log(prior_efficiency)),
+        rho_range=SHORT_OF_SINGULAR * np.array([0 if nonnegative else low, high]),
+        spillover=spatial and build_spillover(spatial),
+        check=None,
+        has_effects=() if has_effects else None,
+    )
+    return panel, float(sd)
+
+
+def skewness(panel: Panel, time_varying: bool) -> float:
+    """Of the least-squares residuals, at the level where inefficiency shows. Positive is right."""
+    means = panel.outcome.sum(axis=1) / panel.counts
+    values = means
+    if time_varying:
+        within = panel.has_effects is not None and panel.counts.max() > 2
+        values = (panel.outcome - within * means[:, None])[panel.seen > 0]
+    values = values - values.mean()
+    return float(np.mean(values**3) / np.mean(values**2) ** 1.5)
+
+
+def constants(
+    design: Design, regressors: pd.DataFrame, spatial: SpatialFilter | None
+) -> xr.Dataset:
+    """The data that a posterior keeps, so that it works the same after saving and loading."""
+    layout, cell = design.layout, ("unit", "time")
+    variables: dict[str, Any] = {
+        "seen": (cell, on_grid(layout, np.ones(len(regressors), dtype=bool))),
+        "outcome": (cell, on_grid(layout, design.outcome.to_numpy()[:, 0])),
+        "regressors": ((*cell, "term"), on_grid(layout, regressors.to_numpy())),
+    }
+    if spatial is not None:
+        links = spatial.matrix.tocoo()
+        parts = {"from": links.row, "to": links.col, "value": links.data}
+        variables |= {f"link_{part}": ("link", values) for part, values in parts.items()}
+    times = pd.Index([0]) if layout.times is None else layout.times
+    if isinstance(times, pd.PeriodIndex) or getattr(times, "tz", None):
+        times = times.astype(str)  # netCDF has neither periods nor time zones
+    return xr.Dataset(
+        variables,
+        {"unit": layout.ids.to_numpy(), "time": times.to_numpy(), "term": list(regressors)},
+    )

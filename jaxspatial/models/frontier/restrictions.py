@@ -1,0 +1,175 @@
+"""Inequality restrictions on a frontier's coefficients."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxspatial._errors import InputError, check_choice, listing
+from jaxspatial.regularity import translog
+from jaxspatial.regularity.barrier import Quadratic, count_walls, find_inside, follow
+from jaxspatial.regularity.checks import smallest_set
+from jaxspatial.regularity.conditions import Polynomial, polynomial
+from jaxspatial.regularity.constraints import Check, Constraints, Frame
+from jaxspatial.regularity.regions import Space, resolve
+
+_HOW = (
+    "restrictions must be a TranslogRegularity; a dict from terms to (low, high), with None for "
+    "no bound; or a list of those and of ({term: coefficient, ...}, low) pairs."
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TranslogRegularity:
+    """Keeps a translog or Cobb–Douglas frontier increasing and concave on a region.
+
+    The formula's terms in these columns must be at most quadratic in their logs. Each column is
+    given in levels.
+
+    Attributes:
+        prices: For a cost frontier. The outcome and the other prices must enter relative to the
+            last of these, which makes the frontier homogeneous.
+        outputs: For a cost frontier, which must increase in them.
+        inputs: For a production frontier.
+        others: Columns, such as time, that enter in levels and interact with those above.
+        region: A `Box`, `Points`, "observations", or a list of these.
+        concave: Whether to impose concavity, in prices or inputs, beside monotonicity.
+    """
+
+    prices: Sequence[str] = ()
+    outputs: Sequence[str] = ()
+    inputs: Sequence[str] = ()
+    others: Sequence[str] = ()
+    region: Any = "observations"
+    concave: bool = True
+
+    @property
+    def columns(self) -> list[str]:
+        """All the columns, in the order of a point's coordinates."""
+        return [*self.prices, *self.inputs, *self.outputs, *self.others]
+
+
+def _slopes(
+    rule: TranslogRegularity, table: pd.DataFrame, design: pd.DataFrame, moved: Any
+) -> np.ndarray:
+    """The frontier's a and G in terms of β, read off the formula at nearby points.
+
+    `moved(table)` evaluates the formula's terms on another table.
+    """
+    names, k = rule.columns, len(rule.prices)
+    logged = np.arange(len(names)) < len(names) - len(rule.others)
+    x = np.where(logged, np.log(np.where(logged, table[names], 1)), table[names])
+
+    def terms_at(point: np.ndarray) -> np.ndarray:
+        values = np.where(logged, np.exp(np.where(logged, point, 0)), point)
+        return moved(
+            table.assign(**dict(zip(names, np.broadcast_to(values, x.shape).T, strict=True)))
+        ).to_numpy()
+
+    # Central differences are exact for a quadratic. Every row must give the same ones.
+    centre, unit = x.mean(axis=0), np.eye(len(names))
+
+    def gradient(point: np.ndarray) -> np.ndarray:
+        return np.array([(terms_at(point + e) - terms_at(point - e)) / 2 for e in unit])
+
+    first = gradient(centre)
+    second = np.array([gradient(centre + e) - first for e in unit])
+    g, offset = second[:, :, 0], x - centre
+    predicted = (
+        terms_at(centre) + offset @ first[:, 0] + np.einsum("ri,rj,ijk->rk", offset, offset, g) / 2
+    )
+    wrong = ~(np.abs(predicted - design).max() <= 1e-7 * np.abs(design).max())
+    if k:
+        wrong |= np.abs(first[:k, 0].sum(axis=0)) + np.abs(g[:k].sum(axis=0)).max(axis=0) > 1e-7
+    if wrong.any():
+        raise InputError(
+            f"The terms {listing(design.columns[wrong])} do not belong to a translog in "
+            f"{listing(names)}. They must be quadratic in the logs, with prices relative to the "
+            "last; list any column that they interact with in others=."
+        )
+    slopes = np.pad(
+        np.concatenate([(first[:, 0] - np.tensordot(centre, g, 1))[None], g]),
+        ((0, 0), (0, 0), (1, 0)),
+    )
+    slopes[np.abs(slopes) < 1e-9] = 0
+    if k:
+        slopes[0, k - 1, 0] = 1  # the last price divides the outcome
+    return slopes
+
+
+def _translog_conditions(
+    rule: TranslogRegularity, kind: str, slopes: np.ndarray
+) -> list[Polynomial]:
+    k, count = len(rule.prices), len(rule.columns) - len(rule.others)
+    if (rule.inputs if kind == "cost" else [*rule.prices, *rule.outputs]) or count == 0:
+        raise InputError("Name prices and outputs for a cost frontier, or inputs for production.")
+    roots = [0] * count + [1] * len(rule.others)
+    conditions = [translog.increasing("monotone", roots, slopes, i, 0) for i in range(count)]
+    curved = k - 1 if kind == "cost" else count
+    if rule.concave and curved > 0:
+        conditions.append(translog.concave("concave", roots, slopes, curved, 0))
+    return conditions
+
+
+def _linear_rows(rule: Any, terms: list[str]) -> list[np.ndarray]:
+    """Rows r with r·[1, β] ≥ 0."""
+    try:
+        pairs = [rule]
+        if isinstance(rule, Mapping):
+            ends = [
+                (name, sign, end)
+                for name, (low, high) in rule.items()
+                for sign, end in ((1, low), (-1, high))
+            ]
+            pairs = [
+                ({name: sign}, sign * end)
+                for name, sign, end in ends
+                if end is not None and abs(end) != np.inf
+            ]
+        rows = [
+            np.array([-low, *(weights.get(term, 0) for term in terms)], float)
+            for weights, low in pairs
+        ]
+    except (AttributeError, TypeError, ValueError):
+        raise InputError(_HOW) from None
+    for name in (name for weights, _ in pairs for name in weights):
+        check_choice("A restricted term", name, terms)
+    return rows
+
+
+def build_restrictions(
+    restrictions: Any,
+    kind: str,
+    table: pd.DataFrame,
+    design: pd.DataFrame,
+    moved: Any,
+    frame: Frame,
+) -> tuple[Check, np.ndarray]:
+    """The check on δ, and an allowed δ near least squares. `frame` has unit standard errors."""
+    constraints = Constraints(frame)
+    for rule in restrictions if isinstance(restrictions, list) else [restrictions]:
+        if not isinstance(rule, TranslogRegularity):
+            for row in _linear_rows(rule, list(design.columns)):
+                condition = polynomial(
+                    "restriction", [1], np.zeros((1, 1)), row[None, None, None], 0
+                )
+                constraints.add(condition, np.ones((1, 1)))
+            continue
+        names, positive = tuple(rule.columns), len(rule.columns) - len(rule.others)
+        space = Space(names, positive, positive, table[list(names)].to_numpy(dtype=float))
+        space.check(space.observed, "data")
+        cells = resolve(rule.region, space)
+        if cells.everywhere or len(cells.segments):
+            raise InputError("A frontier's region is made of boxes and points.")
+        for condition in _translog_conditions(rule, kind, _slopes(rule, table, design, moved)):
+            constraints.add(condition, smallest_set(condition, cells, None).grid.points())
+    zero = np.zeros(design.shape[1])
+    inside = find_inside(constraints, zero, constraints.holds)
+    if inside is None:
+        raise InputError("No coefficients meet the restrictions strictly. Loosen them.")
+    walls = max(count_walls(constraints, inside), 1)
+    bowl, heavy = Quadratic(zero, np.eye(len(zero))), max(inside @ inside, 1) / walls
+    *_, (_, inside) = follow(bowl, constraints, inside, heavy, 1 / walls)
+    return constraints.check(), inside

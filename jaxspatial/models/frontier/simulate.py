@@ -1,0 +1,31 @@
+"""The two published simulation scenarios."""
+
+import numpy as np
+import pandas as pd
+
+from jaxspatial._errors import InputError, check_choice, check_count
+from jaxspatial.linalg.spatial_filter import SpatialFilter
+from jaxspatial.weights.builders import squarest
+from jaxspatial.weights.core import Weights
+
+_RATES = {1: 4.0, 2: 10.0}
+
+
+def simulate(
+    n: int, periods: int, scenario: int, rho: float, seed: int
+) -> tuple[pd.DataFrame, Weights]:
+    """A cost frontier on a rook lattice, with σ² = 0.01 and σ²_unit = 0.05."""
+    check_choice("scenario", scenario, tuple(_RATES))
+    if not -1 < rho < 1:
+        raise InputError(f"rho must lie between -1 and 1, not {rho!r}.")
+    weights = Weights.lattice(*squarest(check_count("n", n, 4)))
+    rng, shape = (
+        np.random.default_rng(check_count("seed", seed, 0)),
+        (n, check_count("periods", periods)),
+    )
+    own, x = rng.exponential(1 / _RATES[scenario], shape), rng.standard_normal(shape)
+    u = SpatialFilter(weights.row_standardized().sparse).lu(rho).solve(own)
+    y = 1 + x + rng.normal(0, 0.05**0.5, (n, 1)) + u + rng.normal(0, 0.1, shape)
+    firm, year = np.indices(shape)
+    columns = {"firm": firm, "year": year + 1, "y": y, "x": x, "own_inefficiency": own}
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}), weights

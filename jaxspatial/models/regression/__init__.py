@@ -1,0 +1,1 @@
+"""Spatial lag and error models, with district effects."""

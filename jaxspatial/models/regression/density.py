@@ -1,0 +1,118 @@
+"""The posterior as a pure-JAX log-density and as a NumPyro model.
+
+A position has `delta` (whitened coefficients), `log_sigma2`, and `x`: whichever of the logits of
+φ and τ and log κ the model has.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspatial.linalg.spatial_filter import REACH
+from jaxspatial.linalg.tables import Table
+from jaxspatial.models.regression.moments import LOG_RATIO_RANGE, Moments, Units
+from jaxspatial.models.regression.structure import Strata
+from jaxspatial.models.regression.surface import Surface
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Data:
+    """`rows` is there only for the NumPyro model."""
+
+    moments: Moments
+    logdets: tuple[Table | None, Table | None]
+    bounds: Any  # (2, 2), for φ and τ
+    units: Units
+    rows: Strata | None
+    active: tuple[bool, ...] = field(metadata={"static": True})
+
+    def unpack(self, x: Any, xp: Any = jnp) -> tuple[Any, Any, Any]:
+        """φ, τ and log κ, over any leading axes."""
+        zero, columns = xp.zeros(x.shape[:-1]), iter(xp.moveaxis(x, -1, 0))
+        phi, tau, log_ratio = (next(columns) if on else zero for on in self.active)
+        phi, tau = (
+            low + (high - low) / (1 + xp.exp(-s)) if on else zero
+            for (low, high), s, on in zip(self.bounds, (phi, tau), self.active, strict=False)
+        )
+        return phi, tau, log_ratio
+
+    def outside_terms(self, x: jax.Array) -> jax.Array:
+        """The log-determinants, and the uniform priors on φ, τ and κ/(1 + κ)."""
+        total = -jnp.sum(jnp.logaddexp(x, 0) + jnp.logaddexp(-x, 0))
+        for k, table in enumerate(table for table in self.logdets if table is not None):
+            total += table.at(x[k])[0]
+        return total
+
+    def restore(self, delta: Any, x: Any, sigma2: Any, xp: Any = np) -> dict[str, Any]:
+        """The model's variables."""
+        phi, tau, log_ratio = self.unpack(x, xp)
+        sigma2 = sigma2 * self.units.sigma**2
+        variables = {"beta": self.units.beta(delta, phi), "sigma2": sigma2}
+        optional = {"rho_lag": phi, "rho_error": tau, "sigma2_unit": sigma2 * xp.exp(log_ratio)}
+        return variables | {
+            n: v for (n, v), on in zip(optional.items(), self.active, strict=True) if on
+        }
+
+
+def build_data(surface: Surface, with_rows: bool = False) -> Data:
+    """The arrays for compiled code, with the log-determinants as they now stand."""
+    lag, error = (logdet and logdet.table() for logdet in surface.logdets)
+    bounds = np.array(
+        [logdet.filter.bounds if logdet else (0.0, 0.0) for logdet in surface.logdets]
+    )
+    rows = surface.strata if with_rows else None
+    return Data(
+        surface.moments, (lag, error), bounds, surface.units, rows, tuple(surface.active.tolist())
+    )
+
+
+def _support(data: Data, x: jax.Array) -> jax.Array:
+    """0 within the coordinates' ranges, and −inf beyond."""
+    low, high = np.array([(-REACH, REACH), (-REACH, REACH), LOG_RATIO_RANGE])[list(data.active)].T
+    return jnp.where(jnp.all((x >= low) & (x <= high)), 0, -jnp.inf)
+
+
+def logdensity(data: Data, position: dict[str, jax.Array]) -> jax.Array:
+    """The log posterior density up to a constant."""
+    x, log_sigma2 = position.get("x", jnp.zeros(0)), position["log_sigma2"]
+    phi, tau, log_ratio = data.unpack(x)
+    gram, logs = data.moments.at(tau, log_ratio)
+    c = jnp.concatenate([-position["delta"], jnp.stack([-phi, jnp.ones(())])])
+    fit = data.moments.dof * log_sigma2 + logs + c @ gram @ c * jnp.exp(-log_sigma2)
+    return data.outside_terms(x) + _support(data, x) - fit / 2
+
+
+def constrain(data: Data, position: dict[str, Any], xp: Any = np) -> dict[str, Any]:
+    """The model's variables at positions with any leading axes."""
+    delta = position["delta"]
+    return data.restore(
+        delta, position.get("x", delta[..., :0]), xp.exp(position["log_sigma2"]), xp
+    )
+
+
+def program(data: Data) -> None:
+    """The NumPyro model, which forms every row's residual instead of using the moments."""
+    import numpyro
+    import numpyro.distributions as dist
+
+    assert data.rows is not None
+    shapes = {"delta": data.units.center.shape, "log_sigma2": (), "x": (sum(data.active),)}
+    position = {
+        name: numpyro.sample(name, dist.ImproperUniform(dist.constraints.real, (), shape))
+        for name, shape in shapes.items()
+        if shape != (0,)
+    }
+    x, log_sigma2 = position.get("x", jnp.zeros(0)), position["log_sigma2"]
+    phi, tau, log_ratio = data.unpack(x)
+    c = jnp.concatenate([-position["delta"], jnp.stack([-phi, jnp.ones(())])])
+    residual = data.rows.plain @ c - (tau * (data.rows.lagged @ c) if data.active[1] else 0)
+    inflation = 1 + data.rows.size * jnp.exp(log_ratio) if data.active[2] else jnp.ones(1)
+    fit = jnp.sum(residual**2 / inflation) * jnp.exp(-log_sigma2) + jnp.sum(jnp.log(inflation))
+    numpyro.factor("likelihood", -(fit + data.moments.dof * log_sigma2) / 2)
+    numpyro.factor("determinants_and_priors", data.outside_terms(x) + _support(data, x))
+    for name, value in constrain(data, position, jnp).items():
+        numpyro.deterministic(name, value)

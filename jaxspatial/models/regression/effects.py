@@ -1,0 +1,85 @@
+"""What follows from parameter values: impacts, multipliers, residuals and district effects."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from jaxspatial._errors import InputError
+from jaxspatial.data.formula import INTERCEPT
+from jaxspatial.linalg.multipliers import diagonals, mean_own_lag, mean_total_lag
+from jaxspatial.models.regression.problem import Problem
+
+KINDS = ["direct", "indirect", "total"]
+
+
+def impact_labels(problem: Problem) -> pd.MultiIndex:
+    """(term, impact), for every regressor but the intercept and the Durbin lags."""
+    terms = problem.regressors.columns[: problem.regressors.shape[1] - len(problem.durbin)]
+    if list(terms) == [INTERCEPT]:
+        raise InputError("The model has no regressor whose impacts could be computed.")
+    return pd.MultiIndex.from_product(
+        [terms.drop(INTERCEPT, errors="ignore"), KINDS], names=["term", "impact"]
+    )
+
+
+def impacts(problem: Problem, beta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+    """Average effects on a unit's own outcome, on the others', and on all: (vector, label)."""
+    terms, columns = impact_labels(problem).unique("term"), problem.regressors.columns
+    own, lagged = beta[:, columns.get_indexer(terms)], np.zeros((len(beta), len(terms)))
+    lagged[:, terms.get_indexer(problem.durbin)] = beta[:, len(columns) - len(problem.durbin) :]
+    reach = np.zeros((2, 1))
+    if problem.lag is not None:
+        reach = np.array([mean_own_lag(problem.lag, phi), mean_total_lag(problem.lag, phi)])
+    elif problem.spatial is not None:
+        reach = (
+            np.array([[problem.spatial.matrix.trace()], [problem.spatial.matrix.sum()]])
+            / problem.spatial.n
+        )
+    direct, total = own + (phi[:, None] * own + lagged) * reach[:, :, None]
+    return np.stack([direct, total - direct, total], axis=2).reshape(len(beta), -1)
+
+
+def multipliers(problem: Problem, estimate: float, lower: float, upper: float) -> pd.DataFrame:
+    """Each unit's own multiplier at φ's estimate, and its range as φ runs over an interval."""
+    if problem.lag is None:
+        raise InputError("Without a spatial lag every unit's own multiplier is 1.")
+    phi = problem.lag.rho(problem.lag.logit(np.array([estimate, lower, upper])))
+    values = diagonals(problem.lag, phi)
+    low = np.minimum(values.min(axis=0), 1) if lower < 0 < upper else values.min(axis=0)
+    return pd.DataFrame(
+        {"estimate": values[0], "lower": low, "upper": values.max(axis=0)}, problem.ids
+    )
+
+
+def filtered_errors(problem: Problem, beta: np.ndarray, scalars: Mapping[str, float]) -> np.ndarray:
+    """For each row, its unit's effect plus its own innovation."""
+    errors = problem.outcome - problem.regressors.to_numpy() @ beta
+    errors -= scalars.get("rho_lag", 0) * problem.lagged_outcome()
+    if problem.error is not None:
+        errors -= (
+            scalars["rho_error"]
+            * problem.structure.lag(problem.error.matrix, errors[:, None])[:, 0]
+        )
+    return errors
+
+
+def effect_moments(
+    problem: Problem, means: np.ndarray, sigma2: np.ndarray, sigma2_unit: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and sd of each unit's effect, given the unit means of `filtered_errors`."""
+    if problem.structure.effects not in ("random", "fixed"):
+        raise InputError("This model has no district effects. Pass effects='random' or 'fixed'.")
+    noise = sigma2 / problem.structure.counts
+    kept = sigma2_unit / (sigma2_unit + noise) if problem.is_random else 1.0
+    return kept * means, np.sqrt(kept * noise)
+
+
+def innovations(problem: Problem, beta: np.ndarray, scalars: Mapping[str, float]) -> pd.Series:
+    """ε: what is left after the regressors, the neighbours and the unit's own effect."""
+    errors = filtered_errors(problem, beta, scalars)
+    if problem.structure.effects in ("random", "fixed"):
+        variances = (np.array(scalars.get(name, 0.0)) for name in ("sigma2", "sigma2_unit"))
+        means = problem.structure.means(errors[:, None])[:, 0]
+        errors -= effect_moments(problem, means, *variances)[0][problem.structure.units]
+    return pd.Series(errors, problem.index, name="residual")

@@ -1,0 +1,288 @@
+"""The `SpatialRegression` class."""
+
+from collections.abc import Hashable, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxspatial._errors import InputError, check_choice, check_count, check_probability, warn
+from jaxspatial._precision import require_float64
+from jaxspatial.data.design import build_design
+from jaxspatial.inference.model import BayesianModel, Labels
+from jaxspatial.inference.numpyro_nuts import NumPyroNuts
+from jaxspatial.inference.nuts import Nuts, Target
+from jaxspatial.inference.sampler import Arrays, Sampler
+from jaxspatial.kernels.grid_proposal import GridProposal
+from jaxspatial.linalg.spatial_filter import SpatialFilter, make_filter
+from jaxspatial.models.regression import density, likelihood
+from jaxspatial.models.regression.collapsed import Collapsed
+from jaxspatial.models.regression.mixing import Mixture, best_mixture
+from jaxspatial.models.regression.problem import Problem, build_problem
+from jaxspatial.models.regression.results import SpatialFit, SpatialPosterior
+from jaxspatial.models.regression.surface import Surface
+from jaxspatial.weights.core import as_weights
+
+_NEAR_BOUND = 1e-3  # of a spatial parameter's range
+
+
+class SpatialRegression(BayesianModel[SpatialPosterior]):
+    """Spatial lag and error models, for cross-sections and for rows nested in districts.
+
+        y = φWy + Xβ + WXθ + u,    u = τWu + district effect + ε
+
+    φ is `rho_lag` and τ is `rho_error`. For nested rows, W acts on the districts' means. Priors
+    are flat on β and log σ², and uniform on φ, τ and the districts' share of the variance.
+
+    Args:
+        weights: The neighbours; optional only if the model has no spatial term.
+        unit: The column of ids that joins rows to the weights.
+        lag, error: Whether the model has φ, and τ.
+        durbin: True for the lags of all regressors, or a list of terms. They are named "W_x".
+            With `lag=False` this is the SLX model.
+        effects: None for one row a unit. For several: "random", "fixed", or "pooled" for no
+            district effect.
+        error_weights: A second W, for the error.
+        standardize: Whether to row-standardise the weights.
+        missing: "drop" leaves out rows with missing values, and units left without a row.
+    """
+
+    methods = ("collapsed", "nuts", "numpyro")
+
+    def __init__(
+        self,
+        formula: str,
+        data: pd.DataFrame,
+        *,
+        weights: Any = None,
+        unit: Hashable | None = None,
+        lag: bool = True,
+        error: bool = False,
+        durbin: bool | Sequence[str] = False,
+        effects: str | None = None,
+        error_weights: Any = None,
+        standardize: bool = True,
+        missing: str = "raise",
+    ) -> None:
+        check_choice("effects", effects, (None, "random", "fixed", "pooled"))
+        for name, flag in (("lag", lag), ("error", error), ("standardize", standardize)):
+            check_choice(name, flag, (True, False))
+        if weights is None and (lag or error or durbin):
+            raise InputError(
+                "Spatial terms need weights=. For a model without any, pass lag=False."
+            )
+        if error_weights is not None and not error:
+            raise InputError("error_weights needs error=True.")
+        advice = "for rows nested in districts, pass effects='random', 'fixed' or 'pooled'"
+        self._design = design = build_design(
+            formula,
+            data,
+            weights,
+            unit,
+            missing,
+            nested=bool(effects),
+            instrumented=False,
+            advice=advice,
+        )
+        self._title, self._notes = f"SpatialRegression({formula})", list(design.notes)
+        self._standardize, spatial = standardize, None
+        if design.weights is not None:
+            spatial = make_filter(design.weights, standardize)
+            self._notes.append(
+                f"Weights are {'row-standardised' if standardize else 'used as given'}; "
+                f"{design.weights.n:,} units; islands: {len(design.weights.islands):,}."
+            )
+        if effects == "fixed" and (lag or error):
+            lag = error = False
+            self._notes.append(
+                "Fixed effects absorb the spatial lag and error, which are constant within a "
+                "district, so the model has neither."
+            )
+            warn(f"{self._notes[-1]} Pass lag=False, or use effects='random' to estimate them.")
+        second = spatial if error_weights is None else self._filter(error_weights, "error_weights")
+        self._problem = build_problem(
+            design, effects, spatial, lag, second if error else None, durbin
+        )
+
+    def _filter(self, weights: Any, what: str) -> SpatialFilter:
+        return make_filter(
+            self._design.layout.conform(as_weights(weights), what), self._standardize
+        )
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        """The range of each spatial parameter, from the spectrum of its W."""
+        filters = {"rho_lag": self._problem.lag, "rho_error": self._problem.error}
+        return {name: f.bounds for name, f in filters.items() if f is not None}
+
+    @cached_property
+    def _surface(self) -> Surface:
+        return Surface(self._problem)
+
+    def fit(self) -> SpatialFit:
+        """Maximum likelihood, with standard errors from the expected information."""
+        return self._fit(self._problem, Surface(self._problem))
+
+    def _fit(self, problem: Problem, surface: Surface) -> SpatialFit:
+        loglik, x = likelihood.maximise(surface)
+        point, units = surface.point(x), surface.units
+        sigma2 = point.sigma2 * units.sigma**2
+        scalars = {"rho_lag": point.phi, "rho_error": point.tau, "sigma2": sigma2}
+        scalars["sigma2_unit"] = sigma2 * point.ratio * (point.ratio > 1e-7)
+        params = pd.Series(
+            [*units.beta(point.delta, np.array(point.phi)), *map(scalars.get, problem.scalars)],
+            index=[*problem.regressors, *problem.scalars],
+        )
+        notes = self._notes + _bound_notes(problem, params)
+        if problem.is_random and scalars["sigma2_unit"] == 0:
+            notes.append("sigma2_unit is at its bound of zero: the data show no district effects.")
+            warn(notes[-1])
+        cov = likelihood.covariance(problem, surface, point)
+        details = {"title": self._title, "method": "maximum likelihood", "notes": notes}
+        return SpatialFit(problem, params, cov, nobs=len(problem.outcome), loglik=loglik, **details)
+
+    def likelihood_surface(self, points: int = 121) -> xr.DataArray:
+        """The log-likelihood over `rho_lag` × `rho_error`, at the best of the other parameters."""
+        if len(self.bounds) < 2:
+            raise InputError("The surface needs both spatial terms: lag=True and error=True.")
+        surface, coords, axes = Surface(self._problem), {}, []
+        for (name, (low, high)), logdet in zip(self.bounds.items(), surface.logdets, strict=True):
+            assert logdet is not None
+            coords[name] = np.linspace(low, high, check_count("points", points, 3) + 2)[1:-1]
+            axes.append(logdet.filter.logit(coords[name]))
+            while logdet.refine(axes[-1], 0.1):
+                pass
+        ratios = np.arange(-10, 6, 0.05) if surface.active[2] else np.zeros(1)
+        parts = np.array_split(ratios, 1 + len(ratios) // 16)
+        values = np.max(
+            [surface.values([*axes, part], False).max(axis=2) for part in parts], axis=0
+        )
+        return xr.DataArray(values, coords, list(coords), "log-likelihood")
+
+    def mix_weights(self, other: Any, *, prob: float = 0.95) -> Mixture:
+        """Estimate α in αW + (1 − α)·other by maximum likelihood.
+
+        Both matrices are standardised first if the model's is. The mixture replaces W wherever
+        the model uses it; separate `error_weights` stay as they are.
+        """
+        base, prob = self._problem, check_probability("prob", prob)
+        if base.spatial is None or not (base.has_lag or base.durbin or base.error is base.spatial):
+            raise InputError("The model has no spatial term whose weights could be mixed.")
+        first, second = base.spatial.matrix, self._filter(other, "other").matrix
+
+        def mixed(alpha: float) -> tuple[Problem, Surface]:
+            matrix = alpha * first + (1 - alpha) * second
+            matrix.eliminate_zeros()
+            spatial = SpatialFilter(matrix)
+            error = spatial if base.error is base.spatial else base.error
+            problem = build_problem(
+                self._design, base.structure.effects, spatial, base.has_lag, error, base.durbin
+            )
+            return problem, Surface(problem)
+
+        return best_mixture(
+            lambda alpha: likelihood.maximise(mixed(alpha)[1])[0],
+            lambda alpha: self._fit(*mixed(alpha)),
+            prob,
+        )
+
+    # The posterior for other samplers
+
+    @cached_property
+    def _proposal(self) -> GridProposal:
+        return GridProposal(self._surface.mesh(posterior=True))
+
+    @cached_property
+    def _data(self) -> density.Data:
+        _ = self._proposal  # makes the log-determinants accurate wherever the posterior is
+        return density.build_data(self._surface)
+
+    def logdensity(self, position: dict[str, jax.Array]) -> jax.Array:
+        """The log posterior density up to a constant, in pure JAX. Needs 64-bit JAX."""
+        require_float64("logdensity")
+        return density.logdensity(jax.tree.map(jnp.asarray, self._data), position)
+
+    def initial_position(self, seed: int = 0) -> dict[str, np.ndarray]:
+        """A random starting point for `logdensity`."""
+        return {name: x[0] for name, x in self._positions(np.random.default_rng(seed), 1).items()}
+
+    def constrain(self, position: dict[str, jax.Array]) -> dict[str, Any]:
+        """The model's variables at a position, or at a stack of them. Needs 64-bit JAX."""
+        require_float64("constrain")
+        return density.constrain(self._data, position, jnp)
+
+    def numpyro_model(self) -> None:
+        """The same posterior as a NumPyro model, row by row. Needs 64-bit JAX."""
+        require_float64("numpyro_model")
+        density.program(jax.tree.map(jnp.asarray, self._row_data))
+
+    @cached_property
+    def _row_data(self) -> density.Data:
+        _ = self._proposal
+        return density.build_data(self._surface, with_rows=True)
+
+    def _positions(self, rng: np.random.Generator, chains: int) -> Arrays:
+        x = self._proposal.draw(rng, (chains,))[0].clip(-6, 6)
+        points = [self._surface.point(row) for row in x]
+        positions = {
+            "delta": [p.delta + 2 * rng.standard_normal(len(p.delta)) for p in points],
+            "log_sigma2": [np.log(p.sigma2) + rng.uniform(-0.5, 0.5) for p in points],
+            "x": x[:, self._surface.active],
+        }
+        return {name: np.array(values) for name, values in positions.items() if np.size(values)}
+
+    def _sampler(self, method: str, warmup: int) -> Sampler:
+        data = self._data
+        if method == "collapsed":
+            return Collapsed(data, self._proposal)
+        if method == "nuts":
+            return Nuts(
+                Target(density.logdensity, data, self._positions, partial(density.constrain, data))
+            )
+        keep, dense = tuple(self._labels().dims), tuple(self.initial_position())
+        return NumPyroNuts(
+            density.program, self._row_data, warmup, keep, dense, disperse=self._positions
+        )
+
+    def _labels(self) -> Labels:
+        dims: dict[str, list[str]] = {
+            "beta": ["term"],
+            **{name: [] for name in self._problem.scalars},
+        }
+        return Labels(dims, {"term": list(self._problem.regressors)})
+
+    def _posterior(
+        self, draws: xr.Dataset, stats: xr.Dataset, info: dict[str, Any]
+    ) -> SpatialPosterior:
+        medians = {name: float(np.median(draws[name])) for name in self.bounds}
+        notes = self._notes + _bound_notes(self._problem, medians)
+        info = {
+            "model": self._title,
+            **info,
+            "specification": self._problem.describe(),
+            "notes": notes,
+        }
+        return SpatialPosterior(draws, stats=stats, constants=self._problem.to_dataset(), info=info)
+
+    def __repr__(self) -> str:
+        return f"{self._title} on {len(self._problem.outcome):,} rows"
+
+
+def _bound_notes(problem: Problem, values: Any) -> list[str]:
+    """Warn of each spatial parameter that sits at an end of its range."""
+    notes = []
+    for name, spatial in (("rho_lag", problem.lag), ("rho_error", problem.error)):
+        if spatial is None:
+            continue
+        low, high = spatial.bounds
+        if min(values[name] - low, high - values[name]) < _NEAR_BOUND * (high - low):
+            notes.append(
+                f"{name} = {values[name]:.4f} sits at a bound of ({low:.4f}, {high:.4f}). "
+                "Standard errors and impacts are unreliable there; look for an omitted trend."
+            )
+            warn(notes[-1])
+    return notes

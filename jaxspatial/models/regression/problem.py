@@ -1,0 +1,187 @@
+"""A regression's checked arrays and filters: all that its estimators and results share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from jaxspatial._errors import InputError, check_choice, listing
+from jaxspatial.data.design import Design
+from jaxspatial.data.formula import INTERCEPT
+from jaxspatial.data.rank import check_full_rank
+from jaxspatial.linalg.spatial_filter import SpatialFilter
+from jaxspatial.models.regression.structure import Structure
+
+LAGGED = "W_"
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`regressors` ends with the lags of the `durbin` terms. `spatial` is W, used or not."""
+
+    outcome: np.ndarray
+    regressors: pd.DataFrame
+    durbin: tuple[str, ...]
+    structure: Structure
+    index: pd.Index
+    spatial: SpatialFilter | None
+    has_lag: bool
+    error: SpatialFilter | None
+
+    @property
+    def lag(self) -> SpatialFilter | None:
+        return self.spatial if self.has_lag else None
+
+    @property
+    def is_random(self) -> bool:
+        return self.structure.effects == "random"
+
+    @property
+    def scalars(self) -> list[str]:
+        """The variables after the terms, in order."""
+        present = {
+            "rho_lag": self.lag,
+            "rho_error": self.error,
+            "sigma2": True,
+            "sigma2_unit": self.is_random,
+        }
+        return [name for name, there in present.items() if there]
+
+    @property
+    def ids(self) -> pd.Index:
+        return self.index.unique(0) if self.index.nlevels > 1 else self.index
+
+    def lagged_outcome(self) -> np.ndarray:
+        """Wy, or zeros without a lag."""
+        if self.lag is None:
+            return 0 * self.outcome
+        return self.structure.lag(self.lag.matrix, self.outcome[:, None])[:, 0]
+
+    def to_dataset(self) -> xr.Dataset:
+        """Everything but the facts in `describe`, for storing."""
+        variables: dict[str, Any] = {
+            "outcome": ("row", self.outcome),
+            "regressors": (("row", "term"), self.regressors.to_numpy()),
+            "row_unit": ("row", self.structure.units),
+        }
+        if self.index.nlevels > 1:
+            variables["row_label"] = ("row", self.index.get_level_values(1).to_numpy())
+        for name, spatial in (("weights", self.spatial), ("error_weights", self.error)):
+            if spatial is not None:
+                links = spatial.matrix.tocoo()
+                parts = {"from": links.row, "to": links.col, "value": links.data}
+                variables |= {f"{name}_{part}": (f"{name}_link", x) for part, x in parts.items()}
+        return xr.Dataset(variables, {"unit": self.ids.to_numpy(), "term": list(self.regressors)})
+
+    def describe(self) -> dict[str, Any]:
+        """The rest, as JSON can hold it."""
+        return {
+            "durbin": list(self.durbin),
+            "effects": self.structure.effects,
+            "lag": self.has_lag,
+            "index": [name if name is None else str(name) for name in self.index.names],
+        }
+
+    @classmethod
+    def from_dataset(cls, data: xr.Dataset, facts: dict[str, Any]) -> "Problem":
+        """The reverse of `to_dataset` and `describe`."""
+        units, index = data["row_unit"].to_numpy(), pd.Index(data["unit"].to_numpy().tolist())
+
+        def read(name: str) -> SpatialFilter | None:
+            if f"{name}_value" not in data:
+                return None
+            rows, cols, values = (
+                data[f"{name}_{part}"].to_numpy() for part in ("from", "to", "value")
+            )
+            return SpatialFilter(
+                sparse.csr_array((values, (rows, cols)), shape=[data.sizes["unit"]] * 2)
+            )
+
+        if "row_label" in data:
+            index = pd.MultiIndex.from_arrays([index[units], data["row_label"].to_numpy()])
+        return cls(
+            data["outcome"].to_numpy(),
+            pd.DataFrame(data["regressors"].to_numpy(), columns=data["term"].to_numpy().tolist()),
+            tuple(facts["durbin"]),
+            Structure(units, facts["effects"]),
+            index.set_names(facts["index"]),
+            read("weights"),
+            facts["lag"],
+            read("error_weights"),
+        )
+
+
+def _without_fixed_effects(
+    regressors: pd.DataFrame, outcome: pd.DataFrame, structure: Structure
+) -> pd.DataFrame:
+    """Drop the intercept, and refuse any other column that the effects absorb."""
+    regressors = regressors.drop(columns=INTERCEPT, errors="ignore")
+    columns = pd.concat([regressors, outcome], axis=1)
+    values = columns.to_numpy() - columns.to_numpy().mean(axis=0)
+    within = structure.strata(values, None).plain
+    absorbed = np.linalg.norm(within, axis=0) <= 1e-9 * np.linalg.norm(values, axis=0)
+    if absorbed.any():
+        raise InputError(
+            f"The fixed effects absorb {listing(columns.columns[absorbed], 20)}, constant within "
+            "every unit. Remove it, or use effects='random'."
+        )
+    if regressors.shape[1] == 0 or structure.dof <= columns.shape[1]:
+        raise InputError("Fixed effects need a regressor, and more rows than units and terms.")
+    check_full_rank(
+        pd.DataFrame(within, columns=columns.columns), "That is after the fixed effects."
+    )
+    return regressors
+
+
+def build_problem(
+    design: Design,
+    effects: str | None,
+    spatial: SpatialFilter | None,
+    has_lag: bool,
+    error: SpatialFilter | None,
+    durbin: bool | Sequence[str],
+) -> Problem:
+    """Add the Durbin terms, and check that everything asked for can be estimated."""
+    structure, regressors = Structure(design.layout.units, effects), design.exogenous
+    if effects in ("random", "fixed") and not structure.is_nested:
+        raise InputError(f"effects={effects!r} needs units with several rows, and each has one.")
+    slopes = [term for term in regressors if term != INTERCEPT]
+    chosen = (
+        slopes if durbin is True else [durbin] if isinstance(durbin, str) else list(durbin or ())
+    )
+    for term in chosen:
+        check_choice("A Durbin term", term, slopes)
+    if spatial is not None and chosen:
+        names = [LAGGED + term for term in chosen]
+        if taken := set(names) & set(regressors):
+            raise InputError(
+                f"The formula already has {listing(taken)}, the name of a Durbin term."
+            )
+        lags = structure.lag(spatial.matrix, regressors[chosen].to_numpy())
+        regressors = pd.concat([regressors, pd.DataFrame(lags, columns=names)], axis=1)
+    if effects == "fixed":
+        regressors = _without_fixed_effects(regressors, design.outcome, structure)
+    problem = Problem(
+        design.outcome.to_numpy()[:, 0],
+        regressors,
+        tuple(chosen),
+        structure,
+        design.layout.index,
+        spatial,
+        has_lag,
+        error,
+    )
+    if taken := set(problem.scalars) & set(regressors):
+        raise InputError(f"{listing(taken)} is the name of a parameter. Rename that column.")
+    if len(problem.outcome) < regressors.shape[1] + len(problem.scalars) + 1:
+        raise InputError(f"Too few rows: {len(problem.outcome)} for {regressors.shape[1]} terms.")
+    if chosen or has_lag:
+        name = LAGGED + design.outcome.columns[0]
+        lagged = [pd.DataFrame({name: problem.lagged_outcome()})] * has_lag
+        advice = "Remove a term, or choose the Durbin terms with durbin=[...]."
+        check_full_rank(pd.concat([regressors, *lagged, design.outcome], axis=1), advice)
+    return problem

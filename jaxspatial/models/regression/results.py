@@ -1,0 +1,150 @@
+"""Point estimates and posteriors of a spatial regression."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxspatial._errors import check_count, check_probability
+from jaxspatial.inference.by_unit import label_draws, subsample
+from jaxspatial.inference.fit import Fit, estimates_table
+from jaxspatial.inference.posterior import Posterior
+from jaxspatial.inference.residuals import ResidualView
+from jaxspatial.inference.summaries import describe
+from jaxspatial.models.regression import effects
+from jaxspatial.models.regression.problem import Problem
+
+
+class SpatialFit(Fit):
+    """Maximum-likelihood estimates of a spatial regression."""
+
+    def __init__(
+        self, problem: Problem, params: pd.Series, cov: np.ndarray, **details: Any
+    ) -> None:
+        super().__init__(params, cov, **details)
+        self._problem, k = problem, problem.regressors.shape[1]
+        self._beta, self._scalars = params.to_numpy()[:k], params.iloc[k:].to_dict()
+        self._likelihood_of = problem.structure.dof, np.sort(problem.outcome).tobytes()
+
+    def impacts(self, *, prob: float = 0.95) -> pd.DataFrame:
+        """Each term's direct, indirect and total impact, with delta-method standard errors."""
+        k, labels = len(self._beta), effects.impact_labels(self._problem)
+        size = k + self._problem.has_lag
+        steps = 1e-3 * np.diag(self.bse.iloc[:size])
+        points = self._params.to_numpy()[:size] + np.vstack([0 * steps[:1], steps, -steps])
+        phi = points[:, k] if self._problem.has_lag else np.zeros(len(points))
+        values = effects.impacts(self._problem, points[:, :k], phi)
+        slopes = np.subtract(*np.split(values[1:], 2)) / (2 * np.diag(steps))[:, None]
+        variances = np.sum(slopes * (self._cov[:size, :size] @ slopes), axis=0)
+        return estimates_table(
+            pd.Series(values[0], labels), pd.Series(variances**0.5, labels), prob
+        )
+
+    def multipliers(self, *, prob: float = 0.95) -> pd.DataFrame:
+        """Each unit's own multiplier, the diagonal of (I − φW)⁻¹, with an interval."""
+        row = self.summary(prob=prob).reindex(["rho_lag"]).iloc[0]
+        return effects.multipliers(self._problem, row["estimate"], row["lower"], row["upper"])
+
+    def residuals(self) -> pd.Series:
+        """The innovations ε, by id."""
+        return effects.innovations(self._problem, self._beta, self._scalars)
+
+    def fitted_values(self) -> pd.Series:
+        """The outcome less ε: a prediction that uses the neighbours' observed outcomes."""
+        return (self._problem.outcome - self.residuals()).rename("fitted")
+
+    def district_effects(self) -> pd.DataFrame:
+        """Each unit's effect and its standard error, taking the parameters as known."""
+        problem, scalars = self._problem, self._scalars
+        means = problem.structure.means(
+            effects.filtered_errors(problem, self._beta, scalars)[:, None]
+        )
+        variances = (np.array(scalars.get(name, 0.0)) for name in ("sigma2", "sigma2_unit"))
+        estimate, se = effects.effect_moments(problem, means[:, 0], *variances)
+        return pd.DataFrame({"estimate": estimate, "se": se}, problem.ids)
+
+    def _residual_view(self) -> ResidualView:
+        problem, k = self._problem, len(self._beta)
+        structure, x = problem.structure, problem.regressors.to_numpy()
+        design, spatial = x, problem.spatial or problem.error
+        if problem.error is not None:
+            design = x - self._scalars["rho_error"] * structure.lag(problem.error.matrix, x)
+        kind = "nested" if structure.is_nested else "cross-section"
+        return ResidualView(
+            errors=self.residuals().to_numpy(),
+            outcome=problem.outcome,
+            trend=x @ self._beta,
+            design=design,
+            units=structure.units,
+            matrix=spatial and spatial.matrix,
+            beta_cov=self._cov[:k, :k],
+            sigma2=self._scalars["sigma2"],
+            sigma2_unit=self._scalars.get("sigma2_unit", 0.0),
+            lag=problem.lag and (problem.lag, self._scalars["rho_lag"], self._cov[k, k]),
+            has_error_term=problem.error is not None,
+            structure="other" if structure.effects == "fixed" else kind,
+        )
+
+
+class SpatialPosterior(Posterior, kind="spatial_regression"):
+    """Draws of `beta`, `rho_lag`, `rho_error`, `sigma2` and `sigma2_unit`, where present."""
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return Problem.from_dataset(self._constants, self._info["specification"])
+
+    def _impacts(self) -> np.ndarray:
+        beta = self["beta"].to_numpy().reshape(-1, self._draws.sizes["term"])
+        phi = self["rho_lag"].to_numpy().ravel() if "rho_lag" in self else np.zeros(len(beta))
+        return effects.impacts(self._problem, beta, phi)
+
+    def impacts(self, *, prob: float = 0.95) -> pd.DataFrame:
+        """Each term's direct, indirect and total impact, with highest-density intervals."""
+        return pd.DataFrame(describe(self._impacts().T, prob), effects.impact_labels(self._problem))
+
+    def impact_draws(self) -> xr.DataArray:
+        """The draws behind `impacts`: (chain, draw, term, impact)."""
+        terms = list(effects.impact_labels(self._problem).unique("term"))
+        return label_draws(
+            self._impacts(), self._draws, "impacts", term=terms, impact=effects.KINDS
+        )
+
+    def multipliers(self, *, prob: float = 0.95) -> pd.DataFrame:
+        """Each unit's own multiplier at the median of φ, with an equal-tailed interval."""
+        tail = (1 - check_probability("prob", prob)) / 2
+        phi = np.quantile(self._draws.get("rho_lag", 0.0), [0.5, tail, 1 - tail])
+        return effects.multipliers(self._problem, *phi)
+
+    def residuals(self) -> pd.Series:
+        """The innovations ε at the posterior means, by id."""
+        means = self._draws.mean(("chain", "draw"))
+        scalars = {name: float(means[name]) for name in self._problem.scalars}
+        return effects.innovations(self._problem, means["beta"].to_numpy(), scalars)
+
+    def fitted_values(self) -> pd.Series:
+        """The outcome less `residuals`."""
+        return (self._problem.outcome - self.residuals()).rename("fitted")
+
+    def district_effects(self, draws: int | None = None, *, seed: int = 0) -> xr.DataArray:
+        """An exact draw of every unit's effect for each posterior draw: (chain, draw, unit).
+
+        `draws` evenly spaced draws of each chain are used; by default all, within 2²⁴ values.
+        """
+        problem, structure = self._problem, self._problem.structure
+        chosen = subsample(self._draws, len(structure.counts), draws)
+        size = chosen.sizes["chain"] * chosen.sizes["draw"]
+        beta, phi, tau, sigma2, sigma2_unit = (
+            chosen[name].to_numpy().reshape(size, -1) if name in chosen else np.zeros((size, 1))
+            for name in ("beta", "rho_lag", "rho_error", "sigma2", "sigma2_unit")
+        )
+        columns = np.column_stack([problem.regressors, problem.lagged_outcome(), problem.outcome])
+        means = np.hstack([-beta, -phi, np.ones((size, 1))]) @ structure.means(columns).T
+        if problem.error is not None:
+            means -= tau * (problem.error.matrix @ means.T).T
+        center, sd = effects.effect_moments(problem, means, sigma2, sigma2_unit)
+        noise = np.random.default_rng(check_count("seed", seed, 0)).standard_normal(center.shape)
+        return label_draws(
+            center + sd * noise, chosen, "district_effect", unit=problem.ids.to_numpy()
+        )

@@ -1,0 +1,43 @@
+"""Shape conditions of a function whose logarithm is quadratic: a′x + x′Gx/2.
+
+`slopes` has shape (1 + variable, variable, 1 + len(β)). Its first entry is a and the rest is G,
+each as a linear function of [1, β]. `prices` is as in `Polynomial`.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from jaxspatial.regularity.conditions import Polynomial, polynomial
+
+
+def _powers(slopes: np.ndarray) -> np.ndarray:
+    return np.eye(*slopes.shape[:2], -1, dtype=int)
+
+
+def increasing(name: str, roots: Any, slopes: np.ndarray, which: int, prices: int) -> Polynomial:
+    """One variable's elasticity is not negative."""
+    return polynomial(name, roots, _powers(slopes), slopes[:, which, None, None], prices)
+
+
+def concave(name: str, roots: Any, slopes: np.ndarray, count: int, prices: int) -> Polynomial:
+    """Concavity in the first `count` variables, with elasticities s: diag(s) − G − ss′ ⪰ 0.
+
+    As a Schur complement it is affine in β and in x, so a box's vertices decide it.
+    """
+    linear, inner = np.zeros((len(slopes), count + 1, count + 1, slopes.shape[2])), np.arange(count)
+    linear[:, inner, inner] = linear[:, inner, -1] = linear[:, -1, inner] = slopes[:, :count]
+    linear[0, :-1, :-1] -= slopes[1 : count + 1, :count]
+    linear[0, -1, -1, 0] = 1
+    return polynomial(name, roots, _powers(slopes), linear, prices)
+
+
+def convex(name: str, roots: Any, slopes: np.ndarray, which: int, prices: int) -> Polynomial:
+    """Convexity in one variable, with elasticity ε: g + ε² − ε ≥ 0. This is not convex in β."""
+    elasticity, powers, width = slopes[:, which], _powers(slopes), slopes.shape[2]
+    linear = np.zeros((len(slopes) ** 2, width))
+    linear[: len(slopes)] = -elasticity
+    linear[0] += slopes[1 + which, which]
+    square = np.einsum("ia,jb->ijab", elasticity, elasticity).reshape(-1, width, width)
+    sums = (powers[:, None] + powers).reshape(-1, powers.shape[1])
+    return polynomial(name, roots, sums, linear[:, None, None], prices, square)

@@ -1,0 +1,53 @@
+"""What the statistics share: joining values to weights, and the shape of their results."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, ndtr
+
+from jaxspatial._errors import InputError
+from jaxspatial.data.align import lay_out
+from jaxspatial.data.columns import clean_columns
+from jaxspatial.weights.core import Weights, as_weights
+
+
+def join_values(values: Any, weights: Any) -> tuple[pd.Series, Weights]:
+    """Values in the order of the weights. A Series joins by its index, an array by position."""
+    weights = as_weights(weights)
+    if not isinstance(values, pd.Series):
+        if np.shape(values) != (weights.n,):
+            raise InputError(
+                f"Expected a Series by id, or {weights.n:,} values in the weights' order."
+            )
+        values = pd.Series(np.asarray(values), weights.ids)
+    name = str(values.name or "values")
+    try:
+        layout = lay_out(values.to_frame(name), weights, None, None, False, "aggregate them")
+    except InputError as error:
+        hint = "Index the values by id, as in data.set_index('id')['x']."
+        raise InputError(str(error).split(" Pass unit=")[0] + f" {hint}") from None
+    column = clean_columns(values.iloc[layout.rows].to_frame(name), {name: False}, layout.ids)[name]
+    if column.dtype not in (float, bool) or column.nunique() < 2:
+        raise InputError(f"{name!r} must hold numbers that vary.")
+    if weights.n < 4 or weights.without_self_links().n_links == 0:
+        raise InputError("The weights need four or more units, and a link between two of them.")
+    return column.astype(float).set_axis(layout.ids), weights
+
+
+def normal_test(name: str, statistic: float, mean: float, variance: float) -> pd.Series:
+    """A statistic against its moments under the null, two-sided."""
+    z = (statistic - mean) / np.sqrt(variance) if variance > 0 else np.nan
+    values = {"statistic": statistic, "mean": mean, "variance": variance, "z": z}
+    return pd.Series({**values, "p_value": 2 * ndtr(-abs(z))}, name=name, dtype=float)
+
+
+def chi_squared_test(name: str, statistic: float, df: int) -> pd.Series:
+    """A statistic with a chi-squared null distribution."""
+    values = {"statistic": statistic, "df": df, "p_value": chdtrc(df, max(statistic, 0))}
+    return pd.Series(values, name=name, dtype=float)
+
+
+def permutation_p_value(above: Any, below: Any, permutations: int) -> Any:
+    """Two-sided, from the counts of permutations at least and at most as large as observed."""
+    return np.minimum(1, 2 * (1 + np.minimum(above, below)) / (1 + permutations))

@@ -1,0 +1,104 @@
+"""Statistics for each unit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.special import ndtr
+
+from jaxspatial._errors import check_count, check_probability
+from jaxspatial.stats.autocorrelation import prepare
+from jaxspatial.stats.common import join_values, permutation_p_value
+
+_BATCH = 2**21
+
+
+def _conditional_z(w: sparse.csr_array, z: np.ndarray, includes_self: bool) -> np.ndarray:
+    """Each unit's weighted sum of centred values, against its moments under relabelling."""
+    n, sums, squares = len(z) - (not includes_self), w.sum(axis=1), w.power(2).sum(axis=1)
+    mean = 0 * z if includes_self else -z / n
+    variance = (z @ z - (0 if includes_self else z**2)) / n - mean**2
+    spread = variance * (n * squares - sums**2) / (n - 1)
+    return (w @ z - sums * mean) / np.sqrt(np.where(spread > 1e-14 * sums**2, spread, np.nan))
+
+
+def _permutation_test(
+    w: sparse.csr_array, z: np.ndarray, permutations: int, seed: int
+) -> np.ndarray:
+    """Hold each unit's value fixed, and draw its neighbours' from the rest."""
+    n, counts = len(z), np.diff(w.indptr)
+    rng = np.random.default_rng(check_count("seed", seed, 0))
+    picks = np.array([rng.choice(n - 1, counts.max(), replace=False) for _ in range(permutations)])
+    observed, result = w @ z, np.full(n, np.nan)
+    for count in np.unique(counts[counts > 0]):
+        units, chosen = np.flatnonzero(counts == count), picks[:, :count]
+        for some in np.array_split(units, 1 + len(units) * chosen.size // _BATCH):
+            # Indices at or past a unit's own move up by one, which skips it.
+            others = np.where(chosen >= some[:, None, None], z[chosen + 1], z[chosen])
+            weights = w.data[w.indptr[some, None] + np.arange(count)]
+            gap = np.einsum("upk,uk->up", others, weights) - observed[some, None]
+            above, below = np.sum(gap >= -1e-12, axis=1), np.sum(gap <= 1e-12, axis=1)
+            result[some] = permutation_p_value(above, below, permutations)
+    return result
+
+
+def _table(statistic: np.ndarray, z: np.ndarray, index: pd.Index) -> pd.DataFrame:
+    return pd.DataFrame({"statistic": statistic, "z": z, "p_value": 2 * ndtr(-np.abs(z))}, index)
+
+
+def local_moran(
+    values: Any,
+    weights: Any,
+    *,
+    standardize: bool = True,
+    permutations: int = 999,
+    seed: int = 0,
+    level: float = 0.05,
+) -> pd.DataFrame:
+    """Anselin's local Moran statistic for each unit, with two-sided conditional tests.
+
+    `value` and `lag` are the standardised variable and its spatial lag. `cluster` is the unit's
+    quadrant, such as "high-high", where its p-value is at most `level`: the permutation one if
+    there is one. No allowance is made for testing many units.
+    """
+    x, weights = join_values(values, weights)
+    w, z = prepare(weights, standardize), ((x - x.mean()) / x.std(ddof=0)).to_numpy()
+    lag = w @ z
+    table = _table(z * lag, np.sign(z) * _conditional_z(w, z, False), x.index)
+    if check_count("permutations", permutations, 0):
+        table["p_permutation"] = _permutation_test(w, z, permutations, seed)
+    significant = table.iloc[:, -1] <= check_probability("level", level)
+    quadrant = np.char.add(np.where(z > 0, "high-", "low-"), np.where(lag > 0, "high", "low"))
+    cluster = np.where(
+        np.diff(w.indptr) == 0, "island", np.where(significant, quadrant, "not significant")
+    )
+    return table.assign(value=z, lag=lag, cluster=cluster)
+
+
+def local_getis_ord(
+    values: Any,
+    weights: Any,
+    *,
+    star: bool = True,
+    standardize: bool = False,
+    permutations: int = 0,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """Getis and Ord's G* for each unit, or with `star=False` their G, which leaves the unit out.
+
+    For G*, a unit without a self-link gets one as heavy as its heaviest link.
+    """
+    x, weights = join_values(values, weights)
+    others, z = prepare(weights, False), ((x - x.mean()) / x.std()).to_numpy()
+    w, own = others, weights.sparse.diagonal()
+    if star:
+        heaviest = others.max(axis=1).toarray().ravel()
+        w = others + sparse.diags_array(np.where(own > 0, own, np.where(heaviest > 0, heaviest, 1)))
+    if standardize:
+        w = type(weights)(w).row_standardized().sparse
+    share = w @ x.to_numpy() / (x.sum() - x * (not star)).replace(0, np.nan).to_numpy()
+    table = _table(share, _conditional_z(w, z, star), x.index)
+    if check_count("permutations", permutations, 0):
+        table["p_permutation"] = _permutation_test(others, z, permutations, seed)
+    return table

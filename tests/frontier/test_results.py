@@ -1,0 +1,185 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from support import assert_same_posterior
+
+import jaxspatial as js
+
+FULL, W = js.SpatialFrontier.simulate(49, 8, rho=0.5, seed=1)
+DATA = FULL.drop([0, 9, 10])
+MATRIX = W.row_standardized().sparse.toarray()
+
+
+def build(data=DATA, formula="y ~ x", **options):
+    return js.SpatialFrontier(
+        formula, data, **{"weights": W, "unit": "firm", "time": "year", **options}
+    )
+
+
+@pytest.fixture(scope="module")
+def post():
+    return build().sample()
+
+
+def test_the_truth_is_recovered(post):
+    table = post.summary()
+    assert list(post) == ["beta", "rho", "rate", "sigma2", "sigma2_unit"]
+    assert (np.abs(table["mean"] - [1, 1, 0.5, 4, 0.01, 0.05]) < 3.5 * table["sd"]).all()
+    scores, truth = post.efficiency(), DATA.set_index(["firm", "year"])["own_inefficiency"]
+    assert scores.index.equals(truth.index)
+    assert scores["own_inefficiency"].corr(truth) > 0.88
+    covered = truth.between(scores["own_inefficiency_lower"], scores["own_inefficiency_upper"])
+    assert covered.mean() > 0.95 - 4 * np.sqrt(0.05 * 0.95 / len(truth))
+    assert post.signal_to_noise().median() == pytest.approx(2.5, rel=0.4)
+
+
+def test_scores_follow_their_definitions(post):
+    own, seen = post._constants["own_inefficiency"].values, post._constants["seen"].values
+    rho = post["rho"].values[post.stats["snapshot"].values >= 0]
+    spread = np.linalg.inv(np.eye(49) - rho[:, None, None] * MATRIX)
+    total, scale = spread @ np.exp(-own), (1 - rho)[:, None, None]
+    direct = np.diagonal(spread, axis1=1, axis2=2)[..., None] * np.exp(-own)
+    expected = {
+        "absolute": total * scale,
+        "direct": direct * scale,
+        "indirect": (total - direct) * scale,
+        "relative": total / total[:, seen].max(axis=1)[:, None, None],
+    }
+    table = post.efficiency()
+    for name, values in expected.items():
+        np.testing.assert_allclose(table[name], values[:, seen].mean(axis=0), rtol=1e-4)
+    np.testing.assert_allclose(
+        post.efficiency_by_time()["mean"], table["absolute"].groupby("year").mean()
+    )
+    ranks = post.ranks()
+    np.testing.assert_allclose(
+        ranks["mean"], table["absolute"].groupby("firm").mean().sort_values(ascending=False)
+    )
+    best = post.efficiency_draws().mean("time").to_pandas().rank(axis=1, ascending=False)
+    np.testing.assert_allclose(ranks["rank"], best.median()[ranks.index], atol=0.5)
+    assert ranks["p_best_quarter"].sum() == pytest.approx(13)
+    assert len(post.ranks(time=1)) == 48
+    assert len(js.plots.ranked_units(ranks).axes[0].get_xticks()) == 49
+    assert js.plots.efficiency_over_time(post.efficiency_by_time()).axes[0].get_xlabel() == "year"
+    plt.close("all")
+
+
+def test_the_deviance_is_the_dense_one(post):
+    one, own = post.draws.isel(chain=0, draw=7), post._constants["own_inefficiency"].values[0]
+    assert post.stats["snapshot"][0, 7] == 0
+    u = np.linalg.solve(np.eye(49) - float(one["rho"]) * MATRIX, own).ravel()[DATA.index]
+    same = DATA["firm"].values[:, None] == DATA["firm"].values
+    cov = float(one["sigma2"]) * np.eye(len(DATA)) + float(one["sigma2_unit"]) * same
+    errors = DATA["y"] - one["beta"].values[0] - one["beta"].values[1] * DATA["x"] - u
+    assert post.stats["deviance"][0, 7] == pytest.approx(
+        -2 * stats.multivariate_normal.logpdf(errors, cov=cov)
+    )
+    assert 0 < post.dic()["effective_parameters"] < len(DATA)
+
+
+def test_memory_does_not_grow_with_draws(post, compilations):
+    longer = build(DATA.assign(y=DATA["y"] + 1)).sample(2500, thin=3)
+    assert longer._constants.nbytes == post._constants.nbytes
+    assert compilations == []
+
+
+def test_production_mirrors_cost_and_row_order_is_irrelevant(post):
+    mirrored = build(DATA[::-1].assign(y=-DATA["y"]), kind="production").sample(seed=1)
+    assert_same_posterior(js.Posterior(mirrored.draws.assign(beta=-mirrored["beta"])), post)
+    assert mirrored.efficiency()["absolute"].corr(post.efficiency()["absolute"]) > 0.995
+
+
+def test_saving_restricting_and_dates(tmp_path):
+    dated = DATA.assign(year=pd.to_datetime((DATA["year"] + 2000).astype(str)))
+    post = build(dated).sample()
+    kept = post.restrict(lambda d: d["rate"] > 4)
+    kept.save(tmp_path / "run.nc")
+    pd.testing.assert_frame_equal(
+        js.load(tmp_path / "run.nc").efficiency(), kept.efficiency(), check_index_type=False
+    )
+    assert len(kept.efficiency_draws()) == int(
+        ((post["rate"] > 4) & (post.stats["snapshot"] >= 0)).sum()
+    )
+
+
+def test_efficiency_refuses_negative_rho():
+    post = build(js.SpatialFrontier.simulate(49, 8, rho=0.0)[0], rho="full").sample()
+    with pytest.raises(js.InputError, match=r"need rho >= 0.*nonnegative"):
+        post.efficiency()
+    assert post.restrict({"rho": "+"}).efficiency()["absolute"].between(0, 1).all()
+
+
+def test_comparing_weights():
+    wrong = W.with_ids(np.random.default_rng(0).permutation(49))
+    table = build().compare_weights({"true": W, "shuffled": wrong})
+    assert table.loc["true", "rho_hdi_lower"] > table.loc["shuffled", "rho_hdi_upper"]
+    assert table["dic"].is_monotonic_increasing
+
+
+def test_mundlak_means():
+    data = FULL.assign(size=FULL["firm"] % 5)
+    data["y"] += 2 * data.groupby("firm")["x"].transform("mean")
+    model = build(data, "y ~ x + size + year", mundlak=True, weights=None)
+    post = model.sample()
+    assert "'size', 'year' are collinear" in repr(post)
+    mean = post.summary().loc["beta[mean(x)]"]
+    assert abs(mean["mean"] - 2) < 3.5 * mean["sd"]
+    assert (post.efficiency()["indirect"] == 0).all()
+
+
+def test_restrictions_truncate_the_posterior(post):
+    cut = float(post["beta"][..., 1].quantile(0.6))
+    restricted = build(restrictions={"x": (cut, None)}).sample()
+    assert_same_posterior(restricted, post.restrict(lambda d: d["beta"][..., 1] > cut))
+
+
+def test_a_translog_is_kept_regular():
+    rng = np.random.default_rng(0)
+    data = FULL.assign(
+        **dict(zip(["p1", "p2", "q"], np.exp(rng.normal(0, 0.4, (3, len(FULL)))), strict=True))
+    )
+    r = np.log(data["p1"] / data["p2"])
+    data["c"] = data["p2"] * np.exp(
+        data["y"] - data["x"] + 0.4 * r + 0.1 * r**2 + np.log(data["q"])
+    )
+    formula = "np.log(c / p2) ~ np.log(p1 / p2) + I(np.log(p1 / p2)**2 / 2) + center(np.log(q))"
+    rule = js.TranslogRegularity(prices=["p1", "p2"], outputs=["q"])
+    beta = build(data, formula, restrictions=rule).sample()["beta"].values.reshape(-1, 4)
+    share = beta[:, 1:2] + beta[:, 2:3] * r.values
+    slack = np.min(share * (1 - share) - beta[:, 2:3], axis=1)
+    assert 0 < slack.min() < 1e-3
+    assert 0 < share.min() <= share.max() < 1
+    with pytest.raises(js.InputError, match=r"'np.log\(p1\)' do not belong to a translog"):
+        build(data, "np.log(c) ~ np.log(p1) + np.log(q)", restrictions=rule)
+
+
+def test_the_wrong_skew_warns():
+    with pytest.warns(UserWarning, match="skewed the wrong way for a production frontier"):
+        build(kind="production")
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: build(pd.concat([DATA, DATA[:1]])), r"pairs are repeated: \(0, 2\)"),
+        (lambda: build(time=None), "duplicate ids.*pass time="),
+        (lambda: build(DATA.assign(year=np.nan)), "has no time in rows"),
+        (lambda: build(DATA.assign(x=np.inf)), r"'x' is infinite .* \(0, 2\)"),
+        (lambda: build(DATA[DATA["firm"] > 0]), "without a row: 0"),
+        (lambda: build(kind="profit"), "'cost', 'production'"),
+        (lambda: build(weights=None, rho="full"), "needs weights"),
+        (lambda: build(weights=js.Weights(W.sparse + np.eye(49), W.ids)), "without self-links"),
+        (lambda: build(prior_efficiency=80), "between 0 and 1"),
+        (lambda: build(DATA[DATA["year"] == 5], effects="random"), "several periods"),
+        (lambda: build(restrictions={"z": (0, None)}), "A restricted term"),
+        (lambda: build(restrictions={"x": (2, 1)}), "No coefficients meet"),
+        (lambda: build(restrictions={"x": 0}), "restrictions must be"),
+        (lambda: build(efficiency_draws=10**9), "would take"),
+    ],
+)
+def test_bad_input(call, message, compilations):
+    with pytest.raises(js.InputError, match=message):
+        call()
+    assert compilations == []

@@ -1,0 +1,170 @@
+"""The frontier's methods all describe one posterior."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from support import archipelago, assert_mean, assert_same_posterior
+
+import jaxspatial as js
+from jaxspatial.linalg.spatial_filter import make_filter
+from jaxspatial.linalg.spillover import build_spillover, solvable_range
+from jaxspatial.models.frontier.transport import carry
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:.*divergent:jaxspatial.ConvergenceWarning"),
+    pytest.mark.filterwarnings("ignore:The residuals are skewed"),
+]
+ISLANDS = archipelago(4, weighted=True)
+NEAREST = js.Weights.knn(np.random.default_rng(0).random((40, 2)), 3, ids=range(40))
+
+
+def draw_panel(w, periods, rng, rho=0.3, rate=4.0, sigma2=0.04, sigma2_unit=0.03, varies=True):
+    own = rng.exponential(1 / rate, (w.n, periods if varies else 1))
+    u = np.linalg.solve(np.eye(w.n) - rho * w.row_standardized().sparse.toarray(), own)
+    x, noise = rng.standard_normal((2, w.n, periods))
+    y = 1 + x + u + sigma2**0.5 * noise + sigma2_unit**0.5 * rng.standard_normal((w.n, 1))
+    index = pd.MultiIndex.from_product([w.ids, range(periods)], names=["firm", "year"])
+    own = np.broadcast_to(own, y.shape)
+    return pd.DataFrame({"y": y.ravel(), "x": x.ravel(), "own": own.ravel()}, index).reset_index()
+
+
+def build(data, w, formula="y ~ x", **options):
+    return js.SpatialFrontier(formula, data, weights=w, unit="firm", time="year", **options)
+
+
+@pytest.fixture(scope="module")
+def unbalanced():
+    data = draw_panel(ISLANDS, 8, np.random.default_rng(0)).sample(frac=0.85, random_state=0)
+    model = build(data, ISLANDS, rho="full", efficiency_draws=2000)
+    return model, model.sample(4000, thin=2)
+
+
+@pytest.mark.parametrize("method", ["nuts", pytest.param("numpyro", marks=pytest.mark.slow)])
+def test_the_default_agrees_with_nuts(unbalanced, method):
+    model, post = unbalanced
+    other = model.sample(4000, method=method)
+    assert_same_posterior(post, other)
+    ours, theirs = (
+        p.efficiency_draws("own_inefficiency")[:, :, 0].dropna("unit") for p in (post, other)
+    )
+    assert_mean((ours.values - theirs.values).reshape(4, 500, -1), 0)
+    assert abs(post.dic()["dic"] - other.dic()["dic"]) < 4 * np.hypot(
+        post.dic()["mc_error"], other.dic()["mc_error"]
+    )
+
+
+SLOW_PAIRINGS = ("guided-random", "random-guided", "guided-guided", "random-random")
+
+
+@pytest.mark.parametrize(
+    "method", ["slice-guided", *(pytest.param(m, marks=pytest.mark.slow) for m in SLOW_PAIRINGS)]
+)
+@pytest.mark.filterwarnings("ignore::jaxspatial.ConvergenceWarning")
+def test_and_with_the_published_pairings(unbalanced, method):
+    model, post = unbalanced
+    assert_same_posterior(post, model.sample(1500, thin=10, warmup=2000, method=method))
+
+
+@pytest.mark.parametrize(
+    "options", [{"effects": None}, pytest.param({"rho": "zero"}, marks=pytest.mark.slow)], ids=str
+)
+@pytest.mark.filterwarnings("ignore::jaxspatial.ConvergenceWarning")
+def test_time_invariant_inefficiency_on_asymmetric_weights(options):
+    data = draw_panel(
+        NEAREST, 3, np.random.default_rng(1), sigma2=0.1, sigma2_unit=0.01, varies=False
+    )
+    model = build(
+        data[3:].drop(range(3, 5)), NEAREST.subset(range(1, 40)), time_varying=False, **options
+    )
+    assert_same_posterior(model.sample(3000, thin=4), model.sample(3000, method="nuts"))
+
+
+def test_a_cross_section_against_the_closed_form_likelihood():
+    """Without α and ρ, u integrates out. A grid then gives the posterior means."""
+    rng = np.random.default_rng(0)
+    y = -(rng.exponential(0.3, 150) + rng.normal(0, 0.2, 150))
+    post = js.SpatialFrontier("y ~ 1", pd.DataFrame({"y": y}), kind="production").sample(
+        5000, thin=2
+    )
+    grid = np.meshgrid(np.linspace(-0.4, 0.4, 60), np.linspace(-6, -1, 60), np.linspace(0, 4, 70))
+    level, log_sigma2, log_rate = (axis.ravel() for axis in grid)
+    sigma, rate = np.exp(log_sigma2 / 2), np.exp(log_rate)
+    log_mass = sum(
+        stats.exponnorm.logpdf(level - value, 1 / (rate * sigma), 0, sigma) for value in y
+    )
+    log_mass += log_rate + np.log(0.8) * rate - log_sigma2 / 2 - 0.005 * y.var() / sigma**2
+    mass = np.exp(log_mass - log_mass.max())
+    for draws, values in (
+        (post["beta"], level),
+        (np.log(post["sigma2"]), log_sigma2),
+        (np.log(post["rate"]), log_rate),
+    ):
+        assert_mean(draws, mass @ values / mass.sum())
+
+
+@pytest.mark.parametrize("replications", [100, pytest.param(600, marks=pytest.mark.slow)])
+@pytest.mark.filterwarnings("ignore::jaxspatial.ConvergenceWarning")
+def test_ranks_of_the_truth_are_uniform(replications, monkeypatch):
+    """Simulation-based calibration. β is a location parameter, so its flat prior calibrates too."""
+    w, rng, ranks = js.Weights.lattice(3, 4), np.random.default_rng(0), []
+    for seed in range(replications):
+        truth = {"rho": rng.uniform(-0.7, 0.7), "rate": rng.exponential(-1 / np.log(0.8))}
+        truth |= {name: 0.005 / rng.gamma(0.5) for name in ("sigma2", "sigma2_unit")}
+        data = draw_panel(w, 4, rng, **truth)
+        model = build(data.drop([1, 6]), w, rho="full", efficiency_draws=40)
+        # The default priors follow the data, and calibration needs fixed ones.
+        model._panel = model._panel._replace(
+            variance_rate=np.float64(0.005), rho_range=np.array([-0.7, 0.7])
+        )
+        monkeypatch.setattr(
+            "jaxspatial.models.frontier.interwoven.settle_thinning", lambda c, n: c.discard(n)
+        )
+        post = model.sample(200, warmup=500, chains=2, thin=8, seed=seed)
+        own = post.efficiency_draws("own_inefficiency").values[:, 5, 2]
+        row = [np.mean(post[name].values < value) for name, value in truth.items()]
+        row += [*np.mean(post["beta"].values < 1, axis=(0, 1))]
+        ranks.append([*row, (np.sum(own < data["own"][22]) + rng.random()) / 41])
+    p_values = stats.kstest(np.array(ranks), "uniform", axis=0).pvalue
+    assert p_values.min() > 1e-3 / len(p_values)
+
+
+def test_the_transport_is_invertible_with_the_stated_jacobian(x64):
+    own, mean, new_mean = np.random.default_rng(0).uniform([0, -3, -3], [3, 3, 3], (200, 3)).T
+    moved, jacobian = jax.jit(carry)(own, mean, 0.7, new_mean, 1.1)
+    assert (moved > 0).all()
+    np.testing.assert_allclose(jax.jit(carry)(moved, new_mean, 1.1, mean, 0.7)[0], own, atol=1e-12)
+    slopes = jax.jit(jax.grad(lambda x: carry(x, mean, 0.7, new_mean, 1.1)[0].sum()))(own)
+    np.testing.assert_allclose(jacobian, slopes, rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "w", [ISLANDS, archipelago(15, weighted=True), NEAREST], ids=["dense", "sparse", "asymmetric"]
+)
+def test_spillovers_match_a_dense_solve(w, x64):
+    spatial, b = make_filter(w, True), np.random.default_rng(0).random((w.n, 3))
+    spillover, matrix = build_spillover(spatial), spatial.matrix.toarray()
+    solve = jax.jit(lambda s, rho: jax.value_and_grad(lambda r: jnp.sum(s.solve(r, b) ** 2))(rho))
+    for rho in (0.98 * solvable_range(spatial)[0], 0.0, 0.4, 0.98):
+        inverse = np.linalg.inv(np.eye(w.n) - rho * matrix)
+        x = inverse @ b
+        np.testing.assert_allclose(
+            solve(spillover, rho), [np.sum(x**2), 2 * np.sum(x * (inverse @ matrix @ x))], rtol=1e-8
+        )
+
+
+def test_the_public_kernels_sample_a_truncated_density():
+    def half_normal(x):
+        return jnp.where((x > 0).all(), -jnp.sum(x**2) / 2, -jnp.inf)
+
+    names = js.kernels.__all__
+    kernels = {name: lambda f, name=name: getattr(js.kernels, name)(f, 1.2) for name in names}
+    model = js.LogDensityModel(half_normal, np.full(2, 1.5), kernels=kernels)
+    for name in names:
+        x = model.sample(10_000, method=name)["x"]
+        assert_mean(x, np.sqrt(2 / np.pi))
+        assert_mean(x**2, 1)
+    with pytest.raises(RuntimeError, match="64-bit"):
+        js.kernels.guided_walk(half_normal, 1.0)

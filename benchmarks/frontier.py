@@ -11,7 +11,7 @@ from targets import at_least, at_most, main, publish
 import jaxspatial as js
 
 CELLS = list(itertools.product((1, 2), (0.3, 0.6)))
-# Carvalho's means of rho, rate, sigma2 and the correlation, at N = 100 and T = 10.
+# The published means of rho, rate, sigma2 and the correlation, at N = 100 and T = 10.
 PUBLISHED = [
     (0.279, 4.144, 0.013, 0.924),
     (0.584, 4.406, 0.021, 0.921),

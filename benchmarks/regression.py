@@ -34,6 +34,7 @@ def speed() -> None:
     inputs = peer_inputs(data.rename(columns={"pc_turnout": "y"}), weights)
     peers = {
         "spBreg_lag": has_r_package("spatialreg") and ("spatialreg.R", inputs, "bayes"),
+        "spBreg_lag, one chain": has_r_package("spatialreg") and ("spatialreg.R", inputs, "long"),
         "neighbayes": "NEIGHBAYES_PYTHON" in os.environ and ("neighbayes_lag.py", inputs),
     }
     names = ["beta[Intercept]", *(f"beta[np.log({term})]" for term in TERMS), "rho_lag", "sigma2"]
@@ -44,14 +45,20 @@ def speed() -> None:
         out = run_peer(*command)
         calls[peer] = out["seconds"]["seconds"].to_numpy()
         draws = dict(zip(names, out["result"].to_numpy().T.reshape(6, 4, -1), strict=True))
-        report = report.with_peer("lag-counties", peer, draws, {"sampling": calls[peer][1]})
+        # neighbayes has informative priors, and spBreg_lag draws rho on a grid.
+        seconds = {"sampling": calls[peer][1]}
+        report = report.with_peer("lag-counties", peer, draws, seconds, same_posterior=False)
     publish(report, "regression_speed")
     sizes = report.table.set_index("method").rename({"collapsed": "jaxspatial"})[
         ["ess_bulk", "ess_tail"]
     ]
     table = pd.DataFrame(calls, index=["first call", "second call"]).T
     rates = table.rdiv(sizes.min(axis=1)[table.index], axis=0)
-    print(pd.concat({"seconds": table, "effective draws per second": rates}, axis=1).round(2))
+    print(
+        pd.concat({"seconds": table, "effective draws per second": rates}, axis=1)
+        .round(2)
+        .to_string()
+    )
     if len(rates) > 1:
         for call, target in zip(rates, (2, 25), strict=True):
             at_least(

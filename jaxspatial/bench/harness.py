@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from jaxspatial._errors import InputError, check_choice, check_count, listing
+from jaxspatial._errors import InputError, as_list, check_choice, check_count, listing
 from jaxspatial.bench.cases import CASES, Case
 from jaxspatial.bench.isolation import measure_apart, measure_here
 from jaxspatial.bench.measure import Job, environment
@@ -73,7 +73,7 @@ def run(
     from tqdm.auto import tqdm
 
     sizes = None if sizes is None else [check_count("A size", size) for size in sizes]
-    wanted = [methods] if isinstance(methods, str) else list(methods or ())
+    wanted = as_list(methods)
     common = {"chains": check_count("chains", chains), "seed": check_count("seed", seed, 0)}
     repeats = check_count("repeats", repeats)
     if timeout is not None and not isolate:

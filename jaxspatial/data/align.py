@@ -27,10 +27,11 @@ def _by_position(labels: pd.Index, weights: Weights, unit: Hashable | None) -> n
             f"and data has {len(labels):,} rows. Give them ids with weights.with_ids(...)."
         )
     positions = weights.ids
-    if unit is not None and not labels.equals(positions) and labels.sort_values().equals(positions):
+    if not labels.equals(positions) and labels.sort_values().equals(positions):
+        source = "the index" if unit is None else f"column {unit!r}"
         raise InputError(
-            f"The weights have no ids, and column {unit!r} holds 0..{weights.n - 1} out of order, "
-            "so either it or the row order could be meant. Say which unit each row of the matrix "
+            f"The weights have no ids, and {source} holds 0..{weights.n - 1} out of order, so "
+            "either it or the row order could be meant. Say which unit each row of the matrix "
             "is, with Weights.from_sparse(matrix, ids=...) or weights.with_ids(...)."
         )
     return np.arange(weights.n)
@@ -72,6 +73,7 @@ class Layout:
     units: np.ndarray  # each row's position in `ids`
     ids: pd.Index
     weights: Weights | None
+    table_rows: int
     periods: np.ndarray | None = None  # each row's position in `times`
     times: pd.Index | None = None
     members: pd.Index | None = None  # the table's labels, if rows are nested in units
@@ -96,27 +98,27 @@ class Layout:
             present, periods = np.unique(self.periods[mask], return_inverse=True)
             times = self.times[present]
         members = None if self.members is None else self.members[mask]
-        return Layout(self.rows[mask], units, self.ids[kept], weights, periods, times, members)
-
-    def check_balanced(self) -> None:
-        """Refuse a panel with gaps, listing them."""
-        if self.times is None or len(self.rows) == len(self.ids) * len(self.times):
-            return
-        absent = np.ones((len(self.ids), len(self.times)), dtype=bool)
-        absent[self.units, self.periods] = False
-        units, periods = np.nonzero(absent)
-        pairs = list(zip(self.ids[units].tolist(), self.times[periods].tolist(), strict=True))
-        raise InputError(
-            f"This model needs a balanced panel, and these (unit, time) pairs are missing: "
-            f"{listing(pairs)}. Remove those units or periods."
+        return Layout(
+            self.rows[mask],
+            units,
+            self.ids[kept],
+            weights,
+            self.table_rows,
+            periods,
+            times,
+            members,
         )
 
     def conform(self, other: Weights, what: str) -> Weights:
         """More weights for the same units, in the same order."""
         if not other.has_ids:
-            if other.n != len(self.ids):
-                raise InputError(f"{what} has {other.n:,} units, and the model {len(self.ids):,}.")
-            return other
+            if len(self.rows) > len(self.ids):
+                raise InputError(f"{what} needs ids, since a unit has several rows.")
+            if other.n != self.table_rows:
+                raise InputError(
+                    f"{what} has {other.n:,} units, and data {self.table_rows:,} rows."
+                )
+            return other.subset(self.rows)  # by position in the table
         positions = locate(self.ids, other.ids)
         if (positions < 0).any():
             raise InputError(f"{what} lacks the ids {listing(self.ids[positions < 0])}.")
@@ -183,9 +185,9 @@ def lay_out(
     if time is None:
         rows = np.argsort(units, kind="stable")
         members = as_labels(data.index, "The index of data")[rows] if nested else None
-        return Layout(rows, units[rows], ids, weights, members=members)
+        return Layout(rows, units[rows], ids, weights, len(data), members=members)
     periods, times = _periods(data, time)
     keys, pairs = units * len(times) + periods, pd.MultiIndex.from_arrays([labels, times[periods]])
     _refuse_repeats(keys, pairs, "These (unit, time) pairs are repeated", "Keep one row for each.")
     rows = np.argsort(keys)
-    return Layout(rows, units[rows], ids, weights, periods[rows], times)
+    return Layout(rows, units[rows], ids, weights, len(data), periods[rows], times)

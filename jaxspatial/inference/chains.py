@@ -98,18 +98,25 @@ class Chains:
 
     def map(self, function: Callable[..., Any], shared: Any, *args: Any) -> Any:
         """Apply `function(shared, *args)` to each chain, in the layout that suits the sampler."""
-        if self.sampler.batched or jax.default_backend() != "cpu":
+        layout, cores = self.sampler.layout, os.cpu_count() or 1
+        threads = (
+            1 if layout == "batch" or jax.default_backend() != "cpu" else min(self.count, cores)
+        )
+        # Equal batches share one compiled program.
+        size = self.count // threads if layout != "alone" and self.count % threads == 0 else 1
+        if (size == self.count and layout != "alone") or jax.default_backend() != "cpu":
             return self._compile(Batched(function), shared, *args)(shared, *args)
-        args = jax.tree.map(np.asarray, args)
-        each = [jax.tree.map(lambda x, c=c: x[c], args) for c in range(self.count)]
-        executable = self._compile(function, shared, *each[0])
+        args, join = jax.tree.map(np.asarray, args), np.stack if size == 1 else np.concatenate
+        rows = [c if size == 1 else slice(c, c + size) for c in range(0, self.count, size)]
+        each = [jax.tree.map(lambda x, r=r: x[r], args) for r in rows]
+        executable = self._compile(function if size == 1 else Batched(function), shared, *each[0])
 
         @float64()
         def call(own: Any) -> Any:
             return jax.device_get(executable(shared, *own))
 
-        with ThreadPoolExecutor(min(self.count, os.cpu_count() or 1)) as pool:
-            return jax.tree.map(lambda *parts: np.stack(parts), *pool.map(call, each))
+        with ThreadPoolExecutor(threads) as pool:
+            return jax.tree.map(lambda *parts: join(parts), *pool.map(call, each))
 
     def draw(self, draws: int, thin: int) -> tuple[Arrays, Arrays]:
         """Run on, and return the model's variables and the sampler's statistics."""

@@ -1,5 +1,6 @@
 """The `Fit` class."""
 
+import zlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,8 +14,6 @@ from jaxspatial.inference import display
 class Fit:
     """Point estimates and their covariance. Immutable; models' `fit` methods build it."""
 
-    _likelihood_of: object = None  # equal for two fits whose likelihoods can be compared
-
     def __init__(
         self,
         params: pd.Series,
@@ -22,12 +21,15 @@ class Fit:
         *,
         title: str,
         method: str,
-        nobs: int,
+        outcome: np.ndarray,
+        dof: int | None = None,
         loglik: float | None = None,
         notes: Sequence[str] = (),
     ) -> None:
         self._params, self._cov = params.astype(float), np.array(cov, dtype=float)
-        self._title, self._method, self._nobs = title, method, nobs
+        self._title, self._method, self._nobs = title, method, len(outcome)
+        # Equal for two fits whose likelihoods can be compared. `dof` counts independent errors.
+        self._likelihood_of = dof or len(outcome), zlib.crc32(np.sort(outcome, axis=None).tobytes())
         self._loglik, self._notes = loglik, tuple(notes)
 
     @property

@@ -71,7 +71,7 @@ class NumPyroNuts(Sampler):
         disperse: Gives unconstrained starting points. By default they are uniform within ±2.
     """
 
-    batched = False
+    layout = "alone"
 
     def __init__(
         self,

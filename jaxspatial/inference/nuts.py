@@ -84,7 +84,7 @@ class _NutsStep:
 class Nuts(Sampler):
     """BlackJAX's NUTS, each chain tuned by its own window adaptation."""
 
-    batched = False
+    layout = "alone"
 
     def __init__(self, target: Target, block: int = 250) -> None:
         self.target, self.data, self.block = target, target.data, block

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxspatial._errors import InputError, check_choice, check_probability, listing
+from jaxspatial._errors import InputError, as_list, check_choice, check_probability, listing
 from jaxspatial._files import PathLike
 from jaxspatial.inference import arviz_adapter, display, single_chain, storage
 from jaxspatial.inference.convergence import ESS_FLOOR, RHAT_LIMIT, diagnose
@@ -93,7 +93,7 @@ class Posterior:
 
     def _flatten(self, variables: Names) -> tuple[pd.Index, np.ndarray]:
         """The rows and draws of some variables, such as "beta", or rows, such as "beta[x]"."""
-        asked = [variables] if isinstance(variables, str) else list(variables or self)
+        asked = as_list(variables) or list(self)
         owners = [name if name in self._draws else name.partition("[")[0] for name in asked]
         for owner in owners:
             check_choice("A variable", owner, list(self))
@@ -119,7 +119,9 @@ class Posterior:
         of mass `prob`), odds_positive (P(> 0) / P(≤ 0)), ess_bulk, ess_tail and r_hat.
         """
         names, draws = self._flatten(variables)
-        checks = diagnose(draws) if variables else self._diagnostics.drop(columns="constant")
+        checks = (
+            diagnose(draws) if variables is not None else self._diagnostics.drop(columns="constant")
+        )
         return pd.DataFrame({**describe(draws, prob), **checks}, index=names)
 
     def convergence_problems(self) -> list[str]:

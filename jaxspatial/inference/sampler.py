@@ -23,15 +23,15 @@ class Sampler(ABC):
             that compiled code is reused.
         data: Every array that `step` reads. Warm-up may replace it with one of the same shapes.
         block: Iterations for each call into compiled code.
-        batched: Whether the chains of a CPU run advance in lockstep. Kernels that loop for a
-            varying time run better one chain to a thread.
+        layout: How a CPU runs the chains. "batch": all in lockstep, for tiny steps. "split": a
+            batch on each core. "alone": one to a thread, for steps that loop a varying time.
         thin: Iterations for each kept draw, unless the user says otherwise.
     """
 
     step: Callable[[Any, Any, Any], tuple[Any, Any]]
     data: Any
     block: int = 500
-    batched: bool = True
+    layout: str = "batch"
     thin: int = 1
 
     @abstractmethod

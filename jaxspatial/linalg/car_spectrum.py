@@ -18,12 +18,21 @@ import numpy as np
 import qdldl
 from scipy import sparse
 
+from jaxspatial._errors import InputError
 from jaxspatial.linalg.car import CarStructure
 
 _DENSE_LIMIT = 400
 _MOST_SHIFTS = 64
 _MOST_THREADS = 4
 _TOP = 0.7  # the largest shift, as a share of the bound on the spectrum
+
+
+def _check_spread(low: float, high: float) -> None:
+    if not low > 1e-12 * high:
+        raise InputError(
+            "Some units are connected to the rest only by weights so small that they are lost in "
+            "rounding. Set the weakest links to zero."
+        )
 
 
 def _logs(mu: np.ndarray, lam: np.ndarray) -> np.ndarray:
@@ -40,6 +49,7 @@ class DenseSpectrum:
     def __init__(self, car: CarStructure, columns: np.ndarray) -> None:
         values, vectors = np.linalg.eigh(car.laplacian.toarray())
         self._mu = values[-car.rank :]
+        _check_spread(self._mu[0], self._mu[-1])
         loadings = vectors[:, -car.rank :].T @ columns
         self._outer = (loadings[:, :, None] * loadings[:, None, :]).reshape(car.rank, -1)
         self.low, self.high = float(self._mu[0]), float(self._mu[-1])
@@ -102,8 +112,10 @@ class ShiftedSpectrum:
         solver = self._solver(tie)
         # By the matrix-tree theorem a component's determinant is its tie × pdet / size.
         pivots = solver.factors()[1]
+        _check_spread(pivots.min(), self.high)
         self.log_determinant = float(np.log(pivots).sum() + np.log(car.sizes / self.high).sum())
         self.low = 0.5 / _largest_eigenvalue(lambda x: car.center(solver.solve(x)), car)
+        _check_spread(self.low, self.high)
         a = self._columns
         down, up = self._solve(solver), car.laplacian @ a
         self._powers = np.array([down.T @ down, a.T @ down, a.T @ a, a.T @ up, up.T @ up])

@@ -72,7 +72,7 @@ def build_car_table(car: CarStructure, columns: np.ndarray) -> CarTable:
         warn(
             f"The CAR tables may be off by {error:.2g} in log-likelihood, because the eigenvalues "
             f"of these weights span {sums.low:.1e} to {sums.high:.1e}. Remove the weakest links, "
-            "or compare with method='gibbs', which uses no tables."
+            "or compare with method='gibbs', whose draws do not use them."
         )
     tiny = np.array([sums.low * 1e-6])
     means = car.null_basis.T @ columns

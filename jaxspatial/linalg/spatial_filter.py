@@ -1,5 +1,6 @@
 """I − ρW: the range of ρ that keeps it invertible, its log-determinant, and solves with it."""
 
+import contextlib
 import os
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
@@ -12,7 +13,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 from scipy.sparse.linalg import ArpackNoConvergence, eigs, splu
 from scipy.special import expit, logit
 
-from jaxspatial._errors import InputError
+from jaxspatial._errors import InputError, warn
 from jaxspatial.weights.core import Weights
 
 REACH = 12.0  # of the logit of ρ's position in its range, which comes within 10⁻⁵ of each end
@@ -95,11 +96,14 @@ class SpatialFilter:
 
     def _arnoldi(self, which: str) -> float:
         start = np.random.default_rng(0).random(self.n)
-        try:
-            value = eigs(self.matrix, 1, which=which, v0=start, tol=1e-4, maxiter=30)[0][0]
-        except ArpackNoConvergence:
-            return self._norm
-        return min(self._norm, abs(float(value.real)) * (1 + 1e-3))
+        for size, tolerance in ((20, 1e-4), (60, 1e-3)):
+            with contextlib.suppress(ArpackNoConvergence):
+                found = eigs(
+                    self.matrix, 1, which=which, v0=start, ncv=size, tol=tolerance, maxiter=size
+                )
+                return min(self._norm, abs(float(found[0][0].real)) * (1 + 1e-3 + tolerance))
+        warn("W's extreme eigenvalue was not found, so its norm bounds the spatial parameter.")
+        return self._norm
 
     @cached_property
     def bounds(self) -> tuple[float, float]:

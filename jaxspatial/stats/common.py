@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtr
 
-from jaxspatial._errors import InputError
+from jaxspatial._errors import InputError, listing
 from jaxspatial.data.align import lay_out
 from jaxspatial.data.columns import clean_columns
 from jaxspatial.weights.core import Weights, as_weights
@@ -27,6 +27,11 @@ def join_values(values: Any, weights: Any) -> tuple[pd.Series, Weights]:
     except InputError as error:
         hint = "Index the values by id, as in data.set_index('id')['x']."
         raise InputError(str(error).split(" Pass unit=")[0] + f" {hint}") from None
+    if values.hasnans:
+        raise InputError(
+            f"{name!r} is missing for ids {listing(values.index[values.isna()])}. Use "
+            "values.dropna(), with weights.subset(...) for the same ids."
+        )
     column = clean_columns(values.iloc[layout.rows].to_frame(name), {name: False}, layout.ids)[name]
     if column.dtype not in (float, bool) or column.nunique() < 2:
         raise InputError(f"{name!r} must hold numbers that vary.")

@@ -53,21 +53,21 @@ def wald(fit: Fit, hypothesis: str | Sequence[Any] | Mapping[str, float]) -> pd.
             `({parameter: coefficient, ...}, value)` pairs.
     """
     _check_fits(fit)
-    parts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
+    pair = (
+        isinstance(hypothesis, tuple)
+        and len(hypothesis) == 2
+        and isinstance(hypothesis[0], Mapping)
+    )
+    parts = [hypothesis] if pair or isinstance(hypothesis, str) else hypothesis
     rules = [({k: 1}, v) for k, v in parts.items()] if isinstance(parts, Mapping) else list(parts)
     rules = [({rule: 1}, 0) if isinstance(rule, str) else rule for rule in rules]
     for coefficients, _ in rules:
         for name in coefficients:
             check_choice("A parameter", name, list(fit.params.index))
-    matrix = (
-        pd.DataFrame([rule[0] for rule in rules], columns=fit.params.index)
-        .fillna(0)
-        .to_numpy(float)
-    )
-    gap, cov = (
-        matrix @ fit.params - [rule[1] for rule in rules],
-        matrix @ fit.cov.to_numpy() @ matrix.T,
-    )
+    table = pd.DataFrame([rule[0] for rule in rules]).fillna(0)
+    matrix, used = table.to_numpy(float), table.columns
+    gap = matrix @ fit.params[used].to_numpy() - [rule[1] for rule in rules]
+    cov = matrix @ fit.cov.loc[used, used].to_numpy() @ matrix.T
     scale = np.sqrt(np.diag(cov))
     if (
         not rules
@@ -85,6 +85,10 @@ def hausman(consistent: Fit, efficient: Fit) -> pd.Series:
     not more precise are left out, with a warning, and the degrees of freedom fall to match.
     """
     _check_fits(consistent, efficient)
+    if consistent.loglik is not None and consistent._likelihood_of == efficient._likelihood_of:
+        raise InputError(
+            "The first fit must use fixed effects or 2SLS. For a spatial term, use likelihood_ratio."
+        )
     shared = consistent.params.index.intersection(efficient.params.index)
     names = shared.difference(["Intercept", *_NOT_COEFFICIENTS], sort=False)
     if names.empty:

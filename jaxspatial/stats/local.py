@@ -87,7 +87,8 @@ def local_getis_ord(
 ) -> pd.DataFrame:
     """Getis and Ord's G* for each unit, or with `star=False` their G, which leaves the unit out.
 
-    For G*, a unit without a self-link gets one as heavy as its heaviest link.
+    For G*, a unit without a self-link gets one as heavy as its heaviest link. `statistic` is a
+    share, so it is NaN for a variable with negative values; its z and p-values still apply.
     """
     x, weights = join_values(values, weights)
     others, z = prepare(weights, False), ((x - x.mean()) / x.std()).to_numpy()
@@ -98,6 +99,7 @@ def local_getis_ord(
     if standardize:
         w = type(weights)(w).row_standardized().sparse
     share = w @ x.to_numpy() / (x.sum() - x * (not star)).replace(0, np.nan).to_numpy()
+    share = np.where(x.min() < 0, np.nan, share)
     table = _table(share, _conditional_z(w, z, star), x.index)
     if check_count("permutations", permutations, 0):
         table["p_permutation"] = _permutation_test(others, z, permutations, seed)

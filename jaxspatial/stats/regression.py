@@ -72,6 +72,8 @@ def lm_tests(fit: Any) -> pd.DataFrame:
     if view.has_error_term:
         raise InputError("lm_tests needs a model without an error term.")
     w, e = _matrix(view, "lm_tests"), view.errors
+    if w.diagonal().any():
+        raise InputError("The LM tests allow no self-links. Fit with weights.without_self_links().")
     trace, error_score = w.multiply(w + w.T).sum(), e @ (w @ e) / view.sigma2
     if view.lag is not None:
         spatial_filter, rho, variance = view.lag

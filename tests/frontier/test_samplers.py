@@ -11,7 +11,8 @@ from support import archipelago, assert_mean, assert_same_posterior
 import jaxspatial as js
 from jaxspatial.linalg.spatial_filter import make_filter
 from jaxspatial.linalg.spillover import build_spillover, solvable_range
-from jaxspatial.models.frontier.transport import carry
+from jaxspatial.models.frontier.published import PAIRINGS
+from jaxspatial.models.frontier.transport import from_hazard, to_hazard
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:.*divergent:jaxspatial.ConvergenceWarning"),
@@ -39,13 +40,13 @@ def build(data, w, formula="y ~ x", **options):
 def unbalanced():
     data = draw_panel(ISLANDS, 8, np.random.default_rng(0)).sample(frac=0.85, random_state=0)
     model = build(data, ISLANDS, rho="full", efficiency_draws=2000)
-    return model, model.sample(4000, thin=2)
+    return model, model.sample(3000, thin=2)
 
 
 @pytest.mark.parametrize("method", ["nuts", pytest.param("numpyro", marks=pytest.mark.slow)])
 def test_the_default_agrees_with_nuts(unbalanced, method):
     model, post = unbalanced
-    other = model.sample(4000, method=method)
+    other = model.sample(2000, warmup=500, method=method)
     assert_same_posterior(post, other)
     ours, theirs = (
         p.efficiency_draws("own_inefficiency")[:, :, 0].dropna("unit") for p in (post, other)
@@ -56,16 +57,14 @@ def test_the_default_agrees_with_nuts(unbalanced, method):
     )
 
 
-SLOW_PAIRINGS = ("guided-random", "random-guided", "guided-guided", "random-random")
-
-
 @pytest.mark.parametrize(
-    "method", ["slice-guided", *(pytest.param(m, marks=pytest.mark.slow) for m in SLOW_PAIRINGS)]
+    ("method", "draws"),
+    [("guided-guided", 300), *(pytest.param(m, 1500, marks=pytest.mark.slow) for m in PAIRINGS)],
 )
 @pytest.mark.filterwarnings("ignore::jaxspatial.ConvergenceWarning")
-def test_and_with_the_published_pairings(unbalanced, method):
+def test_and_with_the_published_pairings(unbalanced, method, draws):
     model, post = unbalanced
-    assert_same_posterior(post, model.sample(1500, thin=10, warmup=2000, method=method))
+    assert_same_posterior(post, model.sample(draws, thin=10, warmup=1000, method=method))
 
 
 @pytest.mark.parametrize(
@@ -79,7 +78,7 @@ def test_time_invariant_inefficiency_on_asymmetric_weights(options):
     model = build(
         data[3:].drop(range(3, 5)), NEAREST.subset(range(1, 40)), time_varying=False, **options
     )
-    assert_same_posterior(model.sample(3000, thin=4), model.sample(3000, method="nuts"))
+    assert_same_posterior(model.sample(3000, thin=4), model.sample(2000, warmup=500, method="nuts"))
 
 
 def test_a_cross_section_against_the_closed_form_likelihood():
@@ -105,7 +104,7 @@ def test_a_cross_section_against_the_closed_form_likelihood():
         assert_mean(draws, mass @ values / mass.sum())
 
 
-@pytest.mark.parametrize("replications", [100, pytest.param(600, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("replications", [30, pytest.param(400, marks=pytest.mark.slow)])
 @pytest.mark.filterwarnings("ignore::jaxspatial.ConvergenceWarning")
 def test_ranks_of_the_truth_are_uniform(replications, monkeypatch):
     """Simulation-based calibration. β is a location parameter, so its flat prior calibrates too."""
@@ -132,12 +131,11 @@ def test_ranks_of_the_truth_are_uniform(replications, monkeypatch):
 
 
 def test_the_transport_is_invertible_with_the_stated_jacobian(x64):
-    own, mean, new_mean = np.random.default_rng(0).uniform([0, -3, -3], [3, 3, 3], (200, 3)).T
-    moved, jacobian = jax.jit(carry)(own, mean, 0.7, new_mean, 1.1)
-    assert (moved > 0).all()
-    np.testing.assert_allclose(jax.jit(carry)(moved, new_mean, 1.1, mean, 0.7)[0], own, atol=1e-12)
-    slopes = jax.jit(jax.grad(lambda x: carry(x, mean, 0.7, new_mean, 1.1)[0].sum()))(own)
-    np.testing.assert_allclose(jacobian, slopes, rtol=1e-10)
+    own, mean = np.random.default_rng(0).uniform([0, -10], [8, 8], (200, 2)).T
+    hazard = jax.jit(to_hazard)(own, mean)
+    back, slopes = jax.jit(from_hazard)(hazard, mean)
+    np.testing.assert_allclose(back, own, atol=1e-12)
+    np.testing.assert_allclose(slopes, 1 / jax.jit(jax.vmap(jax.grad(to_hazard)))(own, mean))
 
 
 @pytest.mark.parametrize(

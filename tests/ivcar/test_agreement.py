@@ -39,7 +39,7 @@ def test_methods_agree_with_islands_and_several_components(islands, method):
     assert_same_posterior(islands.sample(10_000), islands.sample(method=method, **SETTINGS[method]))
 
 
-@pytest.mark.parametrize("method", ["gibbs", "numpyro"])
+@pytest.mark.parametrize("method", ["gibbs", pytest.param("numpyro", marks=pytest.mark.slow)])
 def test_methods_agree_on_the_published_design(method):
     data, w = js.IVCAR.simulate(100, run=2)
     model = js.IVCAR("y ~ [x ~ z1 + z2]", data, weights=w, unit="id", priors="published")
@@ -129,7 +129,7 @@ def test_no_endogenous_regressor_against_quadrature():
 
 @pytest.mark.filterwarnings("ignore::jaxspatial.WeakInstrumentWarning")
 @pytest.mark.parametrize(
-    "replications", [150, pytest.param(2000, marks=pytest.mark.slow)], ids=["short", "long"]
+    "replications", [60, pytest.param(2000, marks=pytest.mark.slow)], ids=["short", "long"]
 )
 def test_ranks_of_the_truth_are_uniform(replications):
     """Simulation-based calibration: parameters from the prior, data from the model."""

@@ -199,6 +199,7 @@ def test_the_density_and_numpyro_model_work_outside_the_library():
         ),
         (lambda: build(weights=-W.sparse), "non-negative"),
         (lambda: build(weights=W.sparse + np.eye(W.n)), "without_self_links"),
+        (lambda: build(weights=W.sparse + 1e-20 * (1 - np.eye(W.n))).sample(), "weakest links"),
         (lambda: build(weights=0 * W.sparse), "no links"),
         (lambda: build(DATA.assign(w=np.nan)), "column 'w'"),
         (lambda: build(priors="flat"), "'published'"),

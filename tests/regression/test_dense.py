@@ -291,6 +291,30 @@ def test_mixing_weight():
         assert 2 * (mixture.fit.loglik - loglik(end)) == pytest.approx(3.8415, abs=0.02)
 
 
+def test_a_second_matrix_without_ids_follows_the_tables_rows():
+    data, w = js.datasets.columbus()
+    data = data.sample(frac=1, random_state=0).assign(
+        INC=lambda d: d["INC"].where(d["POLYID"] != 5)
+    )
+    near, options = (
+        js.Weights.knn(data[["X", "Y"]].to_numpy(), 4),
+        {"error": True, "missing": "drop"},
+    )
+    bare, named = (
+        js.SpatialRegression(
+            "CRIME ~ INC",
+            data,
+            weights=w,
+            unit="POLYID",
+            durbin=data.columns[3:4],
+            error_weights=m,
+            **options,
+        ).fit()
+        for m in (near, near.with_ids(data["POLYID"]))
+    )
+    pd.testing.assert_series_equal(bare.params, named.params)
+
+
 def test_parameters_at_their_bounds_warn():
     rows = np.arange(900) // 30
     data = pd.DataFrame({"y": rows + 1e-3 * np.cos(np.arange(900.0) ** 2)})

@@ -142,6 +142,21 @@ def test_a_variance_is_tested_on_its_boundary():
     assert test["p_value"] == pytest.approx(stats.chi2.sf(test["statistic"], 1) / 2)
 
 
+def test_self_links_are_announced_and_refused_by_the_lm_tests():
+    with pytest.warns(UserWarning, match="self-links"):
+        model = js.SpatialRegression("CRIME ~ INC", DATA, weights=W.sparse + np.eye(49), lag=False)
+    with pytest.raises(js.InputError, match="without_self_links"):
+        js.stats.lm_tests(model.fit())
+
+
+def test_wald_takes_one_pair_and_ignores_parameters_without_an_error():
+    with pytest.warns(UserWarning, match="is zero"):
+        fit = js.IVCAR("CRIME ~ INC + HOVAL", DATA, weights=W, unit="POLYID").fit()
+    assert js.stats.wald(fit, ({"INC": 2}, 0))["statistic"] == pytest.approx(
+        fit.summary()["z"]["INC"] ** 2
+    )
+
+
 def test_plots():
     local = js.stats.local_moran(CRIME, W)
     assert js.plots.moran_scatter(local).axes[0].get_title() == "Slope 0.486"
@@ -166,7 +181,7 @@ def test_plots():
         (lambda: js.stats.moran([1, 2], W), "49 values"),
         (
             lambda: js.stats.moran(CRIME.where(CRIME > 1), W),
-            "missing in column 'CRIME' for ids 7, 20",
+            "'CRIME' is missing for ids 7, 20",
         ),
         (lambda: js.stats.moran(0 * CRIME, W), "numbers that vary"),
         (lambda: js.stats.getis_ord(CRIME - 30, W), "never negative"),
@@ -175,6 +190,12 @@ def test_plots():
         (lambda: js.stats.lm_tests(CRIME), "needs the result of"),
         (lambda: js.stats.likelihood_ratio(columbus(), columbus(lag=False)), "not nested"),
         (lambda: js.stats.likelihood_ratio(columbus("X ~ 1"), columbus()), "different data"),
+        (lambda: js.stats.moran(DATA["CRIME"].sort_values(), W.sparse), "index holds 0..48 out of"),
+        (lambda: js.stats.hausman(columbus(lag=False), columbus()), "fixed effects or 2SLS"),
+        (
+            lambda: js.stats.likelihood_ratio(js.IVCAR("X ~ 1", DATA).fit(), columbus()),
+            "different data",
+        ),
         (lambda: js.stats.wald(columbus(), "rho"), "'rho_lag'"),
         (lambda: js.stats.wald(columbus(), ["INC", "INC"]), "independent"),
     ],

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxspatial._errors import InputError, check_choice, check_count, listing, warn
+from jaxspatial._errors import InputError, as_list, check_choice, check_count, listing, warn
 from jaxspatial._memory import check_fits
 from jaxspatial.models.cost.form import Form, Variables
 from jaxspatial.models.cost.leontief import Leontief
@@ -179,7 +179,7 @@ class Analysis:
             check_choice("The side's variable", side[0], space.names)
             check_choice("The side's end", side[1], ("lower", "upper"))
             face = (space.names.index(side[0]), int(side[1] == "upper"))
-        by = [by] if isinstance(by, str) else list(by or ())
+        by = as_list(by)
         for name in by:
             check_choice("A variable in `by`", name, space.names)
         # Every condition is reported, imposed or not.

@@ -33,13 +33,13 @@ class CostFit(Fit):
         **details: Any,
     ) -> None:
         form, points = analysis.form, analysis.points.to_numpy()
-        errors = form.responses(points, analysis.shares.to_numpy(), analysis.cost)
-        errors = errors - form.linearize(beta, points)[0]
+        responses = form.responses(points, analysis.shares.to_numpy(), analysis.cost)
+        errors = responses - form.linearize(beta, points)[0]
         rows, n = errors.shape
         self._sigma = errors.T @ errors / rows
         loglik = -rows / 2 * (n * (np.log(2 * np.pi) + 1) + np.linalg.slogdet(self._sigma)[1])
         params = pd.Series(beta, index=form.parameters)
-        super().__init__(params, cov, nobs=rows, loglik=float(loglik), **details)
+        super().__init__(params, cov, outcome=responses, loglik=float(loglik), **details)
         self._analysis, self._beta, self._regularity = analysis, beta[None].copy(), regularity
 
     @property

@@ -219,7 +219,7 @@ class Walk(_Regular):
 class Redraw(_Regular):
     """Wolff's rule and proposal: the unrestricted covariance, scaled to accept about 40%."""
 
-    step, block, batched = staticmethod(redraw_step), 250, False
+    step, block, layout = staticmethod(redraw_step), 250, "alone"
 
     def noise(self, rng: np.random.Generator, shape: Shape) -> Any:
         return key_data(rng, shape), rng.random(shape)
@@ -238,7 +238,7 @@ class Redraw(_Regular):
 class Terrell(_Regular):
     """Terrell's Gibbs sampler, for regions that the unrestricted posterior often satisfies."""
 
-    step, block, batched = staticmethod(terrell_step), 100, False
+    step, block, layout = staticmethod(terrell_step), 100, "alone"
 
     def noise(self, rng: np.random.Generator, shape: Shape) -> Any:
         density = self.data.density

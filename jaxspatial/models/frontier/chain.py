@@ -47,7 +47,7 @@ def _settle(panel: Panel, p: Parameters, own: jax.Array) -> jax.Array:
 class FrontierChain(Sampler):
     """`columns` is the number of inefficiencies for each unit; `inside` is an allowed δ."""
 
-    batched = False
+    layout = "alone"
 
     def __init__(self, panel: Panel, columns: int, inside: np.ndarray) -> None:
         self.panel, self.columns, self._inside = panel, columns, inside

@@ -18,7 +18,7 @@ from jaxspatial.models.frontier import conjugate
 from jaxspatial.models.frontier.chain import FrontierChain, State, record
 from jaxspatial.models.frontier.panel import Panel, Parameters
 from jaxspatial.models.frontier.sites import Colouring, rescale_components, sweep_sites
-from jaxspatial.models.frontier.transport import carry
+from jaxspatial.models.frontier.transport import from_hazard, to_hazard
 
 _WORTH, _MOST_THINNING = 0.35, 25  # modest, since a sweep costs in proportion to the data
 
@@ -49,20 +49,24 @@ def _evidence(panel: Panel, p: Parameters, effects: Any, columns: int) -> tuple[
 
 
 def _approximate(panel: Panel, p: Parameters, effects: Any, columns: int) -> tuple[Any, Any]:
-    """The mean and sd of each ũ's conditional normal before truncation, roughly.
+    """Each ũ's conditional normal before truncation, roughly: its mean over its sd, and its sd.
 
     It takes u's average to be its prior mean, so that it does not depend on the intercept.
     """
     target, precision = _evidence(panel, p, effects, columns)
-    seen, expected = precision > 0, panel.typical(p)
-    offset = jnp.sum(target * (panel.counts[:, None] if columns == 1 else 1)) / jnp.sum(
-        panel.counts
-    )
+    seen, rows = (panel.seen > 0, 1) if columns > 1 else (True, panel.counts[:, None])
+    expected, offset = panel.typical(p), jnp.sum(rows * target) / jnp.sum(panel.counts)
     target -= jnp.where(jnp.any(panel.level != 0), offset - expected, 0)
     # An unseen neighbour counts at its prior mean, and an unseen cell has a wide normal.
-    variance = jnp.where(seen, p.sigma2 if columns > 1 else 1 / precision, 100 / p.rate**2)
-    mean = panel.filter(p.rho, jnp.where(seen, target, expected)) - p.rate * variance
-    return mean, jnp.sqrt(variance)
+    signal = panel.filter(p.rho, jnp.where(seen, target, expected))
+    narrow = lax.rsqrt(p.sigma2) if columns > 1 else jnp.sqrt(precision)
+    sd = jnp.where(seen, 1 / narrow, 10 / p.rate)
+    return signal * jnp.where(seen, narrow, p.rate / 10) - p.rate * sd, sd
+
+
+def _log_volume(slopes: jax.Array) -> jax.Array:
+    """Σ log, with few logs where a row's product cannot underflow."""
+    return jnp.sum(jnp.log(jnp.prod(slopes, axis=1) if slopes.shape[1] <= 16 else slopes))
 
 
 def _density(panel: Panel, p: Parameters, effects: Any, own: jax.Array, u: jax.Array) -> jax.Array:
@@ -80,29 +84,30 @@ def _ride(
     panel: Panel, state: State, ridges: jax.Array, noise: jax.Array
 ) -> tuple[State, jax.Array]:
     """One guided-walk step along each ridge. The intercept absorbs any change in u's average."""
-    effects, columns = state.effects, state.own.shape[1]
+    p, effects, own, u, directions = state
+    mean, sd = _approximate(panel, p, effects, own.shape[1])
+    hazard = to_hazard(own / sd, mean)
 
     def step(current: Any, move: Any) -> tuple[Any, Any]:
-        (p, own, u, normal, level), (ridge, direction, (length, exponential)) = current, move
+        (p, _, u, level), (ridge, direction, (length, exponential)) = current, move
         shift = direction * length * ridge
         scales = jnp.exp(shift[-4:])
         rho = p.rho + (panel.rho_ceiling - p.rho) * (1 - scales[3])
         q = Parameters(p.delta + shift[:-4], *(scales[:3] * jnp.stack(p[1:4])), rho)
-        new_normal = _approximate(panel, q, effects, columns)
-        moved, jacobians = carry(own, *normal, *new_normal)
+        mean, sd = _approximate(panel, q, effects, hazard.shape[1])
+        moved, slopes = (sd * part for part in from_hazard(hazard, mean))
         spread = panel.spread(jnp.where(panel.allows(rho), rho, 0), moved)
         rise = jnp.sum(panel.seen * (spread - u)) / jnp.sum(panel.counts)
         q = q._replace(delta=q.delta - rise * panel.level)
-        reached = _density(panel, q, effects, moved, spread)
-        volume = jnp.sum(jnp.log(jnp.prod(jacobians, axis=1) if columns <= 50 else jacobians))
-        accept = (-exponential < reached - level + volume) & jnp.all(moved > 0)
-        proposed = (q, moved, spread, new_normal, reached)
+        reached = _density(panel, q, effects, moved, spread) + _log_volume(slopes)
+        accept = (-exponential < reached - level) & (jnp.min(moved) > 0)
+        proposed = (q, moved, spread, reached)
         current = jax.tree.map(lambda new, old: jnp.where(accept, new, old), proposed, current)
         return current, (jnp.where(accept, direction, -direction), accept)
 
-    p, _, own, u, directions = state
-    start = p, own, u, _approximate(panel, p, effects, columns), _density(panel, p, effects, own, u)
-    (p, own, u, *_), (directions, accepted) = lax.scan(step, start, (ridges, directions, noise))
+    level = _density(panel, p, effects, own, u) + _log_volume(sd * from_hazard(hazard, mean)[1])
+    moves = ridges, directions, noise
+    (p, own, u, _), (directions, accepted) = lax.scan(step, (p, own, u, level), moves)
     return State(p, effects, own, u, directions), accepted
 
 
@@ -140,6 +145,8 @@ class Interwoven(FrontierChain):
             slow = [slow[0], room, rate + room]  # the last is u's average
         self._slow, self._lengths = np.array(slow), np.ones(len(slow))
         ridges = self._slow / np.sqrt(len(panel.counts) * columns)
+        if panel.spillover is None or panel.spillover.eigen is not None:  # no iterative solve
+            self.layout = "split"
         self.step, self.data = sweep, Data(panel, colouring, ridges)
 
     def directions(self, own: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy.linalg import solve_triangular
 
-from jaxspatial._errors import InputError, check_choice, listing
+from jaxspatial._errors import InputError, as_list, check_choice, listing
 from jaxspatial.data.align import Layout
 from jaxspatial.data.design import Design
 from jaxspatial.data.formula import INTERCEPT
@@ -33,13 +33,7 @@ def add_unit_means(design: Design, mundlak: bool | Sequence[str]) -> tuple[pd.Da
     """The regressors with Mundlak's means, and a note of any that would add nothing."""
     x, skipped = design.exogenous, []
     slopes = [term for term in x if term != INTERCEPT]
-    chosen = (
-        slopes
-        if mundlak is True
-        else [mundlak]
-        if isinstance(mundlak, str)
-        else list(mundlak or ())
-    )
+    chosen = slopes if mundlak is True else [] if mundlak is False else as_list(mundlak)
     for term in chosen:
         check_choice("A Mundlak term", term, slopes)
         wider = x.assign(

@@ -12,18 +12,19 @@ import jax.numpy as jnp
 _SHIFT, _ROUNDING = 0.75, 2.4
 
 
-def _soft(t: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """A smooth positive part, and the root inside it."""
-    root = jnp.sqrt((t + _SHIFT) ** 2 + _ROUNDING)
-    return (t + _SHIFT + root) / 2, root
+def _soft(t: jax.Array) -> jax.Array:
+    """A smooth positive part."""
+    return (t + _SHIFT + jnp.sqrt((t + _SHIFT) ** 2 + _ROUNDING)) / 2
 
 
-def carry(
-    own: jax.Array, mean: jax.Array, sd: jax.Array, new_mean: jax.Array, new_sd: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """ũ at the same quantile of another normal truncated at zero, and each one's Jacobian."""
-    here, root = _soft((own - mean) / sd)
-    square = here**2 - _soft(-mean / sd)[0] ** 2 + _soft(-new_mean / new_sd)[0] ** 2
-    there = jnp.sqrt(square)
-    moved = new_mean + new_sd * (there - _ROUNDING / (4 * there) - _SHIFT)
-    return moved, new_sd / sd * here**2 / root * (there + _ROUNDING / (4 * there)) / square
+def to_hazard(own: jax.Array, mean: jax.Array) -> jax.Array:
+    """ũ's cumulative hazard under a unit normal truncated at zero, which fixes its quantile."""
+    return _soft(own - mean) ** 2 - _soft(-mean) ** 2
+
+
+def from_hazard(hazard: jax.Array, mean: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The inverse of `to_hazard`, and its derivative."""
+    square = hazard + _soft(-mean) ** 2
+    inverse = jax.lax.rsqrt(square)
+    own = mean + (square - _ROUNDING / 4) * inverse - _SHIFT
+    return own, inverse * (1 + _ROUNDING / 4 * inverse**2) / 2

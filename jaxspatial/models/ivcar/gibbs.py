@@ -90,7 +90,7 @@ class Gibbs(Sampler):
         self._rank = 0 if car is None else car.rank
         self._noise_size = 0 if graph is None else 2 * graph.island.size + graph.weight.size
         self.block = int(np.clip(_NOISE_VALUES // (self._noise_size + 1), 1, Sampler.block))
-        self.batched = self._noise_size < 1000
+        self.layout = "batch" if self._noise_size < 1000 else "alone"
 
     def start(self, chains: Chains, rng: np.random.Generator) -> None:
         start = disperse(self.data.geometry, rng, chains.count)

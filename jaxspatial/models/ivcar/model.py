@@ -154,7 +154,7 @@ class IVCAR(BayesianModel[IVCARPosterior]):
             cov,
             title=self._title,
             method=method,
-            nobs=n,
+            outcome=self._design.outcome.to_numpy(),
             loglik=None if estimate.loglik is None else float(estimate.loglik - n * np.log(sigma)),
             notes=notes,
         )
@@ -202,9 +202,9 @@ class IVCAR(BayesianModel[IVCARPosterior]):
         return program.Data(whitened.geometry, self._prior, whitened.units, whitened.basis, graph)
 
     def _sampler(self, method: str, warmup: int) -> Sampler:
-        whitened = self._coordinates
+        whitened, table = self._coordinates, self._table  # every posterior needs its mean variance
         if method == "collapsed":
-            return Collapsed(whitened.geometry, self._prior, whitened.units, self._table)
+            return Collapsed(whitened.geometry, self._prior, whitened.units, table)
         if method == "gibbs":
             return Gibbs(whitened, self._prior, self._car)
         if method == "nuts":

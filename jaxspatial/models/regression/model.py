@@ -10,7 +10,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxspatial._errors import InputError, check_choice, check_count, check_probability, warn
+from jaxspatial._errors import (
+    InputError,
+    as_list,
+    check_choice,
+    check_count,
+    check_probability,
+    warn,
+)
 from jaxspatial._precision import require_float64
 from jaxspatial.data.design import build_design
 from jaxspatial.inference.model import BayesianModel, Labels
@@ -46,6 +53,7 @@ class SpatialRegression(BayesianModel[SpatialPosterior]):
             With `lag=False` this is the SLX model.
         effects: None for one row a unit. For several: "random", "fixed", or "pooled" for no
             district effect.
+        time: Must be None; panels are not supported.
         error_weights: A second W, for the error.
         standardize: Whether to row-standardise the weights.
         missing: "drop" leaves out rows with missing values, and units left without a row.
@@ -64,11 +72,17 @@ class SpatialRegression(BayesianModel[SpatialPosterior]):
         error: bool = False,
         durbin: bool | Sequence[str] = False,
         effects: str | None = None,
+        time: Hashable | None = None,
         error_weights: Any = None,
         standardize: bool = True,
         missing: str = "raise",
     ) -> None:
         check_choice("effects", effects, (None, "random", "fixed", "pooled"))
+        if time is not None:
+            raise InputError(
+                "SpatialRegression does not fit panels. Select one period of the data."
+            )
+        durbin = bool(durbin) if isinstance(durbin, bool | np.bool_) else as_list(durbin)
         for name, flag in (("lag", lag), ("error", error), ("standardize", standardize)):
             check_choice(name, flag, (True, False))
         if weights is None and (lag or error or durbin):
@@ -96,6 +110,9 @@ class SpatialRegression(BayesianModel[SpatialPosterior]):
                 f"Weights are {'row-standardised' if standardize else 'used as given'}; "
                 f"{design.weights.n:,} units; islands: {len(design.weights.islands):,}."
             )
+            if spatial.matrix.diagonal().any():
+                self._notes.append("The weights have self-links, so a unit is its own neighbour.")
+                warn(f"{self._notes[-1]} weights.without_self_links() removes them.")
         if effects == "fixed" and (lag or error):
             lag = error = False
             self._notes.append(
@@ -143,7 +160,7 @@ class SpatialRegression(BayesianModel[SpatialPosterior]):
             warn(notes[-1])
         cov = likelihood.covariance(problem, surface, point)
         details = {"title": self._title, "method": "maximum likelihood", "notes": notes}
-        return SpatialFit(problem, params, cov, nobs=len(problem.outcome), loglik=loglik, **details)
+        return SpatialFit(problem, params, cov, loglik=loglik, **details)
 
     def likelihood_surface(self, points: int = 121) -> xr.DataArray:
         """The log-likelihood over `rho_lag` × `rho_error`, at the best of the other parameters."""

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from jaxspatial._errors import InputError, check_choice, listing
+from jaxspatial._errors import InputError, as_list, check_choice, listing
 from jaxspatial.data.design import Design
 from jaxspatial.data.formula import INTERCEPT
 from jaxspatial.data.rank import check_full_rank
@@ -150,9 +150,7 @@ def build_problem(
     if effects in ("random", "fixed") and not structure.is_nested:
         raise InputError(f"effects={effects!r} needs units with several rows, and each has one.")
     slopes = [term for term in regressors if term != INTERCEPT]
-    chosen = (
-        slopes if durbin is True else [durbin] if isinstance(durbin, str) else list(durbin or ())
-    )
+    chosen = slopes if durbin is True else [] if durbin is False else as_list(durbin)
     for term in chosen:
         check_choice("A Durbin term", term, slopes)
     if spatial is not None and chosen:

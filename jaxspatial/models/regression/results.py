@@ -23,10 +23,9 @@ class SpatialFit(Fit):
     def __init__(
         self, problem: Problem, params: pd.Series, cov: np.ndarray, **details: Any
     ) -> None:
-        super().__init__(params, cov, **details)
+        super().__init__(params, cov, outcome=problem.outcome, dof=problem.structure.dof, **details)
         self._problem, k = problem, problem.regressors.shape[1]
         self._beta, self._scalars = params.to_numpy()[:k], params.iloc[k:].to_dict()
-        self._likelihood_of = problem.structure.dof, np.sort(problem.outcome).tobytes()
 
     def impacts(self, *, prob: float = 0.95) -> pd.DataFrame:
         """Each term's direct, indirect and total impact, with delta-method standard errors."""

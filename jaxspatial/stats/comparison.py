@@ -87,7 +87,7 @@ def hausman(consistent: Fit, efficient: Fit) -> pd.Series:
     _check_fits(consistent, efficient)
     if consistent.loglik is not None and consistent._likelihood_of == efficient._likelihood_of:
         raise InputError(
-            "The first fit must use fixed effects or 2SLS. For a spatial term, use likelihood_ratio."
+            "The first fit must use fixed effects or 2SLS. Test spatial terms by likelihood_ratio."
         )
     shared = consistent.params.index.intersection(efficient.params.index)
     names = shared.difference(["Intercept", *_NOT_COEFFICIENTS], sort=False)

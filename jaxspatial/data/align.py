@@ -109,6 +109,21 @@ class Layout:
             members,
         )
 
+    @property
+    def is_balanced(self) -> bool:
+        """Whether this is a panel with a row for every unit in every period."""
+        return self.times is not None and len(self.rows) == len(self.ids) * len(self.times)
+
+    def check_balanced(self, what: str) -> None:
+        """Refuse a panel with gaps, listing them. `what` names the model that needs none."""
+        if self.times is None or self.is_balanced:
+            return
+        absent = pd.MultiIndex.from_product([self.ids, self.times]).difference(self.index, False)
+        raise InputError(
+            f"{what} needs a balanced panel. These (unit, time) pairs are missing: "
+            f"{listing(absent, 12)}. Fill them in, or keep only complete units or periods."
+        )
+
     def conform(self, other: Weights, what: str) -> Weights:
         """More weights for the same units, in the same order."""
         if not other.has_ids:
@@ -123,6 +138,12 @@ class Layout:
         if (positions < 0).any():
             raise InputError(f"{what} lacks the ids {listing(self.ids[positions < 0])}.")
         return other.subset(other.ids[positions])
+
+
+def storable(labels: pd.Index) -> np.ndarray:
+    """Labels as netCDF can hold them. It has neither periods nor time zones, so those are text."""
+    plain = isinstance(labels.dtype, np.dtype) and labels.dtype != object
+    return labels.to_numpy() if plain else labels.astype(str).to_numpy(dtype=object)
 
 
 def _periods(data: pd.DataFrame, time: Hashable) -> tuple[np.ndarray, pd.Index]:

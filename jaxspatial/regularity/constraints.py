@@ -92,6 +92,8 @@ class Constraints:
             raise InputError(
                 f"The condition {condition.name!r} is undefined in part of the region."
             )
+        if not condition.is_linear and max(np.abs(values).max(), np.abs(slopes).max()) < 1e-13:
+            return  # restrictions, such as constant returns, make it zero for every θ
         errors = np.linalg.norm(np.diagonal(slopes, axis1=1, axis2=2), axis=1)
         fixed = errors <= 1e-11 * np.abs(np.diagonal(values, axis1=1, axis2=2))
         errors = np.where(fixed, np.abs(np.diagonal(values, axis1=1, axis2=2)), errors)

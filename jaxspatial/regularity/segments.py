@@ -41,6 +41,9 @@ def decide_segments(
     """Record in `found` which parameter vectors violate the condition on a segment, and where."""
     coefficients = condition.coefficients(betas)
     norms = np.linalg.norm(coefficients, axis=(2, 3))
+    # |C| bounds ±C without filling in a direction in which a restriction makes C singular.
+    spread, axes = np.linalg.eigh(coefficients)
+    magnitudes = (axes * np.abs(spread)[..., None, :]) @ axes.swapaxes(-1, -2)
     stack = [(np.flatnonzero(found.open), ends) for ends in segments]
     while stack:
         rows, ends = stack.pop()
@@ -52,8 +55,8 @@ def decide_segments(
         allowance = ROUNDING * norms[rows] @ np.abs(monomials).max(axis=0) + TINY
         for point, good in zip(ends, is_positive(values, allowance), strict=True):
             found.refute(rows[~good], point)
-        gap = norms[rows] @ _bend(condition, ends) / 8
-        rows = rows[~is_positive(values, allowance - gap).all(axis=0)]
+        gap = np.tensordot(magnitudes[rows], _bend(condition, ends) / 8, (1, 0))
+        rows = rows[~is_positive(values - gap, allowance).all(axis=0)]
         if rows.size:
             middle = ends.mean(axis=0)
             stack += [(rows, np.array([end, middle])) for end in ends]

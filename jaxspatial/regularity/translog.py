@@ -12,7 +12,7 @@ from jaxspatial.regularity.conditions import Polynomial, polynomial
 
 
 def _powers(slopes: np.ndarray) -> np.ndarray:
-    return np.eye(*slopes.shape[:2], -1, dtype=int)
+    return np.eye(len(slopes), slopes.shape[1], -1, dtype=int)
 
 
 def increasing(name: str, roots: Any, slopes: np.ndarray, which: int, prices: int) -> Polynomial:

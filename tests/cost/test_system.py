@@ -248,6 +248,30 @@ def test_translog_with_its_cost_equation():
     np.testing.assert_allclose(again.params, free.params, atol=1e-8)
 
 
+def test_a_translogs_special_cases():
+    columns = {"quantities": None, "shares": ["s1", "s2", "s3"], "cost": "c", "output": "y"}
+    options = {"data": translog_data(), "form": "translog", **columns}
+    fit = system(**options, region="global", conditions="concave_prices").fit()
+    assert fit.regularity == "proved where shares are non-negative"
+    with pytest.warns(UserWarning, match="Scenarios 1 lie outside"):
+        fit.predict(options["data"][:2].assign(y=[1, 1e9]))
+    constant = {"a(y)": 1, "g(y,y)": 0, "g(p1,y)": 0, "g(p2,y)": 0}
+    imposed = system(**options, region="observations", restrictions=constant).fit()
+    built_in = system(**options, region="observations", returns_to_scale="constant").fit()
+    assert imposed.loglik == pytest.approx(built_in.loglik, abs=1e-3)
+
+
+def test_a_singular_condition_is_proved_on_strings():
+    fit = system(region="string", restrictions={"b(p1,p3)": 0, "b(p2,p3)": 0}).fit()
+    assert fit.certify().status == "proved"
+
+
+def test_global_restrictions_say_nothing_of_negative_times():
+    fit = system(DATA.assign(t=np.arange(30) - 9.0), time="t").fit()
+    with pytest.raises(js.InputError, match="covers times from 0 on"):
+        fit.certify("global")
+
+
 @pytest.mark.parametrize("form", ["generalized_leontief", "aim", "translog"])
 def test_elasticities_are_derivatives_of_predictions(form):
     fit, at = system(form=form).fit(), pd.Series({"p1": 0.8, "p2": 1.3, "p3": 1.1})
@@ -312,6 +336,8 @@ def test_estimates_predictions_and_storage(model, post, tmp_path):
     assert loaded.is_regular().all()
     mean, mode, least = (loaded.estimate(kind) for kind in ("mean", "mode", "minimum_loss"))
     np.testing.assert_array_equal(mode.params, model.fit().params)
+    with pytest.raises(js.InputError, match="mode ignores restrict"):
+        post.restrict(lambda d: d["beta"][..., 0] > 1).estimate("mode")
     assert mean.regularity == least.regularity == "proved"
     assert (post["beta"] == least.params.to_numpy()).all("term").any()
     assert (np.abs(least.params - mean.params) < mean.bse).all()

@@ -153,6 +153,20 @@ def test_a_translog_is_kept_regular():
     assert 0 < share.min() <= share.max() < 1
     with pytest.raises(js.InputError, match=r"'np.log\(p1\)' do not belong to a translog"):
         build(data, "np.log(c) ~ np.log(p1) + np.log(q)", restrictions=rule)
+    with pytest.raises(js.InputError, match="No term of the formula uses 'p1', 'p2'"):
+        build(data.assign(r=r), "np.log(c / p2) ~ r + np.log(q)", restrictions=rule)
+    with pytest.raises(js.InputError, match="over the last price, 'p2'"):
+        build(data, formula.replace("c / p2", "c / p1"), restrictions=rule)
+
+
+def test_an_island_is_ranked_like_any_unit(post):
+    constants = post._constants
+    linked = (constants["link_from"] != 5) & (constants["link_to"] != 5)
+    cut = type(post)(
+        post.draws, stats=post.stats, constants=constants.isel(link=linked), info=post.info
+    )
+    ratio = cut.efficiency_draws("relative")[0] / cut.efficiency_draws("absolute")[0]
+    assert float(ratio.min()) == pytest.approx(float(ratio.max()))
 
 
 def test_the_wrong_skew_warns():

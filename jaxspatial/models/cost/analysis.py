@@ -93,9 +93,27 @@ class Analysis:
             check_choice("A condition of this model", name, [*self.form.available, *self.own])
         cells = self.cells if region is None else resolve(region, self.space)
         cells = cells or resolve("observations", self.space)
+        if cells.everywhere and self._before_time_zero(self.points.to_numpy()).any():
+            time = self.form.variables.time
+            raise InputError(f"region='global' covers times from 0 on. Shift {time!r} to suit.")
         own = {name: self.own[name] for name in names if name in self.own}
         built_in = [name for name in dict.fromkeys(names) if name not in own]
         return Theory(self.form, built_in, own, cells, self.resolution)
+
+    def _before_time_zero(self, points: np.ndarray) -> np.ndarray:
+        """Which points the signs of coefficients say nothing about."""
+        timed = self.form.variables.time is not None and not self.form.global_needs_shares
+        return (points[:, -1] < 0) & timed
+
+    def _outside(self, betas: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """At which points regularity was not imposed."""
+        if self.cells is None:
+            return np.zeros(len(points), dtype=bool)
+        if not self.cells.everywhere:
+            return ~self.cells.contains(points)
+        if self.form.global_needs_shares:
+            return (self.form.derivatives(betas.mean(axis=0)[None], points).shares[0] < 0).any(1)
+        return self._before_time_zero(points)
 
     def _locate(self, at: Any) -> tuple[np.ndarray, np.ndarray]:
         """One point, and the rows of the data that were observed there."""
@@ -139,7 +157,7 @@ class Analysis:
         check_choice("kind", kind, ("quantities", "shares"))
         frame = self.points if scenarios is None else as_frame(scenarios)
         points = self.space.read(frame, "the scenarios")
-        if constrained and self.cells and (outside := ~self.cells.contains(points)).any():
+        if constrained and (outside := self._outside(betas, points)).any():
             warn(
                 f"Scenarios {listing(frame.index[outside])} lie outside the region on which "
                 "regularity was imposed, so their demands may defy theory. Add them to the "

@@ -83,6 +83,8 @@ class Form(ABC):
     def conditions(self, name: str) -> list[Condition]:
         """The parts of a named condition."""
 
+    global_needs_shares = False  # whether `global_conditions` suffice only where shares are ≥ 0
+
     def global_conditions(self, name: str) -> list[Condition]:
         """Conditions on β alone that are sufficient for a named condition everywhere."""
         raise InputError("A cost function of your own has no global restriction. Use a Box.")

@@ -30,13 +30,14 @@ def _binding(constraints: Constraints, theta: np.ndarray) -> int:
 
 
 def classical_tests(
-    likelihood: Likelihood, constraints: Constraints, optimum: Optimum, replications: int, seed: int
+    likelihood: Likelihood, optimum: Optimum, replications: int, seed: int
 ) -> pd.DataFrame:
     """LR, Wald and F, with p-values as if the binding constraints were equalities, and simulated.
 
     The simulation draws Gaussian errors around the constrained estimate and refits both ways.
     """
-    mode, rng = optimum.mode, np.random.default_rng(seed)
+    mode, constraints = optimum.mode, optimum.constraints
+    rng = np.random.default_rng(seed)
     observed = _statistics(likelihood, 0 * mode, mode).clip(0)
     errors = likelihood.linearize(mode)[0]
     root = np.linalg.cholesky(errors.T @ errors / likelihood.rows)

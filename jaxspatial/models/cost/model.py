@@ -126,11 +126,12 @@ class CostSystem(BayesianModel[CostPosterior]):
         self._analysis = dataclasses.replace(analysis, cells=cells)
         self._theory = None if cells is None else self._analysis.theory()
         everywhere = cells is not None and cells.everywhere
-        if everywhere and time is not None and form != "translog" and points[:, -1].min() < 0:
-            raise InputError(
-                f"region='global' covers times from 0 on. Shift {time!r} to be positive."
-            )
-        self._spec |= {"conditions": names, "resolution": resolution, "everywhere": everywhere}
+        self._spec |= {
+            "conditions": names,
+            "own_conditions": list(own),
+            "resolution": resolution,
+            "everywhere": everywhere,
+        }
         self._title, self._notes = f"CostSystem({self._spec['form']})", list(table.notes)
         self.methods = tuple(
             m for m in (*_SAMPLERS, "nuts", "numpyro") if m != "gibbs" or shape.is_linear
@@ -154,7 +155,7 @@ class CostSystem(BayesianModel[CostPosterior]):
         if self._theory is not None:
             return find_optimum(self._likelihood, self._theory)
         zero = np.zeros(self._start.size)
-        return Optimum(zero, zero, np.eye(len(zero)), 0.0)
+        return Optimum(zero, zero, np.eye(len(zero)), 0.0, self._constraints)
 
     @cached_property
     def _constraints(self) -> Constraints:
@@ -164,11 +165,8 @@ class CostSystem(BayesianModel[CostPosterior]):
     def _regularity_note(self, subject: str) -> list[str]:
         if self._theory is None:
             return []
-        how = (
-            "proved on the whole region"
-            if self._theory.status == "proved"
-            else "checked on a grid only"
-        )
+        wording = {"proved": "proved on the whole region", "grid-checked": "checked on a grid only"}
+        how = wording.get(self._theory.status, self._theory.status)
         return [f"{subject} {', '.join(self._theory.names)}: {how}."]
 
     def fit(self, *, constrained: bool = True) -> CostFit:
@@ -212,7 +210,7 @@ class CostSystem(BayesianModel[CostPosterior]):
         for cached in ("_optimum", "_constraints", "_centred"):
             vars(free).pop(cached, None)
         regular = self._theory.admits(free.sample(draws, seed=seed)._betas)
-        table = classical_tests(self._likelihood, self._constraints, self._optimum, *settings)
+        table = classical_tests(self._likelihood, self._optimum, *settings)
         return table.assign(posterior_probability=regular.mean())
 
     def attach(self, post: CostPosterior) -> CostPosterior:

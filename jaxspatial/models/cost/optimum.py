@@ -29,6 +29,7 @@ class Optimum(NamedTuple):
     inside: np.ndarray
     spread: np.ndarray
     price_of_proof: float  # log-likelihood given up, against the first finite set of points
+    constraints: Constraints  # that set, with the points that the certificate added
 
 
 def _find_inside(constraints: Constraints, theta: np.ndarray, theory: Theory) -> np.ndarray:
@@ -116,6 +117,5 @@ def find_optimum(likelihood: Likelihood, theory: Theory) -> Optimum:
     precision = likelihood.derivatives(inside)[1][-1]
     precision = precision + weight * barrier.barrier_derivatives(constraints, inside)[1]
     spread = np.linalg.inv(np.linalg.cholesky(precision)).T
-    return Optimum(
-        candidate, inside, spread, max(0.0, likelihood.value(candidate) - (first or 0.0))
-    )
+    price = max(0.0, likelihood.value(candidate) - (first or 0.0))
+    return Optimum(candidate, inside, spread, price, constraints)

@@ -125,9 +125,9 @@ class CostPosterior(Posterior, kind="cost_system"):
     def _analysis(self) -> Analysis:
         if self._attached is None:
             spec = self._info["specification"]
-            if spec["form"] == "custom":
+            if spec["form"] == "custom" or spec["own_conditions"]:
                 raise InputError(
-                    "A file holds no code, so this posterior lacks its cost function. Build the "
+                    "A file holds no code, so this posterior lacks your own functions. Build the "
                     "CostSystem again and call model.attach(post)."
                 )
             self._attached = Analysis.from_dataset(self._constants, spec)
@@ -155,6 +155,8 @@ class CostPosterior(Posterior, kind="cost_system"):
                 least expected Σ |error / posterior sd|^power.
         """
         check_choice("kind", kind, ("mean", "mode", "minimum_loss"))
+        if kind == "mode" and "kept" in self._info:
+            raise InputError("The mode ignores restrict(). Use kind='mean' or 'minimum_loss'.")
         betas, analysis = self._betas, self._analysis
         beta = betas.mean(axis=0) if kind == "mean" else self._constants["mode"].to_numpy()
         if kind == "minimum_loss":

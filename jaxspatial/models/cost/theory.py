@@ -32,10 +32,13 @@ class Theory:
         self.conditions = [part for name in names for part in parts(name)] + list(own.values())
         self.names, self.cells = [*names, *own], cells
         self._variables, self._resolution = form.variables.names, resolution
+        self._needs_shares = cells.everywhere and form.global_needs_shares
 
     @property
     def status(self) -> str:
         """What passing `admits` shows."""
+        if self._needs_shares:
+            return "proved where shares are non-negative"
         provable = all(is_provable(condition, self.cells) for condition in self.conditions)
         return "proved" if provable else "grid-checked"
 

@@ -24,6 +24,8 @@ class Translog(Form):
     proportional to output.
     """
 
+    global_needs_shares = True
+
     def __init__(self, variables: Variables, with_cost: bool, flexible: bool) -> None:
         self.variables, self._with_cost = variables, with_cost
         names, k = variables.names, len(variables.prices)

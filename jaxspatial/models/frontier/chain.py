@@ -34,7 +34,7 @@ def disperse(
     variance = np.sum(panel.outcome**2) / panel.counts.sum()
     noise, effects, inefficiency = variance * rng.dirichlet([4, 4, 4], chains).T
     low, high = panel.rho_range
-    rho = rng.uniform(max(low, -0.2 * high), 0.6 * high, chains)
+    rho = rng.uniform(max(low, -0.2 * high), 0.6 * high, chains) * (panel.spillover is not None)
     delta, rate = np.tile(inside, (chains, 1)), inefficiency**-0.5
     own = rng.standard_exponential((chains, len(panel.counts), columns)) / rate[:, None, None]
     return Parameters(delta, noise, effects * (panel.has_effects is not None), rate, rho), own

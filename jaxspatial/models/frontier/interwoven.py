@@ -93,7 +93,8 @@ def _ride(
         shift = direction * length * ridge
         scales = jnp.exp(shift[-4:])
         rho = p.rho + (panel.rho_ceiling - p.rho) * (1 - scales[3])
-        q = Parameters(p.delta + shift[:-4], *(scales[:3] * jnp.stack(p[1:4])), rho)
+        sigma2, sigma2_unit, rate = scales[:3] * jnp.stack(p[1:4])
+        q = Parameters(p.delta + shift[:-4], sigma2, sigma2_unit, rate, rho)
         mean, sd = _approximate(panel, q, effects, hazard.shape[1])
         moved, slopes = (sd * part for part in from_hazard(hazard, mean))
         spread = panel.spread(jnp.where(panel.allows(rho), rho, 0), moved)

@@ -84,7 +84,9 @@ class SpatialFrontier(BayesianModel[FrontierPosterior]):
         standardize: bool = True,
         missing: str = "raise",
     ) -> None:
-        self._arguments = {name: value for name, value in locals().items() if name != "self"}
+        self._arguments: dict[str, Any] = {
+            name: value for name, value in locals().items() if name != "self"
+        }
         check_choice("kind", kind, ("cost", "production"))
         check_choice("effects", effects, ("auto", "random", None))
         check_choice("rho", rho, ("nonnegative", "full", "zero"))
@@ -129,6 +131,9 @@ class SpatialFrontier(BayesianModel[FrontierPosterior]):
             has_effects,
             check_probability("prior_efficiency", prior_efficiency),
         )
+        if rho == "full" and self._filter is not None:
+            low, high = self._panel.rho_range
+            self._notes.append(f"rho ranges from {low:.3f} to {high:.3f}.")
         self._columns = self._panel.seen.shape[1] if time_varying else 1
         self._inside = np.zeros(self._regressors.shape[1])
         if restrictions:
@@ -165,8 +170,11 @@ class SpatialFrontier(BayesianModel[FrontierPosterior]):
             """The terms at other values. A unit's means describe the unit, so they stay."""
             return self._regressors.assign(**evaluate(parsed.exogenous, other, fitted_on=table))
 
+        def outcome(other: pd.DataFrame) -> np.ndarray:
+            return evaluate(parsed.outcome, other, fitted_on=table).to_numpy()
+
         check, inside = build_restrictions(
-            restrictions, kind, table, self._regressors, moved, Frame(origin, sd * matrix)
+            restrictions, kind, table, self._regressors, moved, outcome, Frame(origin, sd * matrix)
         )
         affine = [(constant, slopes / sd) for constant, slopes in check.affine]
         self._panel = self._panel._replace(
@@ -194,12 +202,10 @@ class SpatialFrontier(BayesianModel[FrontierPosterior]):
         if not isinstance(candidates, Mapping) or not candidates:
             raise InputError("candidates must be a dict from names to weights.")
         rho = self._arguments["rho"].replace("zero", "nonnegative")
-        models = {
-            name: SpatialFrontier(
-                **self._arguments | {"weights": w, "rho": "zero" if w is None else rho}
-            )
-            for name, w in candidates.items()
-        }
+        models = {}
+        for name, w in candidates.items():
+            changes: dict[str, Any] = {"weights": w, "rho": "zero" if w is None else rho}
+            models[name] = SpatialFrontier(**self._arguments | changes)
         rows = {}
         for name, model in models.items():
             post = model.sample(**settings)

@@ -68,9 +68,8 @@ class FrontierPosterior(Posterior, kind="spatial_frontier"):
             spread = self._spread(r, np.column_stack([score, np.ones(len(score))]))
             total, best = spread[:, :-1], spread[:, -1:]
             if measure == "relative":
-                yield total / np.max(
-                    total, where=seen[:, : total.shape[1]] | (total.shape[1] == 1), initial=0
-                )
+                observed = seen[:, : total.shape[1]] | (total.shape[1] == 1)
+                yield total / best / np.max(total / best, where=observed, initial=0)
                 continue
             direct = diagonal(np.array([r])).T * score
             yield {"absolute": total, "direct": direct, "indirect": total - direct}[measure] / best
@@ -109,12 +108,12 @@ class FrontierPosterior(Posterior, kind="spatial_frontier"):
         """Posterior mean scores for each observed unit and time, with highest-density intervals.
 
         With S = (I − ρW)⁻¹: `absolute` is S·exp(−ũ) over S·1. `direct` is the part from S's
-        diagonal and `indirect` the rest. `relative` is S·exp(−ũ) over its largest value in the
+        diagonal and `indirect` the rest. `relative` is `absolute` over its largest value in the
         panel. `own_inefficiency` is ũ. Each has `_lower` and `_upper` columns.
         """
         seen = self._constants["seen"].to_numpy()
         index = pd.MultiIndex.from_product([self._index("unit"), self._index("time")])[seen.ravel()]
-        columns = {}
+        columns: dict[str, pd.Series] = {}
         for measure in MEASURES:
             table = self._table(self.efficiency_draws(measure).to_numpy()[:, seen], index, prob)
             columns |= {

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.linalg import solve_triangular
 
 from jaxspatial._errors import InputError, as_list, check_choice, listing
-from jaxspatial.data.align import Layout
+from jaxspatial.data.align import Layout, storable
 from jaxspatial.data.design import Design
 from jaxspatial.data.formula import INTERCEPT
 from jaxspatial.data.rank import check_full_rank, find_dependence
@@ -83,7 +83,7 @@ def build_panel(
         variance_rate=np.float64(_PSEUDO_VARIANCE * sd**2 / 2),
         rate_rate=np.float64(-np.log(prior_efficiency)),
         rho_range=SHORT_OF_SINGULAR * np.array([0 if nonnegative else low, high]),
-        spillover=spatial and build_spillover(spatial),
+        spillover=None if spatial is None else build_spillover(spatial),
         check=None,
         has_effects=() if has_effects else None,
     )
@@ -116,9 +116,7 @@ def constants(
         parts = {"from": links.row, "to": links.col, "value": links.data}
         variables |= {f"link_{part}": ("link", values) for part, values in parts.items()}
     times = pd.Index([0]) if layout.times is None else layout.times
-    if isinstance(times, pd.PeriodIndex) or getattr(times, "tz", None):
-        times = times.astype(str)  # netCDF has neither periods nor time zones
     return xr.Dataset(
         variables,
-        {"unit": layout.ids.to_numpy(), "time": times.to_numpy(), "term": list(regressors)},
+        {"unit": layout.ids.to_numpy(), "time": storable(times), "term": list(regressors)},
     )

@@ -94,17 +94,35 @@ def _slopes(
         ((0, 0), (0, 0), (1, 0)),
     )
     slopes[np.abs(slopes) < 1e-9] = 0
+    if unused := [name for i, name in enumerate(names) if logged[i] and not slopes[:, i].any()]:
+        raise InputError(
+            f"No term of the formula uses {listing(unused)}, so nothing could be imposed. Take "
+            "logs in the formula, as in np.log(x), and not beforehand."
+        )
     if k:
         slopes[0, k - 1, 0] = 1  # the last price divides the outcome
     return slopes
+
+
+def _check_numeraire(rule: TranslogRegularity, table: pd.DataFrame, outcome: Any) -> None:
+    """Refuse an outcome that is evidently divided by another price than the last.
+
+    `outcome(table)` evaluates it. One that was divided beforehand has to be taken on trust.
+    """
+    slopes = [
+        np.mean(outcome(table.assign(**{p: np.e * table[p]})) - outcome(table)) for p in rule.prices
+    ]
+    if np.any(slopes) and not np.allclose(slopes, -np.eye(len(slopes))[-1]):
+        raise InputError(
+            f"The outcome must be the log of cost over the last price, {rule.prices[-1]!r}. "
+            "Change the formula, or the order of prices=."
+        )
 
 
 def _translog_conditions(
     rule: TranslogRegularity, kind: str, slopes: np.ndarray
 ) -> list[Polynomial]:
     k, count = len(rule.prices), len(rule.columns) - len(rule.others)
-    if (rule.inputs if kind == "cost" else [*rule.prices, *rule.outputs]) or count == 0:
-        raise InputError("Name prices and outputs for a cost frontier, or inputs for production.")
     roots = [0] * count + [1] * len(rule.others)
     conditions = [translog.increasing("monotone", roots, slopes, i, 0) for i in range(count)]
     curved = k - 1 if kind == "cost" else count
@@ -145,6 +163,7 @@ def build_restrictions(
     table: pd.DataFrame,
     design: pd.DataFrame,
     moved: Any,
+    outcome: Any,
     frame: Frame,
 ) -> tuple[Check, np.ndarray]:
     """The check on δ, and an allowed δ near least squares. `frame` has unit standard errors."""
@@ -158,12 +177,16 @@ def build_restrictions(
                 constraints.add(condition, np.ones((1, 1)))
             continue
         names, positive = tuple(rule.columns), len(rule.columns) - len(rule.others)
+        if (rule.inputs if kind == "cost" else [*rule.prices, *rule.outputs]) or positive == 0:
+            raise InputError("Name prices and outputs for cost, or inputs for production.")
         space = Space(names, positive, positive, table[list(names)].to_numpy(dtype=float))
         space.check(space.observed, "data")
         cells = resolve(rule.region, space)
         if cells.everywhere or len(cells.segments):
             raise InputError("A frontier's region is made of boxes and points.")
-        for condition in _translog_conditions(rule, kind, _slopes(rule, table, design, moved)):
+        slopes = _slopes(rule, table, design, moved)
+        _check_numeraire(rule, table, outcome)
+        for condition in _translog_conditions(rule, kind, slopes):
             constraints.add(condition, smallest_set(condition, cells, None).grid.points())
     zero = np.zeros(design.shape[1])
     inside = find_inside(constraints, zero, constraints.holds)

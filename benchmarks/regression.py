@@ -16,6 +16,7 @@ import jaxspatial as js
 from jaxspatial.bench.measure import peak_megabytes
 from jaxspatial.models.regression.simulate import simulate
 
+HAS_NEIGHBAYES = "NEIGHBAYES_PYTHON" in os.environ
 TERMS = ["pc_college", "pc_homeownership", "pc_income"]
 
 
@@ -24,48 +25,58 @@ def peer_inputs(table: pd.DataFrame, weights: js.Weights) -> dict[str, pd.DataFr
     return {"data": table, "links": pd.DataFrame({"from": links.row + 1, "to": links.col + 1})}
 
 
+def _against_peers(
+    case: str, size: int | None, names: list[str], peers: dict[str, tuple | bool]
+) -> pd.DataFrame:
+    """Effective draws per second of whole calls, from the DataFrame to the draws."""
+    report = js.bench.run(case, methods="collapsed", draws=2000, repeats=2)
+    calls = {"collapsed": report.table.loc[0, ["first_call_s", "later_call_s"]].to_numpy(float)}
+    for peer, command in peers.items():
+        if not isinstance(command, tuple):
+            print(f"{peer} is not installed, so it is left out.")
+            continue
+        out = run_peer(*command)
+        calls[peer] = out["seconds"]["seconds"].to_numpy()
+        draws = dict(zip(names, out["result"].to_numpy().T.reshape(len(names), 4, -1), strict=True))
+        # neighbayes has informative priors, and spBreg_lag draws rho on a grid.
+        seconds = {"sampling": calls[peer][1]}
+        report = report.with_peer(case, peer, draws, seconds, size=size, same_posterior=False)
+    publish(report, case)
+    sizes = report.table.set_index("method")[["ess_bulk", "ess_tail"]].min(axis=1)
+    table = pd.DataFrame(calls, index=["first call", "second call"]).T
+    rates = table.rdiv(sizes, axis=0).loc[table.index]
+    print(pd.concat({"seconds": table, "draws per second": rates}, axis=1).round(2).to_string())
+    return rates
+
+
 def speed() -> None:
-    """Whole calls, from the DataFrame to the draws."""
-    report = js.bench.run("lag-counties", draws=2000, repeats=2)
-    ours = report.table.set_index("method").loc["collapsed"]
-    calls = {"jaxspatial": ours[["first_call_s", "later_call_s"]].to_numpy(float)}
     data, weights = js.datasets.elect80("k4")
     data = np.log(data.set_index("FIPS").loc[weights.ids, ["pc_turnout", *TERMS]])
     inputs = peer_inputs(data.rename(columns={"pc_turnout": "y"}), weights)
     peers = {
         "spBreg_lag": has_r_package("spatialreg") and ("spatialreg.R", inputs, "bayes"),
         "spBreg_lag, one chain": has_r_package("spatialreg") and ("spatialreg.R", inputs, "long"),
-        "neighbayes": "NEIGHBAYES_PYTHON" in os.environ and ("neighbayes_lag.py", inputs),
+        "neighbayes": HAS_NEIGHBAYES and ("neighbayes_lag.py", inputs),
     }
     names = ["beta[Intercept]", *(f"beta[np.log({term})]" for term in TERMS), "rho_lag", "sigma2"]
-    for peer, command in peers.items():
-        if not command:
-            print(f"{peer} is not installed, so it is left out.")
-            continue
-        out = run_peer(*command)
-        calls[peer] = out["seconds"]["seconds"].to_numpy()
-        draws = dict(zip(names, out["result"].to_numpy().T.reshape(6, 4, -1), strict=True))
-        # neighbayes has informative priors, and spBreg_lag draws rho on a grid.
-        seconds = {"sampling": calls[peer][1]}
-        report = report.with_peer("lag-counties", peer, draws, seconds, same_posterior=False)
-    publish(report, "regression_speed")
-    sizes = report.table.set_index("method").rename({"collapsed": "jaxspatial"})[
-        ["ess_bulk", "ess_tail"]
-    ]
-    table = pd.DataFrame(calls, index=["first call", "second call"]).T
-    rates = table.rdiv(sizes.min(axis=1)[table.index], axis=0)
-    print(
-        pd.concat({"seconds": table, "effective draws per second": rates}, axis=1)
-        .round(2)
-        .to_string()
-    )
-    if len(rates) > 1:
-        for call, target in zip(rates, (2, 25), strict=True):
-            at_least(
-                f"Times the faster peer, {call}",
-                rates[call].iloc[0] / rates[call][1:].max(),
-                target,
-            )
+    rates = _against_peers("lag-counties", None, names, peers)
+    for call, target in zip(rates, (2, 25), strict=True) if len(rates) > 1 else ():
+        at_least(
+            f"Times the faster peer, {call}", rates[call].iloc[0] / rates[call][1:].max(), target
+        )
+
+
+def panel() -> None:
+    """The fixed-effects lag model at N = 121 and T = 12."""
+    inputs = peer_inputs(*simulate(121, periods=12))
+    peers = {
+        f"neighbayes {sampler}": HAS_NEIGHBAYES and ("neighbayes_panel.py", inputs, sampler)
+        for sampler in ("nuts", "gibbs")
+    }
+    rates = _against_peers("panel", 121, ["beta[x1]", "beta[x2]", "rho_lag", "sigma2"], peers)
+    if HAS_NEIGHBAYES:
+        ratio = rates["second call"]["collapsed"] / rates["second call"]["neighbayes nuts"]
+        at_least("Times neighbayes' NUTS, second call", ratio, 25)
 
 
 def _fit(data: pd.DataFrame, weights: js.Weights) -> tuple[js.SpatialFit, float]:
@@ -91,11 +102,20 @@ def _large_fit() -> tuple[float, float]:
     return time.perf_counter() - began, peak_megabytes() / 1000
 
 
+def _large_panel() -> tuple[float, float]:
+    (data, weights), began = simulate(10_000, periods=12), time.perf_counter()
+    options = {"unit": "id", "time": "time", "error": True, "effects": "random"}
+    model = js.SpatialRegression("y ~ x1 + x2", data, weights=weights, **options)
+    print(model.fit(), model.sample().impacts().round(4), sep="\n")
+    return time.perf_counter() - began, peak_megabytes() / 1000
+
+
 def memory() -> None:
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        seconds, peak = pool.apply(_large_fit)
-    at_most(f"Peak GB at N = 250,000, with standard errors and impacts ({seconds:.0f} s)", peak, 4)
+    for name, job in (("N = 250,000, fit", _large_fit), ("N = 10,000, T = 12", _large_panel)):
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            seconds, peak = pool.apply(job)
+        at_most(f"Peak GB at {name}, with impacts ({seconds:.0f} s)", peak, 4)
 
 
 if __name__ == "__main__":
-    main(speed, likelihood, memory)
+    main(speed, panel, likelihood, memory)

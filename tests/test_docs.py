@@ -26,7 +26,7 @@ def scratch_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::jaxspatial.WeakInstrumentWarning")
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_a_pages_examples_run_in_order(page):
     namespace = {"__name__": "manual"}
     for block in blocks(page):

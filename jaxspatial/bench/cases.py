@@ -46,12 +46,14 @@ CASES = {
     ),
     "lag-counties": Case(
         lambda size: datasets.elect80("k4"),
+        lambda inputs: SpatialRegression(_TURNOUT, inputs[0], weights=inputs[1], unit="FIPS"),
+    ),
+    "panel": Case(
+        lambda size: lag.simulate(size, periods=12),
         lambda inputs: SpatialRegression(
-            _TURNOUT,
-            inputs[0],
-            weights=inputs[1],
-            unit="FIPS",
+            "y ~ x1 + x2", inputs[0], weights=inputs[1], unit="id", time="time", effects="fixed"
         ),
+        121,
     ),
     "frontier": Case(
         SpatialFrontier.simulate,

@@ -1,6 +1,6 @@
 """Real data that ships with the package. All of it comes from the R package spData (CC0).
 
-Each function returns a DataFrame and the `Weights` of its rows.
+A data set is a DataFrame and the `Weights` of its rows.
 """
 
 from importlib import resources as _resources
@@ -10,7 +10,7 @@ import pandas as _pd
 from jaxspatial._errors import check_choice as _check_choice
 from jaxspatial.weights.core import Weights as _Weights
 
-__all__ = ["boston", "columbus", "elect80"]
+__all__ = ["boston", "columbus", "elect80", "us_states"]
 
 
 def _read(table: str, neighbours: str) -> tuple[_pd.DataFrame, _Weights]:
@@ -45,3 +45,9 @@ def elect80(kind: str = "queen") -> tuple[_pd.DataFrame, _Weights]:
     """
     _check_choice("kind", kind, ("queen", "k4"))
     return _read("elect80.csv", f"elect80_{kind}.gal")
+
+
+def us_states() -> _Weights:
+    """Queen contiguity of the 48 contiguous US states, by postal code. There is no table."""
+    with _resources.as_file(_resources.files(__name__) / "files" / "us_states.gal") as gal:
+        return _Weights.read(gal)

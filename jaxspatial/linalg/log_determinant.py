@@ -14,14 +14,24 @@ _CLOSEST = 0.004  # nodes nearer than this would only amplify rounding
 
 
 class LogDeterminant:
-    """Exact from eigenvalues for a small W; otherwise a quintic spline through factorizations."""
+    """Exact from eigenvalues for a small W; otherwise a quintic spline through factorizations.
 
-    def __init__(self, spatial_filter: SpatialFilter) -> None:
-        self.filter = spatial_filter
+    It counts `copies` times. `centred` leaves out the unit eigenvalue of a row-standardised W,
+    which data with their means removed do not see.
+    """
+
+    def __init__(
+        self, spatial_filter: SpatialFilter, copies: int = 1, centred: bool = False
+    ) -> None:
+        self.filter, self._copies, self._centred = spatial_filter, copies, centred
         self.is_exact = spatial_filter.eigenvalues is not None
         self._known = {float(spatial_filter.logit(0.0)): 0.0}
         if not self.is_exact:
             self.add(np.array(_FIRST_NODES))
+
+    def _exact(self, s: np.ndarray) -> np.ndarray:
+        rho = self.filter.rho(s)
+        return self._copies * (self.filter.logdet(rho) - (np.log1p(-rho) if self._centred else 0))
 
     def add(self, nodes: np.ndarray) -> bool:
         """Factorize at these s. False if none of them was new."""
@@ -33,15 +43,13 @@ class LogDeterminant:
         for s in np.clip(nodes, -REACH, REACH).tolist():
             if np.abs(np.array([*self._known, *fresh]) - s).min() > _CLOSEST:
                 fresh.append(s)
-        self._known.update(
-            zip(fresh, self.filter.logdet(self.filter.rho(np.array(fresh))), strict=True)
-        )
+        self._known.update(zip(fresh, self._exact(np.array(fresh)), strict=True))
         self._nodes, values = np.array(sorted(self._known.items())).T
         self._spline, self._rough = (make_interp_spline(self._nodes, values, k) for k in (5, 3))
         return bool(fresh)
 
     def __call__(self, s: np.ndarray) -> np.ndarray:
-        return self.filter.logdet(self.filter.rho(s)) if self.is_exact else self._spline(s)
+        return self._exact(s) if self.is_exact else self._spline(s)
 
     def _intervals(self, s: np.ndarray) -> np.ndarray:
         return np.clip(np.searchsorted(self._nodes, s) - 1, 0, len(self._nodes) - 2)

@@ -58,8 +58,10 @@ def wald(fit: Fit, hypothesis: str | Sequence[Any] | Mapping[str, float]) -> pd.
         and len(hypothesis) == 2
         and isinstance(hypothesis[0], Mapping)
     )
-    parts = [hypothesis] if pair or isinstance(hypothesis, str) else hypothesis
-    rules = [({k: 1}, v) for k, v in parts.items()] if isinstance(parts, Mapping) else list(parts)
+    parts: Any = [hypothesis] if pair or isinstance(hypothesis, str) else hypothesis
+    rules: list[Any] = (
+        [({k: 1}, v) for k, v in parts.items()] if isinstance(parts, Mapping) else list(parts)
+    )
     rules = [({rule: 1}, 0) if isinstance(rule, str) else rule for rule in rules]
     for coefficients, _ in rules:
         for name in coefficients:

@@ -351,7 +351,7 @@ LEVEL = DENSE.data.assign(level=DENSE.data.groupby("id")["a"].transform("mean"))
         (lambda: build(error=True, error_weights=W2.subset(W2.ids[1:])), "lacks the ids 'u0'"),
         (lambda: build().likelihood_surface(), "both spatial terms"),
         (lambda: build(lag=False).fit().multipliers(), "Without a spatial lag"),
-        (lambda: build(effects="pooled").fit().district_effects(), "no district effects"),
+        (lambda: build(effects="pooled").fit().district_effects(), "no unit effects"),
     ],
 )
 def test_bad_input(call, message, compilations):

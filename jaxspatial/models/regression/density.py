@@ -60,7 +60,7 @@ class Data:
 
 def build_data(surface: Surface, with_rows: bool = False) -> Data:
     """The arrays for compiled code, with the log-determinants as they now stand."""
-    lag, error = (logdet and logdet.table() for logdet in surface.logdets)
+    lag, error = (logdet.table() if logdet else None for logdet in surface.logdets)
     bounds = np.array(
         [logdet.filter.bounds if logdet else (0.0, 0.0) for logdet in surface.logdets]
     )

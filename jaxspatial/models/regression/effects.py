@@ -68,8 +68,8 @@ def effect_moments(
     problem: Problem, means: np.ndarray, sigma2: np.ndarray, sigma2_unit: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean and sd of each unit's effect, given the unit means of `filtered_errors`."""
-    if problem.structure.effects not in ("random", "fixed"):
-        raise InputError("This model has no district effects. Pass effects='random' or 'fixed'.")
+    if not problem.structure.has_effects:
+        raise InputError("This model has no unit effects. Pass effects='random' or 'fixed'.")
     noise = sigma2 / problem.structure.counts
     kept = sigma2_unit / (sigma2_unit + noise) if problem.is_random else 1.0
     return kept * means, np.sqrt(kept * noise)
@@ -78,8 +78,9 @@ def effect_moments(
 def innovations(problem: Problem, beta: np.ndarray, scalars: Mapping[str, float]) -> pd.Series:
     """ε: what is left after the regressors, the neighbours and the unit's own effect."""
     errors = filtered_errors(problem, beta, scalars)
-    if problem.structure.effects in ("random", "fixed"):
+    if problem.structure.has_effects:
         variances = (np.array(scalars.get(name, 0.0)) for name in ("sigma2", "sigma2_unit"))
         means = problem.structure.means(errors[:, None])[:, 0]
         errors -= effect_moments(problem, means, *variances)[0][problem.structure.units]
+        errors = problem.structure.without_time_effects(errors[:, None])[:, 0]
     return pd.Series(errors, problem.index, name="residual")

@@ -1,5 +1,7 @@
 """The maximum of the likelihood, and its information matrix."""
 
+from typing import Any
+
 import numpy as np
 from scipy.special import expit
 
@@ -76,15 +78,19 @@ def _variance_information(
     structure, (lag_lu, error_lu) = problem.structure, solvers
     counts, size = structure.counts, len(problem.scalars)
     information = np.zeros((size, size))
-    if structure.is_nested:
-        at = problem.scalars.index("sigma2")
-        information[at, at] = (len(structure.units) - len(counts)) / 2 / point.sigma2**2
-    if structure.effects == "fixed":
-        return information
+    spatial = size - 1 - problem.is_random
+    within = structure.dof - len(counts) * (not structure.is_fixed)
+    information[spatial, spatial] = within / 2 / point.sigma2**2
     variance = point.sigma2 * (1 + counts * point.ratio)
-    scales = [1 / variance, counts / variance][: 1 + problem.is_random]
-    root, spatial = np.sqrt(variance / counts)[:, None], size - len(scales)
+    scales = np.array([1 / variance, counts / variance][: 1 + problem.is_random])
+    scales *= not structure.is_fixed
     information[spatial:, spatial:] += np.inner(scales, scales) / 2
+    if structure.periods is not None:  # the filters act on each period's deviations too
+        scales[0] += (structure.periods - 1) / point.sigma2
+    root = np.sqrt(variance / counts)[:, None]
+
+    def centre(z: np.ndarray) -> np.ndarray:
+        return z - z.mean(axis=0) if structure.is_two_way else z
 
     def unfilter(z: np.ndarray, how: str = "N") -> np.ndarray:
         return z if error_lu is None else error_lu.solve(z, how)
@@ -100,7 +106,7 @@ def _variance_information(
     lone = spatial == 1 and len(counts) > EXACT_LIMIT
     twist = 0.0
     for z in probes(len(counts), 200_000 if lone else 3_000_000) if spatial else ():
-        pairs = []  # each parameter's effect K on the whitened errors: Kz and K′z
+        z, pairs = centre(z), []  # each parameter's effect K on the whitened errors: Kz and K′z
         if problem.lag is not None:
             w = problem.lag.matrix
             forward = refilter(w @ lag_lu.solve(unfilter(root * z)))
@@ -113,12 +119,13 @@ def _variance_information(
         if problem.error is not None:
             w = problem.error.matrix
             pairs.append((w @ unfilter(root * z) / root, root * unfilter(w.T @ (z / root), "T")))
+        pairs = [(centre(a), centre(b)) for a, b in pairs]
         both = np.array([(a + b).ravel() for a, b in pairs])
         cross = both @ np.array([(scale[:, None] * z).ravel() for scale in scales]).T / 2
-        information[:spatial, :spatial] += both @ both.T / 2
+        information[:spatial, :spatial] += structure.copies * both @ both.T / 2
         information[:spatial, spatial:] += cross
         information[spatial:, :spatial] += cross.T
-        twist += np.sum((pairs[0][0] - pairs[0][1]) ** 2) / 2
+        twist += structure.copies * np.sum((pairs[0][0] - pairs[0][1]) ** 2) / 2
     if lone:
         logdet = surface.logdets[0] or surface.logdets[1]
         assert logdet is not None
@@ -136,14 +143,15 @@ def _variance_information(
 def covariance(problem: Problem, surface: Surface, point: Point) -> np.ndarray:
     """The inverse of the expected information, for β and then `problem.scalars`."""
     structure, units, k = problem.structure, surface.units, len(point.delta)
-    solvers = [f and f.lu(rho) for f, rho in ((problem.lag, point.phi), (problem.error, point.tau))]
+    filters = (problem.lag, point.phi), (problem.error, point.tau)
+    solvers: list[Any] = [f and f.lu(rho) for f, rho in filters]
     strata = surface.strata
     design = strata.plain[:, :k] - point.tau * strata.lagged[:, :k]
     if problem.lag is not None:
         # φ's regressor is the mean of Wy, less the part that the whitening moved into δ.
         x = problem.regressors.to_numpy()
-        trend = structure.means(x @ units.beta(point.delta, np.array(point.phi))[:, None])
-        expected = (problem.lag.matrix @ solvers[0].solve(trend))[structure.units]
+        trend = x @ units.beta(point.delta, np.array(point.phi))[:, None]
+        expected = structure.lag(problem.lag.matrix, structure.across(solvers[0].solve, trend))
         rows = structure.strata(
             (expected - x @ units.pull[:, None]) / units.sigma,
             problem.error and problem.error.matrix,

@@ -29,7 +29,7 @@ from jaxspatial.linalg.spatial_filter import SpatialFilter, make_filter
 from jaxspatial.models.regression import density, likelihood
 from jaxspatial.models.regression.collapsed import Collapsed
 from jaxspatial.models.regression.mixing import Mixture, best_mixture
-from jaxspatial.models.regression.problem import Problem, build_problem
+from jaxspatial.models.regression.problem import Problem, build_problem, needs_time_dummies
 from jaxspatial.models.regression.results import SpatialFit, SpatialPosterior
 from jaxspatial.models.regression.surface import Surface
 from jaxspatial.weights.core import as_weights
@@ -38,12 +38,13 @@ _NEAR_BOUND = 1e-3  # of a spatial parameter's range
 
 
 class SpatialRegression(BayesianModel[SpatialPosterior]):
-    """Spatial lag and error models, for cross-sections and for rows nested in districts.
+    """Spatial lag and error models, for cross-sections, panels and rows nested in districts.
 
-        y = φWy + Xβ + WXθ + u,    u = τWu + district effect + ε
+        y = φWy + Xβ + WXθ + u,    u = τWu + unit effect + ε
 
-    φ is `rho_lag` and τ is `rho_error`. For nested rows, W acts on the districts' means. Priors
-    are flat on β and log σ², and uniform on φ, τ and the districts' share of the variance.
+    φ is `rho_lag` and τ is `rho_error`. For nested rows W acts on the districts' means, and in
+    a panel within each period. Priors are flat on β and log σ², and uniform on φ, τ and the
+    units' share of the variance.
 
     Args:
         weights: The neighbours; optional only if the model has no spatial term.
@@ -51,9 +52,9 @@ class SpatialRegression(BayesianModel[SpatialPosterior]):
         lag, error: Whether the model has φ, and τ.
         durbin: True for the lags of all regressors, or a list of terms. They are named "W_x".
             With `lag=False` this is the SLX model.
-        effects: None for one row a unit. For several: "random", "fixed", or "pooled" for no
-            district effect.
-        time: Must be None; panels are not supported.
+        effects: "random"; "fixed"; "two_way" for fixed unit and time effects; or "pooled" for
+            none. None is "pooled" in a panel, and otherwise means one row a unit.
+        time: The column of periods. Spatial terms and two-way effects need a balanced panel.
         error_weights: A second W, for the error.
         standardize: Whether to row-standardise the weights.
         missing: "drop" leaves out rows with missing values, and units left without a row.
@@ -77,11 +78,9 @@ class SpatialRegression(BayesianModel[SpatialPosterior]):
         standardize: bool = True,
         missing: str = "raise",
     ) -> None:
-        check_choice("effects", effects, (None, "random", "fixed", "pooled"))
-        if time is not None:
-            raise InputError(
-                "SpatialRegression does not fit panels. Select one period of the data."
-            )
+        check_choice("effects", effects, (None, "random", "fixed", "two_way", "pooled"))
+        if effects == "two_way" and time is None:
+            raise InputError("effects='two_way' needs time=.")
         durbin = bool(durbin) if isinstance(durbin, bool | np.bool_) else as_list(durbin)
         for name, flag in (("lag", lag), ("error", error), ("standardize", standardize)):
             check_choice(name, flag, (True, False))
@@ -91,17 +90,20 @@ class SpatialRegression(BayesianModel[SpatialPosterior]):
             )
         if error_weights is not None and not error:
             raise InputError("error_weights needs error=True.")
-        advice = "for rows nested in districts, pass effects='random', 'fixed' or 'pooled'"
+        advice = "pass time= for a panel, or effects='random', 'fixed' or 'pooled' for nested rows"
         self._design = design = build_design(
             formula,
             data,
             weights,
             unit,
             missing,
+            time=time,
             nested=bool(effects),
             instrumented=False,
             advice=advice,
         )
+        if lag or error or durbin or effects == "two_way":
+            design.layout.check_balanced("A model with spatial terms or two-way effects")
         self._title, self._notes = f"SpatialRegression({formula})", list(design.notes)
         self._standardize, spatial = standardize, None
         if design.weights is not None:
@@ -113,7 +115,7 @@ class SpatialRegression(BayesianModel[SpatialPosterior]):
             if spatial.matrix.diagonal().any():
                 self._notes.append("The weights have self-links, so a unit is its own neighbour.")
                 warn(f"{self._notes[-1]} weights.without_self_links() removes them.")
-        if effects == "fixed" and (lag or error):
+        if effects == "fixed" and time is None and (lag or error):
             lag = error = False
             self._notes.append(
                 "Fixed effects absorb the spatial lag and error, which are constant within a "
@@ -121,9 +123,12 @@ class SpatialRegression(BayesianModel[SpatialPosterior]):
             )
             warn(f"{self._notes[-1]} Pass lag=False, or use effects='random' to estimate them.")
         second = spatial if error_weights is None else self._filter(error_weights, "error_weights")
-        self._problem = build_problem(
-            design, effects, spatial, lag, second if error else None, durbin
-        )
+        second = second if error else None
+        dummies = needs_time_dummies(effects, spatial if lag else None, second)
+        self._effects = effects
+        self._problem = build_problem(design, effects, spatial, lag, second, durbin, dummies)
+        if time is not None:
+            self._notes += _panel_notes(self._problem, dummies)
 
     def _filter(self, weights: Any, what: str) -> SpatialFilter:
         return make_filter(
@@ -156,7 +161,7 @@ class SpatialRegression(BayesianModel[SpatialPosterior]):
         )
         notes = self._notes + _bound_notes(problem, params)
         if problem.is_random and scalars["sigma2_unit"] == 0:
-            notes.append("sigma2_unit is at its bound of zero: the data show no district effects.")
+            notes.append("sigma2_unit is at its bound of zero: the data show no unit effects.")
             warn(notes[-1])
         cov = likelihood.covariance(problem, surface, point)
         details = {"title": self._title, "method": "maximum likelihood", "notes": notes}
@@ -189,7 +194,9 @@ class SpatialRegression(BayesianModel[SpatialPosterior]):
         base, prob = self._problem, check_probability("prob", prob)
         if base.spatial is None or not (base.has_lag or base.durbin or base.error is base.spatial):
             raise InputError("The model has no spatial term whose weights could be mixed.")
-        first, second = base.spatial.matrix, self._filter(other, "other").matrix
+        rival = self._filter(other, "other")
+        first, second = base.spatial.matrix, rival.matrix
+        dummies = needs_time_dummies(self._effects, base.spatial, base.error, rival)
 
         def mixed(alpha: float) -> tuple[Problem, Surface]:
             matrix = alpha * first + (1 - alpha) * second
@@ -197,7 +204,7 @@ class SpatialRegression(BayesianModel[SpatialPosterior]):
             spatial = SpatialFilter(matrix)
             error = spatial if base.error is base.spatial else base.error
             problem = build_problem(
-                self._design, base.structure.effects, spatial, base.has_lag, error, base.durbin
+                self._design, self._effects, spatial, base.has_lag, error, base.durbin, dummies
             )
             return problem, Surface(problem)
 
@@ -245,7 +252,7 @@ class SpatialRegression(BayesianModel[SpatialPosterior]):
     def _positions(self, rng: np.random.Generator, chains: int) -> Arrays:
         x = self._proposal.draw(rng, (chains,))[0].clip(-6, 6)
         points = [self._surface.point(row) for row in x]
-        positions = {
+        positions: dict[str, Any] = {
             "delta": [p.delta + 2 * rng.standard_normal(len(p.delta)) for p in points],
             "log_sigma2": [np.log(p.sigma2) + rng.uniform(-0.5, 0.5) for p in points],
             "x": x[:, self._surface.active],
@@ -287,6 +294,21 @@ class SpatialRegression(BayesianModel[SpatialPosterior]):
 
     def __repr__(self) -> str:
         return f"{self._title} on {len(self._problem.outcome):,} rows"
+
+
+def _panel_notes(problem: Problem, time_dummies: bool) -> list[str]:
+    """Which of the usual conventions a panel model follows."""
+    structure, notes = problem.structure, []
+    if structure.is_fixed:
+        notes.append(
+            f"Fixed effects leave {structure.dof:,} independent rows, which sigma2 and the "
+            "likelihood count (Lee and Yu's correction)."
+        )
+    if time_dummies:
+        notes.append("Not every row of W sums to one, so time effects are estimated as dummies.")
+    if problem.is_random and problem.error is not None:
+        notes.append("The error filter acts on the unit effects too (Kapoor, Kelejian and Prucha).")
+    return notes
 
 
 def _bound_notes(problem: Problem, values: Any) -> list[str]:

@@ -66,17 +66,17 @@ def whiten(problem: Problem) -> tuple[Strata, Units]:
     x, structure = problem.regressors.to_numpy(), problem.structure
     columns, k = np.column_stack([x, problem.lagged_outcome(), problem.outcome]), x.shape[1]
     means = np.zeros(k + 2)
-    if problem.regressors.columns[0] == INTERCEPT or structure.effects == "fixed":
-        means = columns.mean(axis=0) * (np.arange(k + 2) > 0 if structure.effects != "fixed" else 1)
+    if problem.regressors.columns[0] == INTERCEPT or structure.is_fixed:
+        means = columns.mean(axis=0) * (np.arange(k + 2) > 0 if not structure.is_fixed else 1)
     columns = columns - means
-    plain = structure.strata(columns, None).plain if structure.effects == "fixed" else columns
+    plain = structure.strata(columns, None).plain if structure.is_fixed else columns
     r = np.asarray(np.linalg.qr(plain, mode="r"))
     inverse = solve_triangular(r[:k, :k], np.eye(k))
     fitted, sigma = inverse @ r[:k, k:], np.linalg.norm(r[k:, -1]) / np.sqrt(structure.dof)
     white = np.hstack(
         [columns[:, :k] @ inverse, (columns[:, k:] - columns[:, :k] @ fitted) / sigma]
     )
-    if structure.effects != "fixed":  # put the means back, in the intercept
+    if not structure.is_fixed:  # put the means back, in the intercept
         fitted[0] += means[k:] - means[:k] @ fitted
         inverse[0] -= means[:k] @ inverse
     strata = structure.strata(white, None if problem.error is None else problem.error.matrix)

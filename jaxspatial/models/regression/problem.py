@@ -10,6 +10,7 @@ import xarray as xr
 from scipy import sparse
 
 from jaxspatial._errors import InputError, as_list, check_choice, listing
+from jaxspatial.data.align import Layout, storable
 from jaxspatial.data.design import Design
 from jaxspatial.data.formula import INTERCEPT
 from jaxspatial.data.rank import check_full_rank
@@ -69,7 +70,7 @@ class Problem:
             "row_unit": ("row", self.structure.units),
         }
         if self.index.nlevels > 1:
-            variables["row_label"] = ("row", self.index.get_level_values(1).to_numpy())
+            variables["row_label"] = ("row", storable(self.index.get_level_values(1)))
         for name, spatial in (("weights", self.spatial), ("error_weights", self.error)):
             if spatial is not None:
                 links = spatial.matrix.tocoo()
@@ -82,6 +83,7 @@ class Problem:
         return {
             "durbin": list(self.durbin),
             "effects": self.structure.effects,
+            "periods": self.structure.periods,
             "lag": self.has_lag,
             "index": [name if name is None else str(name) for name in self.index.names],
         }
@@ -107,7 +109,7 @@ class Problem:
             data["outcome"].to_numpy(),
             pd.DataFrame(data["regressors"].to_numpy(), columns=data["term"].to_numpy().tolist()),
             tuple(facts["durbin"]),
-            Structure(units, facts["effects"]),
+            Structure(units, facts["effects"], facts["periods"]),
             index.set_names(facts["index"]),
             read("weights"),
             facts["lag"],
@@ -125,9 +127,10 @@ def _without_fixed_effects(
     within = structure.strata(values, None).plain
     absorbed = np.linalg.norm(within, axis=0) <= 1e-9 * np.linalg.norm(values, axis=0)
     if absorbed.any():
+        where = "every unit or every period" if structure.is_two_way else "every unit"
         raise InputError(
             f"The fixed effects absorb {listing(columns.columns[absorbed], 20)}, constant within "
-            "every unit. Remove it, or use effects='random'."
+            f"{where}. Remove it, or use effects='random'."
         )
     if regressors.shape[1] == 0 or structure.dof <= columns.shape[1]:
         raise InputError("Fixed effects need a regressor, and more rows than units and terms.")
@@ -137,6 +140,17 @@ def _without_fixed_effects(
     return regressors
 
 
+def _time_dummies(layout: Layout) -> pd.DataFrame:
+    assert layout.times is not None
+    names = [f"C({layout.times.name})[T.{time}]" for time in layout.times.astype(str)]
+    return pd.DataFrame(np.eye(len(names))[layout.periods], columns=names).iloc[:, 1:]
+
+
+def needs_time_dummies(effects: str | None, *filters: SpatialFilter | None) -> bool:
+    """Whether removing each period's mean would fail to commute with one of these W."""
+    return effects == "two_way" and not all(f is None or f.is_stochastic for f in filters)
+
+
 def build_problem(
     design: Design,
     effects: str | None,
@@ -144,15 +158,23 @@ def build_problem(
     has_lag: bool,
     error: SpatialFilter | None,
     durbin: bool | Sequence[str],
+    time_dummies: bool = False,
 ) -> Problem:
-    """Add the Durbin terms, and check that everything asked for can be estimated."""
-    structure, regressors = Structure(design.layout.units, effects), design.exogenous
-    if effects in ("random", "fixed") and not structure.is_nested:
+    """Add the Durbin terms, and check that everything asked for can be estimated.
+
+    `time_dummies` estimates two-way effects' time effects instead of removing them.
+    """
+    layout, regressors = design.layout, design.exogenous
+    periods = len(layout.rows) // len(layout.ids) if layout.is_balanced else None
+    structure = Structure(layout.units, "fixed" if time_dummies else effects, periods)
+    if structure.has_effects and not structure.is_nested:
         raise InputError(f"effects={effects!r} needs units with several rows, and each has one.")
     slopes = [term for term in regressors if term != INTERCEPT]
     chosen = slopes if durbin is True else [] if durbin is False else as_list(durbin)
     for term in chosen:
         check_choice("A Durbin term", term, slopes)
+    if time_dummies:
+        regressors = pd.concat([regressors, _time_dummies(layout)], axis=1)
     if spatial is not None and chosen:
         names = [LAGGED + term for term in chosen]
         if taken := set(names) & set(regressors):
@@ -161,7 +183,7 @@ def build_problem(
             )
         lags = structure.lag(spatial.matrix, regressors[chosen].to_numpy())
         regressors = pd.concat([regressors, pd.DataFrame(lags, columns=names)], axis=1)
-    if effects == "fixed":
+    if structure.is_fixed:
         regressors = _without_fixed_effects(regressors, design.outcome, structure)
     problem = Problem(
         design.outcome.to_numpy()[:, 0],
@@ -181,5 +203,8 @@ def build_problem(
         name = LAGGED + design.outcome.columns[0]
         lagged = [pd.DataFrame({name: problem.lagged_outcome()})] * has_lag
         advice = "Remove a term, or choose the Durbin terms with durbin=[...]."
-        check_full_rank(pd.concat([regressors, *lagged, design.outcome], axis=1), advice)
+        columns = pd.concat([regressors, *lagged, design.outcome], axis=1)
+        if structure.is_fixed:
+            columns[:] = structure.strata(columns.to_numpy(), None).plain
+        check_full_rank(columns, advice)
     return problem

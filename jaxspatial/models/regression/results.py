@@ -70,6 +70,7 @@ class SpatialFit(Fit):
         design, spatial = x, problem.spatial or problem.error
         if problem.error is not None:
             design = x - self._scalars["rho_error"] * structure.lag(problem.error.matrix, x)
+        lag = problem.lag
         kind = "nested" if structure.is_nested else "cross-section"
         return ResidualView(
             errors=self.residuals().to_numpy(),
@@ -81,9 +82,9 @@ class SpatialFit(Fit):
             beta_cov=self._cov[:k, :k],
             sigma2=self._scalars["sigma2"],
             sigma2_unit=self._scalars.get("sigma2_unit", 0.0),
-            lag=problem.lag and (problem.lag, self._scalars["rho_lag"], self._cov[k, k]),
+            lag=None if lag is None else (lag, self._scalars["rho_lag"], self._cov[k, k]),
             has_error_term=problem.error is not None,
-            structure="other" if structure.effects == "fixed" else kind,
+            structure="other" if structure.is_fixed or structure.copies > 1 else kind,
         )
 
 

@@ -34,10 +34,10 @@ class Surface:
     def __init__(self, problem: Problem) -> None:
         self.strata, self.units = whiten(problem)
         self.moments = summarise(self.strata, problem)
-        lag = problem.lag and LogDeterminant(problem.lag)
-        error = problem.error and (
-            lag if problem.error is problem.lag else LogDeterminant(problem.error)
-        )
+        shape = problem.structure.copies, problem.structure.is_two_way
+        lag = error = None if problem.lag is None else LogDeterminant(problem.lag, *shape)
+        if problem.error is not problem.lag:
+            error = None if problem.error is None else LogDeterminant(problem.error, *shape)
         self.logdets = (lag, error)
         self.active = np.array([lag is not None, error is not None, problem.is_random])
         self.ranges = [(-REACH, REACH), (-REACH, REACH), LOG_RATIO_RANGE]

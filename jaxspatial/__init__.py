@@ -3,7 +3,7 @@
 The names in `__all__` are the public API. Every other module path is internal.
 """
 
-from jaxspatial import bench, datasets, kernels, plots, stats
+from jaxspatial import bench, datasets, kernels, plots, stats, sweep
 from jaxspatial._errors import ConvergenceWarning, InputError, WeakInstrumentWarning
 from jaxspatial._version import __version__
 from jaxspatial.inference.fit import Fit
@@ -59,4 +59,5 @@ __all__ = [
     "load",
     "plots",
     "stats",
+    "sweep",
 ]

@@ -1,11 +1,14 @@
 """Errors, warnings and the small checks that raise them."""
 
 import datetime
+import difflib
 import inspect
 import numbers
 import os
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from typing import Any
 
@@ -24,8 +27,25 @@ class WeakInstrumentWarning(UserWarning):
     """The instruments explain little of an endogenous regressor."""
 
 
+_collected: ContextVar[list[Warning] | None] = ContextVar("warnings", default=None)
+
+
+@contextmanager
+def collect_warnings() -> Iterator[list[Warning]]:
+    """List this package's warnings instead of issuing them. It affects this thread only."""
+    found: list[Warning] = []
+    token = _collected.set(found)
+    try:
+        yield found
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, pointing at the first caller outside this package."""
+    if (found := _collected.get()) is not None:
+        found.append(category(message))
+        return
     package = os.path.dirname(__file__) + os.sep
     frame, level = inspect.currentframe(), 1
     while frame is not None and (
@@ -51,6 +71,14 @@ def listing(items: Iterable[Any], limit: int = 8) -> str:
     return shown if len(values) <= limit else f"{shown} and {len(values) - limit:,} more"
 
 
+def closest(name: Any, choices: Collection[Any]) -> str:
+    """A hint for a mistyped name."""
+    spellings = {str(choice).lower(): choice for choice in choices}
+    if close := difflib.get_close_matches(str(name).lower(), spellings, n=1):
+        return f"Did you mean {spellings[close[0]]!r}?"
+    return f"There are {listing(choices, 12) or 'none'}."
+
+
 def as_list(names: Any) -> list[Any]:
     """One name, any collection of names, or None, as a list."""
     if names is None:
@@ -58,10 +86,12 @@ def as_list(names: Any) -> list[Any]:
     return [names] if isinstance(names, str) or not isinstance(names, Iterable) else list(names)
 
 
-def check_count(name: str, value: Any, minimum: int = 1) -> int:
-    """Return `value` if it is a whole number of at least `minimum`."""
+def check_count(name: str, value: Any, minimum: int = 1, maximum: int | None = None) -> int:
+    """Return `value` if it is a whole number within the limits."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    if maximum is not None and int(value) > maximum:
+        raise InputError(f"{name} must be at most {maximum:,}, not {int(value):,}.")
     return int(value)
 
 

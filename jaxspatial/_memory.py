@@ -14,6 +14,11 @@ def _installed_bytes() -> int:
         return _ASSUMED_BYTES
 
 
+def most_that_fit(n_bytes: float) -> int:
+    """How many items of this size `check_fits` allows."""
+    return int(_installed_bytes() / 2 / n_bytes)
+
+
 def check_fits(n_bytes: float, what: str, advice: str) -> None:
     """Refuse an allocation of more than half of this machine's memory."""
     limit = _installed_bytes() / 2

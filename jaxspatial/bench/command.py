@@ -1,16 +1,13 @@
 """`python -m jaxspatial bench`."""
 
 import argparse
-import importlib
-import runpy
 from pathlib import Path
-from typing import Any
 
-from jaxspatial._errors import InputError
-from jaxspatial._files import existing_file, writable_path
+from jaxspatial._files import writable_path
+from jaxspatial._loading import load_object
 from jaxspatial.bench.cases import CASES
 from jaxspatial.bench.harness import run
-from jaxspatial.plots.canvas import pyplot
+from jaxspatial.plots.canvas import check_image_path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,37 +28,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, help="default: 0")
     add("--repeats", type=int, default=1, help="calls for each cell; the fastest counts")
     add("--timeout", type=float, help="seconds allowed for each cell")
+    add("--device", help="cpu, gpu, or one such as gpu:1 (default: all of JAX's default platform)")
     add("--json", type=Path, metavar="PATH", help="write the report here")
     add("--plot", type=Path, metavar="PATH", help="write the plot here")
 
 
-def _model(spec: str) -> Any:
-    source, colon, name = spec.rpartition(":")
-    if not colon:
-        return spec
-    if source.endswith(".py"):
-        namespace = runpy.run_path(str(existing_file(source)))
-    else:
-        try:
-            namespace = vars(importlib.import_module(source))
-        except ModuleNotFoundError as error:
-            raise InputError(f"Cannot import {source!r}: {error}.") from None
-    if name not in namespace:
-        raise InputError(f"{source} defines no {name!r}.")
-    return namespace[name]
-
-
 def main(options: argparse.Namespace) -> int:
     """Run the benchmark and print it. The status is 1 if a cell failed to run."""
-    for path in filter(None, (options.json, options.plot)):
-        writable_path(path)
+    if options.json:
+        writable_path(options.json)
     if options.plot:
-        formats = pyplot().figure().canvas.get_supported_filetypes()
-        if options.plot.suffix.lower()[1:] not in formats:
-            raise InputError(f"--plot needs an image's extension, such as .png: {options.plot}")
-    settings = ("methods", "sizes", "draws", "warmup", "chains", "seed", "repeats", "timeout")
+        check_image_path(options.plot)
+    settings = (
+        "methods",
+        "sizes",
+        "draws",
+        "warmup",
+        "chains",
+        "seed",
+        "repeats",
+        "timeout",
+        "device",
+    )
     report = run(
-        {spec: _model(spec) for spec in options.models},
+        {spec: load_object(spec) if ":" in spec else spec for spec in options.models},
         **{name: getattr(options, name) for name in settings},
     )
     print(report)

@@ -8,6 +8,8 @@ from jaxspatial.bench.cases import CASES, Case
 from jaxspatial.bench.isolation import measure_apart, measure_here
 from jaxspatial.bench.measure import Job, environment
 from jaxspatial.bench.report import Report
+from jaxspatial.inference.devices import find_devices
+from jaxspatial.inference.interrupts import immediate_interrupt
 from jaxspatial.inference.model import BayesianModel
 
 _DEFAULT_LENGTH = 1000
@@ -55,6 +57,7 @@ def run(
     repeats: int = 1,
     isolate: bool = True,
     timeout: float | None = None,
+    device: Any = None,
     progress: bool = True,
 ) -> Report:
     """Time each method on each model at each size, one at a time.
@@ -69,12 +72,17 @@ def run(
         isolate: Run each cell in a new process. Otherwise peak memory is this whole process's,
             and code that is already compiled costs nothing.
         timeout: Seconds after which an isolated cell is stopped and recorded as failed.
+        device: As in `sample`.
     """
     from tqdm.auto import tqdm
 
     sizes = None if sizes is None else [check_count("A size", size) for size in sizes]
     wanted = as_list(methods)
-    common = {"chains": check_count("chains", chains), "seed": check_count("seed", seed, 0)}
+    common: dict[str, Any] = {
+        "chains": check_count("chains", chains),
+        "seed": check_count("seed", seed, 0),
+    }
+    common["device"] = find_devices(device).names
     repeats = check_count("repeats", repeats)
     if timeout is not None and not isolate:
         raise InputError("timeout needs isolate=True.")
@@ -107,6 +115,7 @@ def run(
     measurements = []
     for name, job in (bar := tqdm(jobs, disable=not progress, leave=False, unit="run")):
         bar.set_description(f"{name}, {job.method}")
-        result = measure_apart(job, timeout) if isolate else measure_here(job)
+        with immediate_interrupt():
+            result = measure_apart(job, timeout) if isolate else measure_here(job)
         measurements.append({"model": name, "size": job.size, "method": job.method, **result})
     return Report(measurements, environment())

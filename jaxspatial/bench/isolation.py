@@ -11,6 +11,8 @@ from typing import Any
 from jaxspatial._errors import InputError
 from jaxspatial.bench.measure import Job, measure
 
+# Without this, JAX would try to take most of a GPU's memory, which the parent may hold already.
+_SHARE_THE_GPU = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
 _CHILD = "import sys; from jaxspatial.bench.isolation import serve; serve(sys.argv[1])"
 
 
@@ -33,7 +35,7 @@ def measure_apart(job: Job, timeout: float | None) -> dict[str, Any]:
                 input=payload,
                 stderr=subprocess.PIPE,
                 timeout=timeout,
-                env={**os.environ, "PYTHONPATH": search_path},
+                env={**os.environ, "PYTHONPATH": search_path, **_SHARE_THE_GPU},
             )
         except subprocess.TimeoutExpired:
             return {"error": f"stopped after {timeout:g} s"}

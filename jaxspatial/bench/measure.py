@@ -11,7 +11,6 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxspatial._errors import ConvergenceWarning
@@ -19,6 +18,7 @@ from jaxspatial._precision import float64
 from jaxspatial._version import __version__
 from jaxspatial.bench.cases import Case
 from jaxspatial.inference.convergence import quantiles_with_errors
+from jaxspatial.inference.devices import find_devices
 from jaxspatial.inference.posterior import Posterior
 
 PHASES = ("setup", "compile", "warmup", "sampling")
@@ -86,7 +86,7 @@ def measure(job: Job) -> dict[str, Any]:
         if len(calls) == 1:
             peak = peak_megabytes()
     seconds = {**timings[0], **{phase: min(t[phase] for t in timings) for phase in PHASES[2:]}}
-    device = jax.devices()[0]
+    device = find_devices(job.settings["device"]).members[0]
     on_device = (device.memory_stats() or {}).get("peak_bytes_in_use")
     return {
         **score(post, seconds),

@@ -1,6 +1,5 @@
 """Checks on a table's columns: that they exist, hold what they seem to, and have no gaps."""
 
-import difflib
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from jaxspatial._errors import InputError, listing
+from jaxspatial._errors import InputError, closest, listing
 
 
 def check_table(data: Any) -> None:
@@ -30,10 +29,7 @@ def get_column(data: pd.DataFrame, name: Hashable) -> pd.Series:
         return column
     if name is not None and name in data.index.names:
         return data.index.get_level_values(name).to_series(index=data.index)
-    spellings = {str(column).lower(): column for column in data.columns}
-    close = difflib.get_close_matches(str(name).lower(), spellings, n=1)
-    hint = f"Did you mean {spellings[close[0]]!r}?" if close else f"It has {listing(data.columns)}."
-    raise InputError(f"data has no column {name!r}. {hint}")
+    raise InputError(f"data has no column {name!r}. {closest(name, data.columns)}")
 
 
 def _is_number(column: pd.Series) -> bool:

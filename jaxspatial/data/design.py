@@ -1,15 +1,16 @@
 """The checked arrays that a regression model is built from."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxspatial._errors import InputError, check_choice, listing
 from jaxspatial.data.align import Layout, lay_out
 from jaxspatial.data.columns import check_finite, check_table, clean_columns, incomplete_rows
-from jaxspatial.data.formula import evaluate, parse_formula
+from jaxspatial.data.formula import INTERCEPT, ParsedFormula, evaluate, parse_formula
 from jaxspatial.data.rank import check_full_rank
 from jaxspatial.weights.core import Weights, as_weights
 
@@ -70,16 +71,20 @@ def build_design(
         )
         layout = layout.keep(~gaps)
     frame = clean_columns(data.iloc[layout.rows], used, layout.index)
-    design = Design(
-        outcome=evaluate(parsed.outcome, frame),
-        exogenous=evaluate(parsed.exogenous, frame),
-        endogenous=evaluate(parsed.endogenous, frame, after=parsed.exogenous),
-        instruments=evaluate(parsed.instruments, frame, after=parsed.exogenous),
-        layout=layout,
-        notes=tuple(notes),
-    )
+    design = Design(**_evaluate(parsed, frame), layout=layout, notes=tuple(notes))
     _check_columns(design, str(parsed.outcome[0]))
     return design
+
+
+def _evaluate(
+    parsed: ParsedFormula, frame: pd.DataFrame, fitted_on: pd.DataFrame | None = None
+) -> dict[str, Any]:
+    return {
+        "outcome": evaluate(parsed.outcome, frame, None, fitted_on),
+        "exogenous": evaluate(parsed.exogenous, frame, None, fitted_on),
+        "endogenous": evaluate(parsed.endogenous, frame, parsed.exogenous, fitted_on),
+        "instruments": evaluate(parsed.instruments, frame, parsed.exogenous, fitted_on),
+    }
 
 
 def _check_columns(design: Design, outcome: str) -> None:
@@ -104,3 +109,46 @@ def _check_columns(design: Design, outcome: str) -> None:
         )
     check_full_rank(columns.iloc[:, :-1])
     check_full_rank(columns, "The outcome needs variation that the other columns do not explain.")
+
+
+def with_numbers(design: Design, data: pd.DataFrame) -> Design | None:
+    """The design on another table with the same rows, without the cost of the formula and checks.
+
+    None unless every term is a plain numeric column, and they are finite and far from collinear.
+    """
+    roles = ("exogenous", "instruments", "endogenous", "outcome")
+    parts, rows = [getattr(design, role).columns for role in roles], design.layout.rows
+    columns = []
+    for name in (name for part in parts for name in part):
+        if name != INTERCEPT and (name not in data or data[name].to_numpy().dtype.kind not in "if"):
+            return None
+        columns.append(
+            np.ones(len(rows)) if name == INTERCEPT else data[name].to_numpy(float)[rows]
+        )
+    values = np.column_stack(columns)
+    if len(data) != len(rows) or not np.isfinite(values).all():
+        return None
+    if (
+        np.abs(np.diag(np.linalg.qr(values, mode="r"))) <= 1e-6 * np.linalg.norm(values, axis=0)
+    ).any():
+        return None
+    blocks = np.split(values, np.cumsum([len(part) for part in parts])[:-1], axis=1)
+    frames: dict[str, Any] = {
+        role: pd.DataFrame(block, columns=part)
+        for role, block, part in zip(roles, blocks, parts, strict=True)
+    }
+    return replace(design, **frames)
+
+
+def redraw(design: Design, formula: str, data: pd.DataFrame, other: pd.DataFrame) -> Design:
+    """The design of `data` at other values for the same rows. Transforms stay as fitted."""
+    if len(other) != len(data):
+        raise InputError(f"The holdout has {len(other):,} rows, and the data {len(data):,}.")
+    if (quick := with_numbers(design, other)) is not None:
+        return quick
+    parsed, layout = parse_formula(formula), design.layout
+    old, new = (
+        clean_columns(table.iloc[layout.rows], parsed.columns(data.columns), layout.index)
+        for table in (data, other)
+    )
+    return replace(design, **_evaluate(parsed, new, old))

@@ -13,7 +13,8 @@ import numpy as np
 from jax import lax
 
 from jaxspatial._precision import float64
-from jaxspatial.inference.compiling import compiled
+from jaxspatial.inference.batching import Batch
+from jaxspatial.inference.devices import Batched, Devices
 from jaxspatial.inference.monitor import Monitor
 from jaxspatial.inference.sampler import Arrays, Sampler
 
@@ -56,16 +57,6 @@ class Block:
         return lax.fori_loop(span[0], span[1], iterate, (state, records))
 
 
-@dataclass(frozen=True)
-class Batched:
-    """A one-chain function over a leading chain axis, with its first argument shared."""
-
-    function: Callable[..., Any]
-
-    def __call__(self, shared: Any, *args: Any) -> Any:
-        return jax.vmap(lambda *own: self.function(shared, *own))(*args)
-
-
 class Chains:
     """A sampler's chains and how far they have run.
 
@@ -73,11 +64,20 @@ class Chains:
     where a run pauses.
     """
 
-    def __init__(self, sampler: Sampler, count: int, seed: int, monitor: Monitor) -> None:
+    def __init__(
+        self,
+        sampler: Sampler,
+        count: int,
+        seed: int,
+        monitor: Monitor,
+        devices: Devices,
+        batch: Batch | None = None,
+    ) -> None:
         self.sampler, self.count, self.seed, self.monitor = sampler, count, seed, monitor
         self.iteration = 0
         self.state: Any = None  # leading axis: chain
-        self.extras: dict[str, Any] = {}  # variables that the posterior keeps among its constants
+        self.should_pause: Callable[[], bool] = lambda: False  # asked after each block
+        self._devices, self._batch = devices, batch
         self._drawn: tuple[int, Any, Any] = -1, None, None
 
     def rng(self, *stream: int) -> np.random.Generator:
@@ -91,25 +91,22 @@ class Chains:
             self._drawn = block, self.sampler.data, noise
         return self._drawn[2]
 
-    def _compile(self, function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
-        executable, seconds = compiled(function, *args)
-        self.monitor.compiled(seconds)
-        return executable
-
     def map(self, function: Callable[..., Any], shared: Any, *args: Any) -> Any:
         """Apply `function(shared, *args)` to each chain, in the layout that suits the sampler."""
-        layout, cores = self.sampler.layout, os.cpu_count() or 1
-        threads = (
-            1 if layout == "batch" or jax.default_backend() != "cpu" else min(self.count, cores)
-        )
+        layout = self.sampler.layout
+        threads = 1 if layout == "batch" else min(self.count, os.cpu_count() or 1)
         # Equal batches share one compiled program.
         size = self.count // threads if layout != "alone" and self.count % threads == 0 else 1
-        if (size == self.count and layout != "alone") or jax.default_backend() != "cpu":
-            return self._compile(Batched(function), shared, *args)(shared, *args)
+        if (size == self.count and layout != "alone") or not self._devices.is_one_cpu:
+            result, seconds = self._devices.map(function, shared, *args)
+            self.monitor.compiled(seconds)
+            return result
         args, join = jax.tree.map(np.asarray, args), np.stack if size == 1 else np.concatenate
         rows = [c if size == 1 else slice(c, c + size) for c in range(0, self.count, size)]
         each = [jax.tree.map(lambda x, r=r: x[r], args) for r in rows]
-        executable = self._compile(function if size == 1 else Batched(function), shared, *each[0])
+        function = function if size == 1 else Batched(function)
+        executable, seconds = self._devices.compile(function, shared, *each[0])
+        self.monitor.compiled(seconds)
 
         @float64()
         def call(own: Any) -> Any:
@@ -117,6 +114,15 @@ class Chains:
 
         with ThreadPoolExecutor(threads) as pool:
             return jax.tree.map(lambda *parts: join(parts), *pool.map(call, each))
+
+    def _run_block(self, data: Any, span: np.ndarray, noise: Any) -> tuple[Any, Any]:
+        block, batch = Block(self.sampler.step), self._batch
+        if batch is None:
+            return self.map(block, (data, span), self.state, noise)
+        if self.sampler.layout == "batch" or not self._devices.is_one_cpu:
+            return batch.advance(block, span, data, self.state, noise)
+        with batch.aside():  # a heavy step fills a CPU without being stacked
+            return self.map(block, (data, span), self.state, noise)
 
     def draw(self, draws: int, thin: int) -> tuple[Arrays, Arrays]:
         """Run on, and return the model's variables and the sampler's statistics."""
@@ -132,9 +138,13 @@ class Chains:
         thin: int = 1,
         convert: Callable[[Any], Any] = lambda records: records,
     ) -> Any:
-        """Run on, and return every `thin`-th record with leading shape (chain, draw)."""
+        """Run on, and return every `thin`-th record with leading shape (chain, draw).
+
+        If `should_pause` says so, it stops early at the next kept record.
+        """
         sampler, first = self.sampler, self.iteration
-        data, kept, waited = jax.device_put(sampler.data), [], time.perf_counter()
+        data = sampler.data if self._batch else self._devices.put(sampler.data)
+        kept, waited = [], time.perf_counter()
         pending: list[tuple[Any, slice, int]] = []
 
         def collect(count: int) -> None:
@@ -147,15 +157,15 @@ class Chains:
         while (done := self.iteration - first) < iterations:
             number, start = divmod(self.iteration, sampler.block)
             stop = min(sampler.block, start + iterations - done)
-            shared = (data, np.array([start, stop], dtype=np.int32))
-            self.state, records = self.map(
-                Block(sampler.step), shared, self.state, self._noise(number)
-            )
+            span = np.array([start, stop], dtype=np.int32)
+            self.state, records = self._run_block(data, span, self._noise(number))
             self.iteration += stop - start
             pending.append((records, slice(start + (-done - 1) % thin, stop, thin), stop - start))
             # Collecting late lets the host draw noise and convert draws while blocks run.
             if len(pending) > _MOST_AHEAD or time.perf_counter() - waited > _PATIENCE:
                 collect(len(pending) - min(len(pending) // 2, 1 + _MOST_AHEAD // 2))
                 waited = time.perf_counter()
+            if self.should_pause():
+                iterations = min(iterations, -((first - self.iteration) // thin) * thin)
         collect(len(pending))
         return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *kept) if kept else None

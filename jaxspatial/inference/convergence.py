@@ -8,6 +8,8 @@ import numpy as np
 from scipy import fft
 from scipy.special import ndtri
 
+from jaxspatial._errors import listing
+
 RHAT_LIMIT = 1.01
 ESS_FLOOR = 400
 _SHORTEST = 8  # draws a chain
@@ -84,6 +86,22 @@ def diagnose(x: np.ndarray) -> dict[str, np.ndarray]:
             np.fmax(_scale_reduction(scores), _scale_reduction(folded)),
         )
     return dict(zip(("ess_bulk", "ess_tail", "r_hat"), results, strict=True))
+
+
+def find_problems(names: list[str], checks: dict[str, np.ndarray], diverging: int) -> list[str]:
+    """Reasons to doubt some draws, given `diagnose` of the parameters that are not constant."""
+    sizes, r_hat = np.fmin(checks["ess_bulk"], checks["ess_tail"]), checks["r_hat"]
+    problems = [] if names else ["the chains did not move"]
+    if unknown := [name for name, size in zip(names, sizes, strict=True) if np.isnan(size)]:
+        problems.append(f"the draws of {listing(unknown, 3)} are too few or not finite")
+    if (r_hat > RHAT_LIMIT).any():
+        problems.append(f"R-hat is {np.nanmax(r_hat):.3f} for {names[np.nanargmax(r_hat)]}")
+    if (sizes < ESS_FLOOR).any():
+        worst = int(np.nanargmin(sizes))
+        problems.append(f"the effective sample size is {sizes[worst]:.0f} for {names[worst]}")
+    if diverging:
+        problems.append(f"{diverging:,} draws came from divergent trajectories")
+    return problems
 
 
 def highest_density(x: np.ndarray, prob: float) -> tuple[np.ndarray, np.ndarray]:

@@ -1,22 +1,23 @@
 """What every Bayesian model shares: `sample`."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
-import jax
 import numpy as np
 import xarray as xr
 
-from jaxspatial._errors import ConvergenceWarning, check_choice, check_count, warn
-from jaxspatial._memory import check_fits
+from jaxspatial._errors import ConvergenceWarning, check_choice, warn
+from jaxspatial._files import PathLike
 from jaxspatial._precision import float64
 from jaxspatial.inference.chains import Chains
-from jaxspatial.inference.monitor import Monitor
+from jaxspatial.inference.collector import Collector, Draws
 from jaxspatial.inference.posterior import Posterior
+from jaxspatial.inference.run import Run, Settings
 from jaxspatial.inference.sampler import Arrays, Sampler
-from jaxspatial.inference.summaries import SAMPLE_DIMS
+from jaxspatial.inference.summaries import SAMPLE_DIMS, flatten_arrays
 
 P = TypeVar("P", bound=Posterior)
 
@@ -28,6 +29,20 @@ class Labels:
     dims: Mapping[str, Sequence[str]] = field(default_factory=dict)
     coords: Mapping[str, Any] = field(default_factory=dict)
     symmetric: Sequence[str] = ()
+
+    @property
+    def width(self) -> int:
+        """The number of scalars in one draw, as far as that is known beforehand."""
+        return max(
+            1, sum(math.prod(len(self.coords[d]) for d in dims) for dims in self.dims.values())
+        )
+
+    def flatten(self, arrays: Arrays) -> tuple[list[str], np.ndarray]:
+        """A posterior's rows and their draws, (parameter, chain, draw), without building one."""
+        return flatten_arrays(
+            (name, x, [self.coords[dim] for dim in self.dims.get(name, ())], name in self.symmetric)
+            for name, x in arrays.items()
+        )
 
     def apply(self, arrays: Arrays) -> xr.Dataset:
         """Arrays with leading shape (chain, draw) as a Dataset."""
@@ -59,9 +74,21 @@ class BayesianModel(ABC, Generic[P]):
     def _posterior(self, draws: xr.Dataset, stats: xr.Dataset, info: dict[str, Any]) -> P:
         """The result, with what its own methods will need."""
 
-    def _draw(self, chains: Chains, draws: int, thin: int) -> tuple[Arrays, Arrays]:
-        """The kept draws of the variables, and the sampler's statistics."""
-        return chains.draw(draws, thin)
+    def _collector(self, chains: Chains, thin: int) -> Collector:
+        """What turns the chains' states into draws."""
+        return Collector(chains, thin)
+
+    def _method(self, method: str) -> str:
+        check_choice("method", method, ("auto", *self.methods))
+        return self.methods[0] if method == "auto" else method
+
+    def _label(self, draws: Draws, info: dict[str, Any]) -> P:
+        variables, statistics = (
+            self._labels().apply(draws.variables),
+            Labels().apply(draws.statistics),
+        )
+        posterior = self._posterior(variables, statistics, info)
+        return posterior._with_constants(draws.constants) if draws.constants else posterior
 
     @float64()
     def sample(
@@ -73,9 +100,16 @@ class BayesianModel(ABC, Generic[P]):
         seed: int = 0,
         method: str = "auto",
         thin: int | None = None,
+        ess: float | None = None,
+        max_draws: int | None = None,
+        checkpoint: PathLike | None = None,
+        checkpoint_every: float = 60.0,
+        device: Any = None,
         progress: bool | None = None,
     ) -> P:
         """Draw from the posterior, warning with `ConvergenceWarning` if the draws are in doubt.
+
+        After warm-up, Ctrl-C returns the finished draws with a warning.
 
         Args:
             draws: Draws kept from each chain.
@@ -86,42 +120,18 @@ class BayesianModel(ABC, Generic[P]):
             method: One of `methods`, or "auto" for the first.
             thin: Iterations for each kept draw. By default a sampler whose iterations are cheap
                 chooses it in warm-up, and any other keeps every draw.
+            ess: Go on past `draws` until every bulk and tail effective sample size is this large.
+            max_draws: The limit for `ess`; by default 100 times `draws`.
+            checkpoint: A file to keep the run in. If it exists, the run goes on from it, and
+                gives the draws of an unbroken run.
+            checkpoint_every: Seconds between writes.
+            device: "cpu", "gpu", one such as "gpu:1", or a list. Chains are shared out over all
+                that it names; by default, over all of JAX's default platform.
             progress: Whether to show a progress bar. By default one appears once the chains
                 have run for a second.
         """
-        draws, count = check_count("draws", draws), check_count("chains", chains)
-        warmup, seed = check_count("warmup", warmup, 0), check_count("seed", seed, 0)
-        thin = thin if thin is None else check_count("thin", thin)
-        check_choice("method", method, ("auto", *self.methods))
-        method = self.methods[0] if method == "auto" else method
-        labels = self._labels()
-        width = sum(
-            np.prod([len(labels.coords[dim]) for dim in dims]) for dims in labels.dims.values()
-        )
-        check_fits(
-            3 * 8 * max(float(width), 1) * count * (draws + Sampler.block),
-            f"{count:,} chains of {draws:,} draws",
-            "Keep fewer draws; thin= runs longer in the same memory.",
-        )
-
-        with Monitor(method, progress) as monitor:
-            sampler = self._sampler(method, warmup)
-            run = Chains(sampler, count, seed, monitor)
-            sampler.start(run, run.rng(0))
-            monitor.begin("warmup", warmup, run.state)
-            sampler.warm_up(run, warmup)
-            thin, warmup = thin or sampler.thin, max(warmup, run.iteration)
-            monitor.begin("sampling", draws * thin, run.state)
-            variables, statistics = self._draw(run, draws, thin)
-
-        info = {"method": method, "seed": seed, "warmup": warmup, "thin": thin}
-        posterior = self._posterior(
-            labels.apply(variables),
-            Labels().apply(statistics),
-            {**info, "timings": monitor.seconds, "device": jax.devices()[0].device_kind},
-        )
-        if run.extras:
-            posterior = posterior._with_constants(run.extras)
+        given = {name: value for name, value in locals().items() if name != "self"}
+        posterior = self._label(*Run(self, Settings(**given)).execute())
         if problems := posterior.convergence_problems():
             warn(
                 f"The chains may not have converged: {'; '.join(problems)}. Raise draws, warmup "

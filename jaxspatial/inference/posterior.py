@@ -12,7 +12,7 @@ import xarray as xr
 from jaxspatial._errors import InputError, as_list, check_choice, check_probability, listing
 from jaxspatial._files import PathLike
 from jaxspatial.inference import arviz_adapter, display, single_chain, storage
-from jaxspatial.inference.convergence import ESS_FLOOR, RHAT_LIMIT, diagnose
+from jaxspatial.inference.convergence import diagnose, find_problems
 from jaxspatial.inference.summaries import SAMPLE_DIMS, describe, flatten
 
 Names = str | Sequence[str] | None
@@ -127,19 +127,9 @@ class Posterior:
     def convergence_problems(self) -> list[str]:
         """Reasons to doubt the draws: R-hat over 1.01, ESS under 400, or divergences."""
         table = self._diagnostics[~self._diagnostics["constant"]]
-        sizes, problems = table[["ess_bulk", "ess_tail"]].min(axis=1), []
-        if table.empty:
-            problems.append("the chains did not move")
-        if sizes.hasnans:
-            unknown = listing(table.index[sizes.isna()], 3)
-            problems.append(f"the draws of {unknown} are too few or not finite")
-        if (table["r_hat"] > RHAT_LIMIT).any():
-            problems.append(f"R-hat is {table['r_hat'].max():.3f} for {table['r_hat'].idxmax()}")
-        if (sizes < ESS_FLOOR).any():
-            problems.append(f"the effective sample size is {sizes.min():.0f} for {sizes.idxmin()}")
-        if "diverging" in self._stats and (count := int(self._stats["diverging"].sum())):
-            problems.append(f"{count:,} draws came from divergent trajectories")
-        return problems
+        checks = {name: table[name].to_numpy() for name in table}
+        diverging = int(self._stats["diverging"].sum()) if "diverging" in self._stats else 0
+        return find_problems(list(table.index), checks, diverging)
 
     def _by_chain(self, variables: Names, test: Callable[..., Any], *args: float) -> pd.DataFrame:
         names, draws = self._flatten(variables)
@@ -312,6 +302,7 @@ def load(path: PathLike) -> Posterior:
     cls = Posterior if kind == "posterior" else Posterior._kinds.get(kind)
     if cls is None:
         raise InputError(f"{path} holds a {kind!r}, which this release lacks. Upgrade jaxspatial.")
+    info.pop("checkpoint", None)
     return cls(
         groups["posterior"],
         stats=groups["sample_stats"],

@@ -1,7 +1,8 @@
 """From labelled draws to one row for each scalar parameter."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,25 +14,37 @@ from jaxspatial.inference.convergence import highest_density
 SAMPLE_DIMS = ("chain", "draw")
 
 
-def flatten(variables: Mapping[str, xr.DataArray]) -> tuple[pd.Index, np.ndarray]:
+def flatten_arrays(
+    variables: Iterable[tuple[str, np.ndarray, Any, bool]],
+) -> tuple[list[str], np.ndarray]:
     """Names such as "beta[x]", and their draws with shape (parameter, chain, draw).
 
-    A variable whose `symmetric` attribute is set gives only its upper triangle.
+    Each variable is its name, its draws, the labels of its further axes, and whether it is a
+    symmetric matrix, of which only the upper triangle is given.
     """
     names, blocks = [], []
-    for name, variable in variables.items():
-        dims = [dim for dim in variable.dims if dim not in SAMPLE_DIMS]
-        values = variable.variable.transpose(*dims, *SAMPLE_DIMS).to_numpy()
-        keep = np.ones(values.shape[:-2], dtype=bool)
-        if variable.attrs.get("symmetric") and keep.ndim == 2:
-            keep = np.triu(keep)
-        cells = itertools.product(*(map(str, variable.get_index(dim)) for dim in dims))
-        names += [
-            f"{name}[{', '.join(cell)}]" if dims else name
-            for cell in itertools.compress(cells, keep.ravel())
-        ]
-        blocks.append(values.reshape(-1, *values.shape[-2:])[keep.ravel()])
-    return pd.Index(names, name="parameter"), np.concatenate(blocks, dtype=float)
+    for name, values, labels, symmetric in variables:
+        keep: Any = np.ones(values.shape[2:], dtype=bool)
+        keep = (np.triu(keep) if symmetric and keep.ndim == 2 else keep).ravel()
+        cells = itertools.compress(itertools.product(*(map(str, axis) for axis in labels)), keep)
+        names += [f"{name}[{', '.join(cell)}]" if cell else name for cell in cells]
+        blocks.append(np.moveaxis(values.reshape(*values.shape[:2], -1), 2, 0)[keep])
+    return names, np.ascontiguousarray(np.concatenate(blocks, dtype=float))
+
+
+def flatten(variables: Mapping[str, xr.DataArray]) -> tuple[pd.Index, np.ndarray]:
+    """The same for labelled draws, whose first dimensions are chain and draw."""
+    names, draws = flatten_arrays(
+        (name, x.to_numpy(), [*map(x.get_index, x.dims[2:])], bool(x.attrs.get("symmetric")))
+        for name, x in variables.items()
+    )
+    return pd.Index(names, name="parameter"), draws
+
+
+def stack(arrays: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Unlabelled draws by chain and draw as one array of shape (parameter, chain, draw)."""
+    flat = [values.reshape(*values.shape[:2], -1) for values in arrays.values()]
+    return np.moveaxis(np.concatenate(flat, axis=2, dtype=float), 2, 0)
 
 
 def describe(draws: np.ndarray, prob: float) -> dict[str, np.ndarray]:

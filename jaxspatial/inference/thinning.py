@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxspatial.inference.chains import Chains
 from jaxspatial.inference.convergence import effective_size
+from jaxspatial.inference.summaries import stack
 
 _GOOD_TIME = 2.8  # sweeps for each effective draw, under which every sweep is kept
 _LENGTH_IN_TIMES = 40  # a stretch this many autocorrelation times long measures them well enough
@@ -19,11 +20,7 @@ def settle_thinning(chains: Chains, iterations: int, worth: float = 1.0, most: i
         chains.discard(iterations)
         return
     for stride in (1, 2, 4, 8, 16):
-        variables, _ = chains.draw(iterations, stride)
-        draws = np.concatenate(
-            [values.reshape(*values.shape[:2], -1) for values in variables.values()], axis=2
-        )
-        sizes = effective_size(np.moveaxis(draws, 2, 0))
+        sizes = effective_size(stack(chains.draw(iterations, stride)[0]))
         worst = np.min(sizes, where=np.isfinite(sizes), initial=np.inf)
         time = stride * iterations * chains.count / worst
         if time * _LENGTH_IN_TIMES <= stride * iterations or stride * 3 > most:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 from jaxspatial._errors import InputError, listing
 from jaxspatial.linalg.conjugate_gradient import conjugate_gradient
@@ -119,6 +120,11 @@ class CarStructure:
     def center(self, x: np.ndarray) -> np.ndarray:
         """Remove each constrained component's mean."""
         return x - self.null_basis @ (self.null_basis.T @ x)
+
+    def smooth(self, residual: np.ndarray, noise: float) -> np.ndarray:
+        """The mean of v given residual = v + N(0, ψI), where `noise` is ψ/σ²."""
+        system = noise * self.laplacian + sparse.eye_array(self.n, format="csc")
+        return self.center(spsolve(system, residual))
 
     def graph(self) -> CarGraph:
         """The arrays that compiled code needs."""

@@ -19,9 +19,11 @@ import qdldl
 from scipy import sparse
 
 from jaxspatial._errors import InputError
+from jaxspatial._sharing import is_sharing, shared
 from jaxspatial.linalg.car import CarStructure
 
 _DENSE_LIMIT = 400
+_SHARED_DENSE_LIMIT = 3200  # in a sweep, where one decomposition serves every replication
 _MOST_SHIFTS = 64
 _MOST_THREADS = 4
 _TOP = 0.7  # the largest shift, as a share of the bound on the spectrum
@@ -43,22 +45,37 @@ def _shares(mu: np.ndarray, lam: np.ndarray) -> np.ndarray:
     return mu[:, None] / (mu[:, None] + lam)
 
 
+class _Eigen:
+    """The part of the dense route that depends on L alone."""
+
+    def __init__(self, car: CarStructure) -> None:
+        values, vectors = np.linalg.eigh(car.laplacian.toarray())
+        self.mu, self.vectors = values[-car.rank :], vectors[:, -car.rank :]
+        _check_spread(self.mu[0], self.mu[-1])
+        self._known: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
+
+    def at(self, lam: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log sum, and each eigenvalue's share. Every table asks at the same λ."""
+        if (key := lam.tobytes()) not in self._known:
+            self._known[key] = _logs(self.mu, lam).sum(axis=0), _shares(self.mu, lam).T
+        return self._known[key]
+
+
 class DenseSpectrum:
     """The sums from a full eigendecomposition, exact to rounding."""
 
     def __init__(self, car: CarStructure, columns: np.ndarray) -> None:
-        values, vectors = np.linalg.eigh(car.laplacian.toarray())
-        self._mu = values[-car.rank :]
-        _check_spread(self._mu[0], self._mu[-1])
-        loadings = vectors[:, -car.rank :].T @ columns
+        self._eigen = eigen = shared("CAR spectrum", car.adjacency, lambda: _Eigen(car))
+        loadings = eigen.vectors.T @ columns
         self._outer = (loadings[:, :, None] * loadings[:, None, :]).reshape(car.rank, -1)
-        self.low, self.high = float(self._mu[0]), float(self._mu[-1])
-        self.log_determinant = float(np.log(self._mu).sum())
+        self.low, self.high = float(eigen.mu[0]), float(eigen.mu[-1])
+        self.log_determinant = float(np.log(eigen.mu).sum())
         self.error = 0.0
 
     def sums(self, lam: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log sum, and the flattened matrix sum, at each λ."""
-        return _logs(self._mu, lam).sum(axis=0), _shares(self._mu, lam).T @ self._outer
+        logs, shares = self._eigen.at(lam)
+        return logs, shares @ self._outer
 
 
 class ShiftedSpectrum:
@@ -217,6 +234,6 @@ def spectrum(
     car: CarStructure, columns: np.ndarray, tolerance: float
 ) -> DenseSpectrum | ShiftedSpectrum:
     """The cheaper of the two routes for this size."""
-    if car.n <= _DENSE_LIMIT:
+    if car.n <= (_SHARED_DENSE_LIMIT if is_sharing() else _DENSE_LIMIT):
         return DenseSpectrum(car, columns)
     return ShiftedSpectrum(car, columns, tolerance)

@@ -14,10 +14,12 @@ from scipy.sparse.linalg import ArpackNoConvergence, eigs, splu
 from scipy.special import expit, logit
 
 from jaxspatial._errors import InputError, warn
+from jaxspatial._sharing import shared
 from jaxspatial.weights.core import Weights
 
 REACH = 12.0  # of the logit of ρ's position in its range, which comes within 10⁻⁵ of each end
 _DENSE_LIMIT = 300
+_MOST_REMEMBERED = 10_000  # log-determinants
 _PARALLEL_FROM = 2000  # units
 
 
@@ -62,6 +64,7 @@ class SpatialFilter:
 
     def __init__(self, matrix: sparse.csr_array, row_sums: np.ndarray | None = None) -> None:
         self.matrix, self.n, self._row_sums = matrix, matrix.shape[0], row_sums
+        self._logdets: dict[float, float] = {}
         sums = matrix.sum(axis=1)
         self.is_stochastic = bool(np.allclose(sums, 1, rtol=0, atol=1e-12))
         self._norm = float(min(abs(matrix).sum(axis=0).max(), abs(matrix).sum(axis=1).max()))
@@ -177,24 +180,23 @@ class SpatialFilter:
         """log|I − ρW| at each ρ, exactly."""
         if self.eigenvalues is not None:
             return np.log(np.abs(1 - rhos[:, None] * self.eigenvalues)).sum(axis=1)
-        results, queue, symmetric = (
-            np.empty(len(rhos)),
-            iter(range(len(rhos))),
-            self.twin is not None,
-        )
+        if len(self._logdets) > _MOST_REMEMBERED:
+            self._logdets.clear()
+        queue = iter([rho for rho in rhos.tolist() if rho not in self._logdets])
+        symmetric = self.twin is not None
 
         def work(slot: int) -> None:
-            for k in queue:
+            for rho in queue:
                 if symmetric:
-                    self._solvers[slot] = self._factorize(self._solvers[slot], rhos[k])
+                    self._solvers[slot] = self._factorize(self._solvers[slot], rho)
                     pivots = self._solvers[slot].factors()[1]
                 else:
-                    pivots = self.lu(rhos[k]).U.diagonal()
-                results[k] = np.log(np.abs(pivots)).sum()
+                    pivots = self.lu(rho).U.diagonal()
+                self._logdets[rho] = np.log(np.abs(pivots)).sum()
 
         with ThreadPoolExecutor(len(self._solvers)) as pool:
             list(pool.map(work, range(len(self._solvers))))
-        return results
+        return np.array([self._logdets[rho] for rho in rhos.tolist()])
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_solvers"}
@@ -204,6 +206,10 @@ def make_filter(weights: Weights, standardize: bool) -> SpatialFilter:
     """The filter of some weights, row-standardised or as they are."""
     if weights.n_links == 0:
         raise InputError("The weights have no links. Check how they were built.")
-    if not standardize:
-        return SpatialFilter(weights.sparse)
-    return SpatialFilter(weights.row_standardized().sparse, weights.sparse.sum(axis=1))
+
+    def build() -> SpatialFilter:
+        if not standardize:
+            return SpatialFilter(weights.sparse)
+        return SpatialFilter(weights.row_standardized().sparse, weights.sparse.sum(axis=1))
+
+    return shared(("filter", standardize), weights.sparse, build)

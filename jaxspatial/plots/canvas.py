@@ -1,9 +1,11 @@
 """Figures and axes, with Matplotlib imported only when a plot is made."""
 
 import math
+from pathlib import Path
 from typing import Any
 
 from jaxspatial._errors import InputError
+from jaxspatial._files import writable_path
 from jaxspatial._optional import require
 
 
@@ -38,6 +40,14 @@ def panels(
     for ax in axes[:count]:
         ax.spines[["top", "right"]].set_visible(False)
     return figure, axes[:count]
+
+
+def check_image_path(path: Path) -> None:
+    """Refuse, before any work, a path that a figure could not be saved to."""
+    writable_path(path)
+    formats = require("matplotlib.figure", "plot").Figure().canvas.get_supported_filetypes()
+    if path.suffix.lower()[1:] not in formats:
+        raise InputError(f"--plot needs an image's extension, such as .png: {path}")
 
 
 def check_table_of(table: Any, columns: set[str], source: str) -> None:

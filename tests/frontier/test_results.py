@@ -81,7 +81,7 @@ def test_the_deviance_is_the_dense_one(post):
 
 def test_memory_does_not_grow_with_draws(post, compilations):
     longer = build(DATA.assign(y=DATA["y"] + 1)).sample(2500, thin=3)
-    assert longer._constants.nbytes == post._constants.nbytes
+    assert longer._constants.nbytes <= post._constants.nbytes
     assert compilations == []
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxspatial._errors import InputError
 from jaxspatial.inference.chains import Chains
+from jaxspatial.inference.collector import Collector, Draws
 from jaxspatial.inference.sampler import Arrays
 from jaxspatial.kernels.noise import bartlett_factors
 from jaxspatial.models.cost.likelihood import Likelihood
@@ -17,30 +18,50 @@ from jaxspatial.models.cost.theory import Theory
 _MOST_WASTE = 50  # states run for each one asked for
 
 
-def certified_draws(
-    chains: Chains, draws: int, thin: int, theory: Theory | None
-) -> tuple[Arrays, Arrays]:
-    """Run until every chain has `draws` certified states."""
-    if theory is None or not theory.unsettled:
-        return chains.draw(draws, thin)
-    batches, masks, fewest, done = [], [], 0, 0
-    while fewest < draws:
+class Certified(Collector):
+    """Runs until every chain has enough certified states, and draws Σ for those."""
+
+    def __init__(
+        self, chains: Chains, thin: int, likelihood: Likelihood, theory: Theory | None
+    ) -> None:
+        super().__init__(chains, thin)
+        self._likelihood, self._theory = likelihood, theory
+        self._passed = np.zeros(chains.count, dtype=int)
+
+    @property
+    def size(self) -> int:
+        return int(self._passed.min())
+
+    def add(self, variables: Arrays, statistics: Arrays) -> None:
+        super().add(variables, statistics)
+        self._passed += statistics["certified"].sum(axis=1)
+
+    def advance(self, goal: int) -> None:
+        fewest, done, theory = self.size, self.states, self._theory
         if done > _MOST_WASTE * max(fewest, 20):
             raise InputError(
                 f"Only {fewest:,} of {done:,} states that pass the grid are regular between its "
                 "points. Raise resolution."
             )
-        count = min(int((draws - fewest) * 1.1 * (done + 1) / (fewest + 1)) + 5, max(draws, 200))
-        batches.append(chains.draw(count, thin))
-        beta = batches[-1][0]["beta"]
-        admitted = theory.admits(beta.reshape(-1, beta.shape[2]), theory.unsettled)
-        masks.append(admitted.reshape(beta.shape[:2]))
-        fewest, done = int(np.hstack(masks).sum(axis=1).min()), done + count
-    rows = (
-        np.arange(chains.count)[:, None],
-        np.argsort(~np.hstack(masks), 1, stable=True)[:, :draws],
-    )
-    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1)[rows], *batches)
+        count = goal - fewest
+        if theory is not None and theory.unsettled:
+            count = min(int(count * 1.1 * (done + 1) / (fewest + 1)) + 5, max(goal, 200))
+        variables, statistics = self.chains.draw(count, self.thin)
+        beta = variables["beta"]
+        passed = np.ones(beta.shape[:2], dtype=bool)
+        if theory is not None and theory.unsettled:
+            passed = theory.admits(beta.reshape(passed.size, -1), theory.unsettled).reshape(
+                passed.shape
+            )
+        self.add(variables, {**statistics, "certified": passed})
+
+    def result(self, draws: int) -> Draws:
+        first = np.argsort(~self.held()[1]["certified"], axis=1, stable=True)[:, :draws]
+        rows = np.arange(self.chains.count)[:, None], first
+        variables, statistics = jax.tree.map(lambda x: x[rows], self.held())
+        del statistics["certified"]
+        variables["sigma"] = draw_sigma(self._likelihood, variables["beta"], self.chains.rng(3))
+        return Draws(variables, statistics, {})
 
 
 def draw_sigma(likelihood: Likelihood, beta: np.ndarray, rng: np.random.Generator) -> np.ndarray:

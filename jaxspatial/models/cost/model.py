@@ -16,13 +16,14 @@ from jaxspatial._errors import InputError, check_choice, check_count, warn
 from jaxspatial._precision import require_float64
 from jaxspatial.data.costs import build_cost_data
 from jaxspatial.inference.chains import Chains
+from jaxspatial.inference.interrupts import immediate_interrupt
 from jaxspatial.inference.model import BayesianModel, Labels
 from jaxspatial.inference.numpyro_nuts import NumPyroNuts
 from jaxspatial.inference.nuts import Nuts, Target
 from jaxspatial.inference.sampler import Arrays, Sampler
 from jaxspatial.models.cost import density, samplers
 from jaxspatial.models.cost.analysis import Analysis, built_in_form
-from jaxspatial.models.cost.certified import certified_draws, draw_sigma
+from jaxspatial.models.cost.certified import Certified
 from jaxspatial.models.cost.custom import CostFunction, Custom, own_condition
 from jaxspatial.models.cost.form import Form, Variables
 from jaxspatial.models.cost.hypothesis import classical_tests
@@ -209,7 +210,8 @@ class CostSystem(BayesianModel[CostPosterior]):
         free._theory, free._likelihood = None, self._likelihood
         for cached in ("_optimum", "_constraints", "_centred"):
             vars(free).pop(cached, None)
-        regular = self._theory.admits(free.sample(draws, seed=seed)._betas)
+        with immediate_interrupt():
+            regular = self._theory.admits(free.sample(draws, seed=seed)._betas)
         table = classical_tests(self._likelihood, self._optimum, *settings)
         return table.assign(posterior_probability=regular.mean())
 
@@ -272,12 +274,8 @@ class CostSystem(BayesianModel[CostPosterior]):
         learner = WallLearner(self._constraints, self._theory)
         return _SAMPLERS[method](data.density, self._optimum, learner, self._constraints.holds)
 
-    def _draw(self, chains: Chains, draws: int, thin: int) -> tuple[Arrays, Arrays]:
-        variables, statistics = certified_draws(chains, draws, thin, self._theory)
-        return {
-            **variables,
-            "sigma": draw_sigma(self._likelihood, variables["beta"], chains.rng(3)),
-        }, statistics
+    def _collector(self, chains: Chains, thin: int) -> Certified:
+        return Certified(chains, thin, self._likelihood, self._theory)
 
     def _labels(self) -> Labels:
         equations = self._analysis.form.equations(list(self._analysis.shares))

@@ -15,17 +15,18 @@ from scipy import sparse
 from jaxspatial._errors import InputError, check_choice, check_count, check_probability, warn
 from jaxspatial._memory import check_fits
 from jaxspatial._precision import require_float64
+from jaxspatial._sharing import shared
 from jaxspatial.data.columns import clean_columns
 from jaxspatial.data.design import build_design
 from jaxspatial.data.formula import evaluate, parse_formula
 from jaxspatial.inference.chains import Chains
+from jaxspatial.inference.interrupts import immediate_interrupt
 from jaxspatial.inference.model import BayesianModel, Labels
 from jaxspatial.inference.numpyro_nuts import NumPyroNuts
 from jaxspatial.inference.nuts import Nuts, Target
 from jaxspatial.inference.sampler import Arrays, Sampler
 from jaxspatial.linalg.spatial_filter import make_filter
 from jaxspatial.models.frontier import density, prepare
-from jaxspatial.models.frontier.chain import FrontierChain
 from jaxspatial.models.frontier.interwoven import Interwoven
 from jaxspatial.models.frontier.panel import Panel
 from jaxspatial.models.frontier.posterior import FrontierPosterior
@@ -33,6 +34,7 @@ from jaxspatial.models.frontier.published import PAIRINGS, Published
 from jaxspatial.models.frontier.restrictions import TranslogRegularity, build_restrictions
 from jaxspatial.models.frontier.simulate import simulate
 from jaxspatial.models.frontier.sites import colour
+from jaxspatial.models.frontier.snapshots import Snapshots
 from jaxspatial.regularity.constraints import Frame
 from jaxspatial.weights.core import Weights
 
@@ -57,7 +59,7 @@ class SpatialFrontier(BayesianModel[FrontierPosterior]):
         prior_efficiency: The prior median of exp(−ũ).
         restrictions: A dict from terms to (low, high); a `TranslogRegularity`; or a list of
             these and of `({term: coefficient, ...}, low)` pairs.
-        efficiency_draws: How many draws of ũ a posterior keeps. By default 500, or fewer if
+        efficiency_draws: The most draws of ũ that a posterior keeps. By default 500, or fewer if
             they would exceed 2²⁴ values.
         standardize: Whether to row-standardise the weights.
         missing: "drop" leaves out rows with missing values.
@@ -208,7 +210,8 @@ class SpatialFrontier(BayesianModel[FrontierPosterior]):
             models[name] = SpatialFrontier(**self._arguments | changes)
         rows = {}
         for name, model in models.items():
-            post = model.sample(**settings)
+            with immediate_interrupt():
+                post = model.sample(**settings)
             table = post.summary().reindex(["rho"]).iloc[0][["median", "hdi_lower", "hdi_upper"]]
             rows[name] = pd.concat([post.dic(), table.add_prefix("rho_")])
         return pd.DataFrame(rows).T.sort_values("dic").rename_axis("weights")
@@ -239,14 +242,17 @@ class SpatialFrontier(BayesianModel[FrontierPosterior]):
 
     @cached_property
     def _colouring(self) -> Any:
-        return self._filter and colour(sparse.csr_array(self._filter.matrix))
+        if self._filter is None:
+            return None
+        matrix = sparse.csr_array(self._filter.matrix)
+        return shared("colouring", matrix, lambda: colour(matrix))
 
     def _sampler(self, method: str, warmup: int) -> Sampler:
-        shared = self._panel, self._columns, self._inside
+        common = self._panel, self._columns, self._inside
         if method == "interwoven":
-            return Interwoven(*shared, self._colouring)
+            return Interwoven(*common, self._colouring)
         if method in PAIRINGS:
-            return Published(*shared, method)
+            return Published(*common, method)
         keep = (*self._labels().dims, "deviance")
         block = int(np.clip(100_000 // self._panel.seen.size, 2, 100))
         if method == "nuts":
@@ -257,34 +263,8 @@ class SpatialFrontier(BayesianModel[FrontierPosterior]):
             _Program(self._columns), self._panel, warmup, keep, dense, block, self._positions
         )
 
-    def _draw(self, chains: Chains, draws: int, thin: int) -> tuple[Arrays, Arrays]:
-        """Pause at evenly spaced draws to copy each chain's ũ."""
-        count = min(draws, -(-self._snapshots // chains.count))
-        stops, pieces = np.arange(1, count + 1) * draws // count, []
-        own = np.empty((chains.count, count, len(self._panel.counts), self._columns))
-        for k, length in enumerate(np.diff(stops, prepend=0).tolist()):
-            pieces.append(chains.draw(length, thin))
-            if isinstance(chains.sampler, FrontierChain):
-                own[:, k] = chains.state.own
-            else:
-                position = (
-                    chains.state[0].position if isinstance(chains.sampler, Nuts) else chains.state.z
-                )
-                own[:, k] = (
-                    np.logaddexp(position["own"], 0) / pieces[-1][0]["rate"][:, -1, None, None]
-                )
-        variables, statistics = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *pieces)
-        statistics["snapshot"] = np.full((chains.count, draws), -1)
-        statistics["snapshot"][:, stops - 1] = np.arange(own[..., 0, 0].size).reshape(
-            chains.count, -1
-        )
-        if "deviance" in variables:
-            statistics["deviance"] = variables.pop("deviance")
-        chains.extras["own_inefficiency"] = (
-            ("sample", "unit", "column"),
-            own.reshape(-1, *own.shape[2:]),
-        )
-        return variables, statistics
+    def _collector(self, chains: Chains, thin: int) -> Snapshots:
+        return Snapshots(chains, thin, self._snapshots)
 
     def _labels(self) -> Labels:
         present = {

@@ -9,6 +9,7 @@ import xarray as xr
 from scipy.linalg import solve_triangular
 
 from jaxspatial._errors import InputError, as_list, check_choice, listing
+from jaxspatial._sharing import shared
 from jaxspatial.data.align import Layout, storable
 from jaxspatial.data.design import Design
 from jaxspatial.data.formula import INTERCEPT
@@ -71,6 +72,9 @@ def build_panel(
     if has_effects and seen.sum(axis=1).max() < 2:
         raise InputError("Unit effects need units with several periods. Pass effects=None.")
     low, high = (0.0, 1.0) if spatial is None else solvable_range(spatial)
+    spillover = None
+    if spatial is not None:
+        spillover = shared("spillover", spatial.matrix, lambda: build_spillover(spatial))
     level = white.sum(axis=(0, 1))
     panel = Panel(
         outcome=on_grid(layout, sign * residuals),
@@ -83,7 +87,7 @@ def build_panel(
         variance_rate=np.float64(_PSEUDO_VARIANCE * sd**2 / 2),
         rate_rate=np.float64(-np.log(prior_efficiency)),
         rho_range=SHORT_OF_SINGULAR * np.array([0 if nonnegative else low, high]),
-        spillover=None if spatial is None else build_spillover(spatial),
+        spillover=spillover,
         check=None,
         has_effects=() if has_effects else None,
     )

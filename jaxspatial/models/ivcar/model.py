@@ -14,7 +14,7 @@ from scipy.linalg import block_diag
 
 from jaxspatial._errors import InputError, WeakInstrumentWarning, check_choice, warn
 from jaxspatial._precision import require_float64
-from jaxspatial.data.design import build_design
+from jaxspatial.data.design import Design, build_design, with_numbers
 from jaxspatial.inference.fit import Fit
 from jaxspatial.inference.model import BayesianModel, Labels
 from jaxspatial.inference.numpyro_nuts import NumPyroNuts
@@ -28,7 +28,7 @@ from jaxspatial.models.ivcar.coordinates import whiten
 from jaxspatial.models.ivcar.gibbs import Gibbs
 from jaxspatial.models.ivcar.posterior import IVCARPosterior, constants
 from jaxspatial.models.ivcar.priors import IVCARPriors, resolve, whiten_prior
-from jaxspatial.models.ivcar.simulate import simulate
+from jaxspatial.models.ivcar.simulate import draw
 from jaxspatial.weights.core import Weights
 
 _WEAK_F = 10
@@ -76,12 +76,27 @@ class IVCAR(BayesianModel[IVCARPosterior]):
                 f"{self._car.n:,} units; connected groups: {len(self._car.sizes):,}; "
                 f"islands: {islands:,}."
             )
+        self._asked, self._layout_notes = priors, self._notes
+        self._prepare(design)
+
+    def _on(self, data: pd.DataFrame) -> "IVCAR | None":
+        """This model on other numbers for the same rows, or None if they need the full checks."""
+        if (design := with_numbers(self._design, data)) is None:
+            return None
+        twin = copy.copy(self)
+        for cached in ("_table", "_target", "_numpyro_data"):
+            vars(twin).pop(cached, None)
+        twin._prepare(design)
+        return twin
+
+    def _prepare(self, design: Design) -> None:
+        self._design, self._notes = design, list(self._layout_notes)
         self._coordinates = whiten(design)
         degree = 1.0 if self._car is None else self._car.mean_degree
-        self._priors = resolve(priors, design, self._coordinates, degree)
+        self._priors = resolve(self._asked, design, self._coordinates, degree)
         self._prior = whiten_prior(self._priors, self._coordinates.units)
-        strength = self.instrument_strength()["conditional_f"]
-        if len(weak := strength[strength < _WEAK_F]):
+        strength = zip(design.endogenous, self._strength()["conditional_f"], strict=True)
+        if weak := {name: f for name, f in strength if f < _WEAK_F}:
             found = ", ".join(f"{f:.1f} for {name!r}" for name, f in weak.items())
             self._notes.append(
                 f"Weak instruments: the first-stage F is {found}, under {_WEAK_F}. The posterior "
@@ -96,7 +111,8 @@ class IVCAR(BayesianModel[IVCARPosterior]):
         The columns are id, y, x, z1, z2 and the true effect v, with y = 0.7 − 1.2x + v + u₁.
         Runs 1 and 2 have weak instruments, and 3 and 4 strong ones. z2 matters in 2 and 4 only.
         """
-        return simulate(n, run, seed)
+        (data,), weights = draw(n, run, seed)
+        return data, weights
 
     @property
     def priors(self) -> IVCARPriors:
@@ -108,10 +124,11 @@ class IVCAR(BayesianModel[IVCARPosterior]):
 
         The conditional F (Sanderson and Windmeijer) allows for the other endogenous regressors.
         """
-        design, q = self._design, self._coordinates.geometry.sizes[1]
-        n, p = design.exogenous.shape
-        columns = likelihood.instrument_strength(self._coordinates.factor, n, p, q)
-        return pd.DataFrame(columns, index=pd.Index(design.endogenous.columns, name="endogenous"))
+        return pd.DataFrame(self._strength(), self._design.endogenous.columns.rename("endogenous"))
+
+    def _strength(self) -> dict[str, np.ndarray]:
+        (n, p), q = self._design.exogenous.shape, self._coordinates.geometry.sizes[1]
+        return likelihood.instrument_strength(self._coordinates.factor, n, p, q)
 
     def fit(self, method: str = "auto") -> Fit:
         """A classical estimate to set beside the posterior.

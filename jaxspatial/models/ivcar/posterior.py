@@ -13,6 +13,7 @@ from jaxspatial.data.design import Design
 from jaxspatial.inference.by_unit import label_draws, subsample
 from jaxspatial.inference.posterior import Posterior
 from jaxspatial.linalg.car import CarGraph, CarStructure
+from jaxspatial.models.ivcar.prediction import conditional_residual
 from jaxspatial.weights.core import Weights
 
 _BATCH_VALUES = 2**17  # draws × units solved at once, to stay in cache
@@ -65,27 +66,17 @@ class IVCARPosterior(Posterior, kind="ivcar"):
         half = sparse.csr_array(links, shape=(len(y), len(y)))
         graph = jax.device_put(CarStructure(Weights(half + half.T)).graph())
 
-        def flat(name: str) -> np.ndarray:
-            return draws[name].to_numpy().reshape(-1, *draws[name].shape[2:])
-
-        # The residual y − Xβ − (x − Zφ)γ, as coefficients on X and Z.
-        omega, sigma2, on_x = flat("omega"), flat("sigma2_spatial"), -flat("beta")
-        on_z, psi = np.zeros((len(omega), z.shape[1])), omega[:, 0, 0]
-        if m := omega.shape[1] - 1:
-            gamma = np.linalg.solve(omega[:, 1:, 1:], omega[:, 1:, :1])[..., 0]
-            psi = psi - np.sum(gamma * omega[:, 0, 1:], axis=1)
-            on_x[:, -m:] -= gamma
-            on_z = np.einsum("sm,smq->sq", gamma, flat("first_stage"))
-
+        flat = {str(name): x.to_numpy().reshape(-1, *x.shape[2:]) for name, x in draws.items()}
+        (on_x, on_z, psi), sigma2 = conditional_residual(flat), flat["sigma2_spatial"]
         rng = np.random.default_rng(check_count("seed", seed, 0))
         batch = int(np.clip(_BATCH_VALUES // len(y), 4, 256))
-        effects = np.empty((len(omega), len(y)))
-        for start in range(0, len(omega), batch):
-            rows = np.minimum(np.arange(start, start + batch), len(omega) - 1)
+        effects = np.empty((len(psi), len(y)))
+        for start in range(0, len(psi), batch):
+            rows = np.minimum(np.arange(start, start + batch), len(psi) - 1)
             residual = y[:, None] + x @ on_x[rows].T + z @ on_z[rows].T
             noise = rng.standard_normal((2 * len(y) + graph.weight.size, batch))
             v = _draw_effects(graph, residual, psi[None, rows], sigma2[None, rows], noise)
-            effects[start : start + batch] = np.asarray(v).T[: len(omega) - start]
+            effects[start : start + batch] = np.asarray(v).T[: len(psi) - start]
         if not np.isfinite(effects).all():
             raise ArithmeticError(
                 "Solving for the spatial effects did not converge. The weights may span too many "

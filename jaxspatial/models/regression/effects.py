@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 
 from jaxspatial._errors import InputError
+from jaxspatial.data.design import Design
 from jaxspatial.data.formula import INTERCEPT
 from jaxspatial.linalg.multipliers import diagonals, mean_own_lag, mean_total_lag
-from jaxspatial.models.regression.problem import Problem
+from jaxspatial.linalg.spatial_filter import SpatialFilter
+from jaxspatial.models.regression.problem import LAGGED, Problem
 
 KINDS = ["direct", "indirect", "total"]
 
@@ -84,3 +86,26 @@ def innovations(problem: Problem, beta: np.ndarray, scalars: Mapping[str, float]
         errors -= effect_moments(problem, means, *variances)[0][problem.structure.units]
         errors = problem.structure.without_time_effects(errors[:, None])[:, 0]
     return pd.Series(errors, problem.index, name="residual")
+
+
+def holdout_errors(
+    problem: Problem, values: Mapping[str, float], residuals: np.ndarray, holdout: Design
+) -> np.ndarray:
+    """Errors in predicting new outcomes of the same rows, from new regressors and the effects."""
+    structure, old = problem.structure, problem.regressors
+
+    def unfilter(spatial: SpatialFilter | None, name: str, z: np.ndarray) -> np.ndarray:
+        if spatial is None:
+            return z
+        solved = structure.across(spatial.lu(values[name]).solve, z)
+        return z + values[name] * structure.lag(spatial.matrix, solved)
+
+    terms = old.columns.intersection(holdout.exogenous.columns)
+    change = holdout.exogenous[terms] - old[terms]
+    shift = change.to_numpy() @ np.array([values[term] for term in terms])[:, None]
+    if problem.spatial is not None and problem.durbin:
+        lags = structure.lag(problem.spatial.matrix, change[list(problem.durbin)].to_numpy())
+        shift += lags @ np.array([values[LAGGED + term] for term in problem.durbin])[:, None]
+    shift -= unfilter(problem.error, "rho_error", residuals[:, None])
+    predicted = problem.outcome + unfilter(problem.lag, "rho_lag", shift)[:, 0]
+    return holdout.outcome.to_numpy()[:, 0] - predicted

@@ -1,0 +1,57 @@
+"""Point predictions Xβ + v, for new values of the regressors in the same units."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxspatial.data.design import Design
+from jaxspatial.inference.sampler import Arrays
+from jaxspatial.linalg.car import CarStructure
+
+
+def _regressors(design: Design) -> np.ndarray:
+    return np.hstack([design.exogenous.to_numpy(), design.endogenous.to_numpy()])
+
+
+class Predictor(NamedTuple):
+    beta: np.ndarray
+    effects: np.ndarray | float
+
+    def errors(self, design: Design) -> np.ndarray:
+        """The outcome less its prediction."""
+        return design.outcome.to_numpy()[:, 0] - _regressors(design) @ self.beta - self.effects
+
+
+def conditional_residual(variables: Arrays) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """y − Xβ − (x − Zφ)γ = v + N(0, ψ) for draws along one axis: coefficients on X and Z, and ψ."""
+    omega, on_x = variables["omega"], -variables["beta"]
+    m = omega.shape[1] - 1
+    if m == 0:
+        return on_x, np.zeros(on_x.shape), omega[:, 0, 0]
+    gamma = np.linalg.solve(omega[:, 1:, 1:], omega[:, 1:, :1])[..., 0]
+    on_x[:, -m:] -= gamma
+    psi = omega[:, 0, 0] - np.sum(gamma * omega[:, 0, 1:], axis=1)
+    return on_x, np.einsum("sm,smq->sq", gamma, variables["first_stage"]), psi
+
+
+def from_draws(design: Design, car: CarStructure | None, variables: Arrays) -> Predictor:
+    """The median β, and the effects of the mean residual at the median ratio of variances."""
+    beta = np.median(variables["beta"], axis=(0, 1))
+    if car is None:
+        return Predictor(beta, 0.0)
+    step = 1 + variables["beta"][..., 0].size // 500
+    some = {name: x.reshape(-1, *x.shape[2:])[::step] for name, x in variables.items()}
+    on_x, on_z, psi = conditional_residual(some)
+    z = np.hstack([design.exogenous.to_numpy(), design.instruments.to_numpy()])
+    residual = Predictor(-on_x.mean(axis=0), -z @ on_z.mean(axis=0)).errors(design)
+    return Predictor(beta, car.smooth(residual, float(np.median(psi / some["sigma2_spatial"]))))
+
+
+def from_fit(design: Design, car: CarStructure | None, params: pd.Series) -> Predictor:
+    """The estimated β, with the best linear predictor of the effects if the fit has them."""
+    plain = Predictor(params.to_numpy()[: _regressors(design).shape[1]], 0.0)
+    if car is None or params.get("sigma2_spatial", 0) == 0:
+        return plain
+    noise = params["sigma2"] / params["sigma2_spatial"]
+    return plain._replace(effects=car.smooth(plain.errors(design), noise))

@@ -1,0 +1,132 @@
+"""Simulation-based calibration (Talts et al., 2018) of every default sampler.
+
+With parameters drawn from the prior and data from the model, the rank of the true value among a
+correct sampler's draws is uniform.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxspatial._errors import as_list, check_choice, collect_warnings
+from jaxspatial._files import PathLike
+from jaxspatial.inference import display
+from jaxspatial.sweep.calibration_cases import CASES
+from jaxspatial.sweep.chart import rank_chart
+from jaxspatial.sweep.contract import Estimate, Sample
+from jaxspatial.sweep.driver import run
+from jaxspatial.sweep.results import Results
+
+_RANKED = 100  # draws, evenly spaced so that they are nearly independent
+_FALSE_ALARM = 0.005  # for one sampler, over all its quantities
+
+
+def _simulate(seed: int, sampler: str) -> Sample:
+    with collect_warnings():  # weak instruments and the wrong skew are within the priors
+        return Sample(CASES[sampler](np.random.default_rng(seed)), {})
+
+
+def _rank(sample: Sample, seed: int) -> Estimate:
+    trial, rng = sample.data, np.random.default_rng(seed)
+    post = trial.model.sample(seed=seed, **trial.settings)
+    draws = {name: post[name].to_numpy() for name in post}
+    truth = {name: np.asarray(x)[None, None] for name, x in trial.truth.items()}
+    inside = np.flatnonzero(trial.inside(draws))
+    chosen = inside[:: max(1, -(-len(inside) // _RANKED))]
+    (names, values), (_, true) = (
+        trial.model._labels().flatten(
+            {**{name: p[name] for name in post}, "misfit": trial.misfit(p)}
+        )
+        for p in (draws, truth)
+    )
+    below = np.sum(values.reshape(len(names), -1)[:, chosen] < true[:, 0], axis=1)
+    ranks = (below + rng.random(len(names))) / (len(chosen) + 1)
+    problems = tuple(post.convergence_problems())
+    return Estimate({}, statistics=dict(zip(names, ranks, strict=True)), problems=problems)
+
+
+def _p_value(ranks: np.ndarray) -> float:
+    """Kolmogorov–Smirnov tests of the ranks, for a shift, and folded, for a wrong spread."""
+    from scipy.stats import kstest
+
+    return min(1.0, 2 * min(kstest(u, "uniform").pvalue for u in (ranks, np.abs(2 * ranks - 1))))
+
+
+class Calibration:
+    """The ranks from `calibrate`, and the verdict on each sampler."""
+
+    def __init__(self, results: Results) -> None:
+        self._fits = results.replications()
+
+    @property
+    def ranks(self) -> pd.DataFrame:
+        """One row for each sampler, quantity and replication, with its rank between 0 and 1."""
+        fits = self._fits[self._fits["status"] != "failed"]
+        fits = fits.rename(columns={"parameter": "quantity", "estimate": "rank"})
+        return fits[["sampler", "quantity", "replication", "rank"]].reset_index(drop=True)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Each sampler's least uniform quantity, with a p-value that allows for their number."""
+        rows, ranks = {}, self.ranks
+        for sampler, fits in self._fits.groupby("sampler", sort=False):
+            own = ranks[ranks["sampler"] == sampler].groupby("quantity", sort=False)["rank"]
+            p = {quantity: _p_value(values.to_numpy()) for quantity, values in own} or {"": np.nan}
+            worst, status = min(p, key=p.__getitem__), fits.drop_duplicates("replication")["status"]
+            unconverged, failed = (int((status == s).sum()) for s in ("unconverged", "failed"))
+            adjusted = min(p[worst] * len(p), 1.0)
+            passed = bool(adjusted > _FALSE_ALARM and not failed)
+            rows[sampler] = [len(status), unconverged, failed, len(p), worst, adjusted, passed]
+        columns = [
+            "replications",
+            "unconverged",
+            "failed",
+            "quantities",
+            "worst",
+            "p_value",
+            "passed",
+        ]
+        return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("sampler")
+
+    def plot(self) -> Any:
+        """A Matplotlib figure with a histogram of each quantity's ranks."""
+        groups = self.ranks.groupby(["sampler", "quantity"], sort=False)["rank"]
+        return rank_chart({"\n".join(key): values.to_numpy() for key, values in groups})
+
+    def _view(self) -> tuple[str, pd.DataFrame, list[str]]:
+        table = self.table
+        notes = [f"A sampler passes if its p-value is over {_FALSE_ALARM} and no fit failed."]
+        notes += ["'broken' is wrong on purpose, and should not pass."] * ("broken" in table.index)
+        return "Simulation-based calibration", table, notes
+
+    def __repr__(self) -> str:
+        return display.as_text(*self._view())
+
+    def _repr_html_(self) -> str:
+        return display.as_html(*self._view())
+
+
+def calibrate(
+    samplers: str | Sequence[str] | None = None,
+    folder: PathLike | None = None,
+    *,
+    replications: int = 300,
+    seed: int = 0,
+    **options: Any,
+) -> Calibration:
+    """Check that samplers draw from their posteriors. By default all, and the broken control.
+
+    It runs as a sweep, so `folder` resumes it, and `options` are those of `run`.
+    """
+    chosen = as_list(samplers) or list(CASES)
+    for name in chosen:
+        check_choice("A sampler", name, list(CASES))
+    spec = {
+        "replications": replications,
+        "seed": seed,
+        "designs": {"prior": {"simulate": _simulate, "sampler": chosen}},
+        "estimators": {"default": _rank},
+    }
+    return Calibration(run(spec, folder, **options))

@@ -1,0 +1,95 @@
+"""`run`: from a spec to finished results, doing only what its folder lacks."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any
+
+from jaxspatial._errors import check_count, warn
+from jaxspatial._files import PathLike
+from jaxspatial.inference.devices import find_devices
+from jaxspatial.inference.interrupts import immediate_interrupt
+from jaxspatial.sweep.cluster import connected, run_on_cluster
+from jaxspatial.sweep.folder import Folder, holds_sweep
+from jaxspatial.sweep.results import Results
+from jaxspatial.sweep.spec import Cell, Spec, read_spec
+from jaxspatial.sweep.task import Task, forget_shared_work, try_out
+
+MOST_BATCH = 1024
+
+
+def _gaps(spec: Spec, folder: Folder) -> Iterator[tuple[Cell, range]]:
+    """The stretches of replications that have yet to run."""
+    parts = folder.parts()
+    for cell in spec.cells:
+        reached = 0
+        for stretch in [*parts[cell.key], range(spec.replications, spec.replications)]:
+            if stretch.start > reached:
+                yield cell, range(reached, stretch.start)
+            reached = max(reached, stretch.stop)
+
+
+def run(
+    spec: Any,
+    folder: PathLike | None = None,
+    *,
+    replications: int | None = None,
+    batch: int = 32,
+    client: Any = None,
+    device: Any = None,
+    encoding: str | None = None,
+    progress: bool = True,
+) -> Results:
+    """Run every estimator on every replication of every design.
+
+    Args:
+        spec: A TOML file, a dict of the same form, or "ivcar", "ivcar-misspecified" or "frontier".
+        folder: Where results are written as they finish. Running again with it resumes. Without
+            one, they last only as long as the returned object.
+        replications: In place of the spec's.
+        batch: Replications that run together and are written together; at most 1,024.
+        client: A Dask `Client`, or a scheduler's address, to run on its workers.
+        device: As in `sample`. On a cluster it names each worker's devices.
+        encoding: The spec file's code page, if it is not Unicode.
+    """
+    from tqdm.auto import tqdm
+
+    checked, batch = (
+        read_spec(spec, replications, encoding),
+        check_count("batch", batch, 1, MOST_BATCH),
+    )
+    scratch = tempfile.TemporaryDirectory(prefix="jaxspatial-") if folder is None else None
+    path = Path(scratch.name if scratch else str(folder)).expanduser()
+    with ExitStack() as stack:
+        stack.enter_context(immediate_interrupt())
+        stack.callback(forget_shared_work)
+        if client is None:
+            find_devices(device)
+        else:
+            client = stack.enter_context(connected(client, device))
+        if holds_sweep(path):
+            (store := Folder(path)).check_spec(checked)
+        else:
+            try_out(checked)
+            store = Folder.create(path, checked)
+        gaps, total = list(_gaps(checked, store)), checked.replications * len(checked.cells)
+        tasks = (
+            Task(cell, gap[k : k + batch], checked.estimators, checked.seed, device, batch)
+            for cell, gap in gaps
+            for k in range(0, len(gap), batch)
+        )
+        done = total - sum(len(gap) for _, gap in gaps)
+        bar = tqdm(total=total, initial=done, unit="replication", disable=not progress, leave=False)
+        finished = (
+            ((task, task()) for task in tasks) if client is None else run_on_cluster(client, tasks)
+        )
+        with bar, closing(finished):
+            for task, records in finished:
+                store.add(task, records)
+                bar.update(len(task.replications))
+    results = Results(store, scratch)
+    if failed := results._tally[1]["failed"]:
+        first = next(record for _, record in store.records() if record["status"] == "failed")
+        warn(f"{failed:,} fits failed; see .replications(). The first: {first['message']}")
+    return results

@@ -1,0 +1,103 @@
+"""The library's models as estimators in a sweep, with their predictions."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxspatial._errors import collect_warnings
+from jaxspatial._precision import float64
+from jaxspatial._sharing import shared
+from jaxspatial.data.design import redraw
+from jaxspatial.inference.convergence import diagnose, find_problems
+from jaxspatial.inference.run import Run, Settings
+from jaxspatial.models.cost.model import CostSystem
+from jaxspatial.models.frontier.model import SpatialFrontier
+from jaxspatial.models.ivcar import prediction
+from jaxspatial.models.ivcar.model import IVCAR
+from jaxspatial.models.regression.effects import holdout_errors
+from jaxspatial.models.regression.model import SpatialRegression
+from jaxspatial.sweep.contract import Estimate, Sample, as_estimate, from_draws, short_name
+from jaxspatial.weights.core import Weights
+
+MODELS: dict[str, Any] = {
+    model.__name__: model for model in (IVCAR, SpatialRegression, SpatialFrontier, CostSystem)
+}
+
+
+@dataclass(frozen=True)
+class BuiltIn:
+    """`model(**arguments).call(**settings)`, where `call` is "sample" or "fit".
+
+    `arguments` override the design's, and `weights=False` leaves its weights out.
+    """
+
+    model: str
+    arguments: Mapping[str, Any]
+    call: str
+    settings: Mapping[str, Any]
+
+    def _arguments(self, sample: Sample) -> dict[str, Any]:
+        arguments = {**sample.arguments, **self.arguments}
+        return arguments | ({"weights": None} if arguments.get("weights") is False else {})
+
+    def build(self, sample: Sample) -> Any:
+        """The model of one data set."""
+        arguments, weights = self._arguments(sample), sample.arguments.get("weights")
+        if self.model != "IVCAR" or not isinstance(weights, Weights):
+            return MODELS[self.model](data=sample.data, **arguments)
+        # Replications differ only in their numbers, so the first one's checks serve the rest.
+        ids = sample.data[arguments["unit"]] if arguments.get("unit") else sample.data.index
+        key = repr(arguments), tuple(ids.tolist()), tuple(weights.ids.tolist())
+        with collect_warnings():  # they would be the first replication's
+            first = shared(key, weights.sparse, lambda: IVCAR(data=sample.data, **arguments))
+        return first._on(sample.data) or IVCAR(data=sample.data, **arguments)
+
+    def __call__(self, sample: Sample, seed: int) -> Estimate:
+        model = self.build(sample)
+        settings = {**self.settings, **({"seed": seed} if self.call == "sample" else {})}
+        holdout = None
+        if sample.holdout is not None and isinstance(model, IVCAR | SpatialRegression):
+            formula = self._arguments(sample)["formula"]
+            holdout = redraw(model._design, formula, sample.data, sample.holdout)
+        if isinstance(model, IVCAR):
+            estimate, predictor = self._ivcar(model, sample, settings)
+            more = {
+                "errors": predictor.errors(model._design),
+                "holdout_errors": None if holdout is None else predictor.errors(holdout),
+            }
+            return dataclasses.replace(estimate, **more)  # type: ignore[arg-type]
+        result = getattr(model, self.call)(**settings)
+        estimate = as_estimate(result)
+        if isinstance(model, SpatialRegression):
+            errors, beyond = result.residuals().to_numpy(), None
+            if holdout is not None:
+                beyond = holdout_errors(model._problem, estimate.values, errors, holdout)
+            return dataclasses.replace(estimate, errors=errors, holdout_errors=beyond)
+        if isinstance(model, SpatialFrontier) and "own_inefficiency" in sample.data:
+            own = result.efficiency_draws("own_inefficiency").to_numpy().mean(axis=0)
+            truth = sample.data["own_inefficiency"].to_numpy()[model._design.layout.rows]
+            correlation = np.corrcoef(own[~np.isnan(own)], truth)[0, 1]
+            return dataclasses.replace(
+                estimate, statistics={"inefficiency_correlation": correlation}
+            )
+        return estimate
+
+    @float64()
+    def _ivcar(
+        self, model: IVCAR, sample: Sample, settings: dict[str, Any]
+    ) -> tuple[Estimate, prediction.Predictor]:
+        """Labelling a posterior takes as long as drawing it, so this works on bare arrays."""
+        if self.call == "fit":
+            fit = model.fit(**settings)
+            return as_estimate(fit), prediction.from_fit(model._design, model._car, fit.params)
+        draws = Run(model, Settings(**settings)).execute()[0]
+        names, values = model._labels().flatten(draws.variables)
+        wanted = [short_name(name) in sample.truth for name in names]
+        if any(wanted):
+            names, values = np.compress(wanted, names).tolist(), values[wanted]
+        diverging = int(np.sum(draws.statistics.get("diverging", 0)))
+        estimate = from_draws(names, values, find_problems(names, diagnose(values), diverging))
+        return estimate, prediction.from_draws(model._design, model._car, draws.variables)

@@ -1,0 +1,158 @@
+"""A sweep's results as tables."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from jaxspatial._files import PathLike
+from jaxspatial.inference import display
+from jaxspatial.sweep.chart import measure_chart
+from jaxspatial.sweep.folder import Folder
+from jaxspatial.sweep.task import Record
+
+_COLUMNS = [
+    "estimator",
+    "parameter",
+    "measure",
+    "value",
+    "mc_error",
+    "used",
+    "unconverged",
+    "failed",
+]
+_NOT_SHOWN = ["mean", "mape_in", "mape_out"]  # in the printed summary
+
+
+class _Mean:
+    """A running mean and its standard error, by Welford's method."""
+
+    def __init__(self) -> None:
+        self.count, self.mean, self._squares = 0, 0.0, 0.0
+
+    def add(self, value: float | None) -> None:
+        if value is not None:
+            self.count += 1
+            step = value - self.mean
+            self.mean += step / self.count
+            self._squares += step * (value - self.mean)
+
+    def row(self) -> tuple[float, float, int]:
+        n = self.count
+        error = math.sqrt(self._squares / (n - 1) / n) if n > 1 else math.nan
+        return self.mean if n else math.nan, error, n
+
+
+def _measures(record: Record) -> Iterator[tuple[str, str, float | None]]:
+    """One replication's share of each (parameter, measure)."""
+    for name, (truth, estimate, lower, upper) in record["parameters"].items():
+        error, has_interval = estimate - truth, None not in (lower, upper)
+        yield name, "mean", estimate
+        yield name, "bias", error
+        yield name, "mse", error * error
+        yield name, "mae", abs(error)
+        yield name, "coverage", float(lower <= truth <= upper) if has_interval else None
+    for name, value in record["statistics"].items():
+        yield "", name, value
+
+
+class Results:
+    """What a sweep's folder holds. Its tables are read from there when first asked for."""
+
+    def __init__(self, folder: Folder, owner: Any = None) -> None:
+        self._folder, self._owner = folder, owner  # a temporary folder lasts as long as its owner
+        axes = (name for cell in folder.index["cells"] for name in cell["grid"])
+        self._keys = ["design", *dict.fromkeys(axes)]
+
+    def _cell(self, cell: dict[str, Any]) -> list[Any]:
+        values = [cell["design"], *map(cell["grid"].get, self._keys[1:])]
+        return [str(value) if isinstance(value, list | dict) else value for value in values]
+
+    @cached_property
+    def _tally(self) -> tuple[pd.DataFrame, Counter[str]]:
+        means: dict[Any, dict[Any, _Mean]] = defaultdict(lambda: defaultdict(_Mean))
+        counts: dict[Any, Counter[str]] = defaultdict(Counter)
+        for cell, record in self._folder.records():
+            group = cell["key"], record["estimator"]
+            counts[group][record["status"]] += 1
+            for parameter, measure, value in _measures(record):
+                means[group][parameter, measure].add(value)
+        cells, rows = {cell["key"]: self._cell(cell) for cell in self._folder.index["cells"]}, []
+        for (key, estimator), count in counts.items():
+            for label, mean in (means[key, estimator] or {("", ""): _Mean()}).items():
+                doubts = count["unconverged"], count["failed"]
+                rows.append([*cells[key], estimator, *label, *mean.row(), *doubts])
+        return pd.DataFrame(rows, columns=self._keys + _COLUMNS), sum(counts.values(), Counter())
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """One row for each cell, estimator, parameter and measure, with its Monte Carlo error.
+
+        `used` counts the replications behind the value, the `unconverged` ones among them.
+        `failed` ones gave no estimate.
+        """
+        return self._tally[0].copy()
+
+    @property
+    def missing(self) -> int:
+        """How many fits have yet to run."""
+        index = self._folder.index
+        each = index["spec"]["replications"] * len(index["spec"]["estimators"])
+        return each * len(index["cells"]) - self._tally[1].total()
+
+    def replications(self) -> pd.DataFrame:
+        """Every fit: a row for each parameter and statistic, with its status and any message."""
+        rows = []
+        for cell, record in self._folder.records():
+            start = [*self._cell(cell), record["estimator"], record["replication"]]
+            end = [record["status"], record["message"], " ".join(record["warnings"])]
+            more = {name: [None, value, None, None] for name, value in record["statistics"].items()}
+            entries = (record["parameters"] | more) or {"": [None] * 4}
+            rows += [[*start, name, *values, *end] for name, values in entries.items()]
+        numbers = ["truth", "estimate", "lower", "upper"]
+        columns = [*self._keys, "estimator", "replication", "parameter", *numbers]
+        table = pd.DataFrame(rows, columns=[*columns, "status", "message", "warnings"])
+        return table.astype(dict.fromkeys(numbers, float))
+
+    def plot(self, measure: str = "mse", parameter: str | None = None) -> Any:
+        """A Matplotlib figure of one measure by cell and estimator, with two standard errors."""
+        return measure_chart(self.table, self._keys, measure, parameter)
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write `table` atomically, so that a spreadsheet reads its text as text."""
+        display.write_csv(self.table, path)
+
+    def _view(self) -> tuple[str, pd.DataFrame, list[str]]:
+        table, counts = self._tally
+        title = (
+            f"Sweep: {counts.total():,} fits, of which {counts['unconverged']:,} did not converge "
+            f"and {counts['failed']:,} failed"
+        )
+        labels, rows = [*self._keys, "estimator", "parameter"], dict[Any, Any]()
+        for _, group in table.groupby(labels[:-1], sort=False, dropna=False):
+            for row in (
+                group[~group["measure"].isin(_NOT_SHOWN)]
+                .astype(object)
+                .fillna(dict.fromkeys(labels, ""))
+                .to_dict("records")
+            ):
+                row["parameter"] = row["parameter"] or group["parameter"].iloc[0]
+                rows.setdefault(tuple(row[k] for k in labels), {})[row["measure"]] = row["value"]
+        wide = pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(rows, names=labels))
+        notes = [".table has each value's Monte Carlo error, and .replications() every fit."]
+        notes += [f"Unfinished: {self.missing:,} fits have yet to run."] * bool(self.missing)
+        return title, wide.drop(columns="", errors="ignore"), notes
+
+    def __repr__(self) -> str:
+        return display.as_text(*self._view())
+
+    def _repr_html_(self) -> str:
+        return display.as_html(*self._view())
+
+
+def read(folder: PathLike) -> Results:
+    """Open a sweep's folder, finished or not."""
+    return Results(Folder(folder))

@@ -1,12 +1,9 @@
 """SpatialFrontier against its speed and memory targets, and on the published scenarios."""
 
 import itertools
-import warnings
 from functools import partial
 
-import numpy as np
-import pandas as pd
-from targets import at_least, at_most, main, publish
+from targets import OUTPUT, at_least, at_most, main, publish
 
 import jaxspatial as js
 
@@ -20,11 +17,9 @@ PUBLISHED = [
 ]
 
 
-def build(
-    n: int, scenario: int = 1, spillover: float = 0.3, seed: int = 0, **options: object
-) -> js.SpatialFrontier:
-    data, w = js.SpatialFrontier.simulate(n, scenario=scenario, rho=spillover, seed=seed)
-    return js.SpatialFrontier("y ~ x", data, weights=w, unit="firm", time="year", **options)
+def build(n: int, scenario: int, spillover: float) -> js.SpatialFrontier:
+    data, w = js.SpatialFrontier.simulate(n, scenario=scenario, rho=spillover)
+    return js.SpatialFrontier("y ~ x", data, weights=w, unit="firm", time="year")
 
 
 def speed() -> None:
@@ -66,36 +61,24 @@ def scaling() -> None:
     at_most("Peak GB at 10,000", table["peak_mb"][10_000] / 1000, 2)
 
 
-def scenarios(replications: int = 50) -> None:
-    """Posterior means over the whole range of rho, as published."""
-    rows = {}
-    for cell, ((scenario, rho), theirs) in enumerate(zip(CELLS, PUBLISHED, strict=True)):
-        results, doubtful = [], 0
-        for seed in range(1000 * cell, 1000 * cell + replications):
-            with warnings.catch_warnings(action="ignore"):
-                post = build(100, scenario, rho, seed, rho="full").sample(
-                    750, warmup=500, thin=2, progress=False
-                )
-            truth = js.SpatialFrontier.simulate(scenario=scenario, rho=rho, seed=seed)[0]
-            own = post.efficiency_draws("own_inefficiency").mean("sample").to_numpy().ravel()
-            correlation = np.corrcoef(own, truth["own_inefficiency"])[0, 1]
-            results.append(
-                [*(float(post[name].mean()) for name in ("rho", "rate", "sigma2")), correlation]
-            )
-            doubtful += bool(post.convergence_problems())
-        means, errors = (
-            np.mean(results, axis=0),
-            np.std(results, axis=0) / np.sqrt(replications - 1),
-        )
-        cells = [f"{m:.4f} ± {e:.4f} ({p})" for m, e, p in zip(means, errors, theirs, strict=True)]
-        rows[scenario, rho] = [*cells, doubtful]
-        name = f"Scenario {scenario}, rho {rho}"
+def scenarios() -> None:
+    """The ready sweep: posterior medians over the whole range of rho."""
+    results = js.sweep.run("frontier", OUTPUT / "frontier-scenarios")
+    print(repr(results).splitlines()[0])
+    table = results.table.set_index(["scenario", "rho", "parameter", "measure"])
+    shown = [
+        ("rho", "mean"),
+        ("rate", "mean"),
+        ("sigma2", "mean"),
+        ("", "inefficiency_correlation"),
+    ]
+    for (scenario, rho), theirs in zip(CELLS, PUBLISHED, strict=True):
+        rows = table.loc[[(scenario, rho, *key) for key in shown]].assign(published=theirs)
+        print(rows[["value", "mc_error", "published", "unconverged"]].round(4))
+        name, means = f"Scenario {scenario}, rho {rho}", rows["value"].to_numpy()
         at_most(f"{name}: |mean error of rho|", abs(means[0] - rho), 0.03)
         at_most(f"{name}: % error of sigma2", abs(means[2] / 0.01 - 1) * 100, 15)
         at_least(f"{name}: 100 × correlation", 100 * means[3], 91 if scenario == 1 else 73)
-    columns = ["rho", "rate", "sigma2", "correlation", "runs with a warning"]
-    print(f"Means over {replications} replications ± their standard errors (published)")
-    print(pd.DataFrame(rows, index=columns).T.to_string())
 
 
 if __name__ == "__main__":

@@ -45,9 +45,7 @@ def speed(replications: int = 128) -> None:
                 began = time.perf_counter()
                 result = way(replications, settings)
                 rates[way] = max(rates[way], replications / (time.perf_counter() - began))
-        print(
-            f"{name} chains, ESS {result:,.0f}: sweep {rates[_sweep]:.1f}/s, loop {rates[_loop]:.1f}/s"
-        )
+        print(f"{name}, ESS {result:,.0f}: sweep {rates[_sweep]:.1f}/s, loop {rates[_loop]:.1f}/s")
         at_least(f"Times the loop, {name} chains", rates[_sweep] / rates[_loop], 3)
 
 

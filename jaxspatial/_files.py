@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +12,7 @@ from jaxspatial._errors import InputError
 
 PathLike = str | os.PathLike[str]
 
+_FORMULA = re.compile(r"'*\s*[=+\-@]")
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -92,4 +94,9 @@ def write_text(path: PathLike, text: str) -> None:
 
 def as_inert_text(text: str) -> str:
     """Text for a CSV cell, with an apostrophe before what a spreadsheet would take as a formula."""
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    return f"'{text}" if _FORMULA.match(text) else text
+
+
+def from_inert_text(cell: str) -> str:
+    """The reverse of `as_inert_text`."""
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell

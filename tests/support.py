@@ -1,11 +1,16 @@
 """Graphs, data and dense algebra that several test files share."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pandas as pd
 from scipy import sparse, stats
 
 import jaxspatial as js
 from jaxspatial.inference.convergence import effective_size, quantiles_with_errors
+from jaxspatial.models.cost import simulate as ces
 
 
 def archipelago(side=5, weighted=False):
@@ -42,6 +47,29 @@ def iv_data(weights, seed=0):
     return pd.DataFrame(
         {"id": weights.ids, "y": y, "w": w, "x1": x1, "x2": x2, "z1": z1, "z2": z2, "z3": z3}
     )
+
+
+def small_models():
+    """One small model of each Bayesian family."""
+    iv, lattice = js.IVCAR.simulate(36)
+    panel, _ = js.SpatialFrontier.simulate(36, 4)
+    place = {"weights": lattice, "unit": "firm", "time": "year"}
+    prices, region = ces.PRICES, js.Box(dict.fromkeys(ces.PRICES, (0.4, 2)))
+    return {
+        "ivcar": js.IVCAR("y ~ [x ~ z1 + z2]", iv, weights=lattice, unit="id"),
+        "regression": js.SpatialRegression("y ~ x", panel, **place, effects="random"),
+        "frontier": js.SpatialFrontier("y ~ x", panel, **place, efficiency_draws=40),
+        "cost": js.CostSystem(
+            ces.simulate(40), prices=prices, quantities=ces.QUANTITIES, region=region, resolution=2
+        ),
+    }
+
+
+def run_python(*args, **options):
+    """A new interpreter that finds the same packages."""
+    env = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path), **options.pop("env", {})}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, *map(str, args)], env=env, **pipes, **options)
 
 
 def z_limit(comparisons, false_alarm=1e-3):

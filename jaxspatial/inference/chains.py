@@ -57,6 +57,17 @@ class Block:
         return lax.fori_loop(span[0], span[1], iterate, (state, records))
 
 
+def _select(records: Any, start: int, rows: slice, convert: Callable[[Any], Any]) -> Any:
+    """Some rows of a block that ran from `start` to `rows.stop`, converted.
+
+    The whole block is converted, since a matrix product's rounding depends on its shape.
+    """
+    length = jax.tree.leaves(records)[0].shape[1]
+    filled = np.arange(length).clip(start, rows.stop - 1) if rows.stop - start < length else ...
+    whole = convert(jax.tree.map(lambda x: np.asarray(x)[:, filled], records))
+    return jax.tree.map(lambda x: np.array(x[:, rows]), whole)
+
+
 class Chains:
     """A sampler's chains and how far they have run.
 
@@ -130,13 +141,13 @@ class Chains:
 
     def discard(self, iterations: int) -> None:
         """Run on, keeping nothing."""
-        self.advance(iterations, convert=lambda records: None)
+        self.advance(iterations, convert=None)
 
     def advance(
         self,
         iterations: int,
         thin: int = 1,
-        convert: Callable[[Any], Any] = lambda records: records,
+        convert: Callable[[Any], Any] | None = lambda records: records,
     ) -> Any:
         """Run on, and return every `thin`-th record with leading shape (chain, draw).
 
@@ -145,13 +156,12 @@ class Chains:
         sampler, first = self.sampler, self.iteration
         data = sampler.data if self._batch else self._devices.put(sampler.data)
         kept, waited = [], time.perf_counter()
-        pending: list[tuple[Any, slice, int]] = []
+        pending: list[tuple[Any, int, slice]] = []
 
         def collect(count: int) -> None:
-            for records, rows, done in pending[:count]:
-                records = jax.tree.map(lambda x, r=rows: np.asarray(x)[:, r].copy(), records)
-                kept.append(convert(records))
-                self.monitor.advance(done)
+            for records, start, rows in pending[:count]:
+                kept.append(None if convert is None else _select(records, start, rows, convert))
+                self.monitor.advance(rows.stop - start)
             del pending[:count]
 
         while (done := self.iteration - first) < iterations:
@@ -160,7 +170,7 @@ class Chains:
             span = np.array([start, stop], dtype=np.int32)
             self.state, records = self._run_block(data, span, self._noise(number))
             self.iteration += stop - start
-            pending.append((records, slice(start + (-done - 1) % thin, stop, thin), stop - start))
+            pending.append((records, start, slice(start + (-done - 1) % thin, stop, thin)))
             # Collecting late lets the host draw noise and convert draws while blocks run.
             if len(pending) > _MOST_AHEAD or time.perf_counter() - waited > _PATIENCE:
                 collect(len(pending) - min(len(pending) // 2, 1 + _MOST_AHEAD // 2))

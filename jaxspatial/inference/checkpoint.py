@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from jaxspatial._errors import InputError
+from jaxspatial._errors import InputError, warn
 from jaxspatial._files import PathLike, writable_path
 from jaxspatial.inference import storage
 from jaxspatial.inference.chains import Chains
@@ -126,5 +126,10 @@ class Checkpoint:
             "iteration": collector.chains.iteration,
         }
         groups = posterior._groups() | {_PREFIX + k: _as_group(v) for k, v in resume.items()}
-        storage.write(self._path, posterior._kind, groups, posterior.info | {"checkpoint": facts})
+        try:
+            storage.write(
+                self._path, posterior._kind, groups, posterior.info | {"checkpoint": facts}
+            )
+        except (OSError, RuntimeError) as error:  # HDF5 reports a full disk as either
+            warn(f"Could not write the checkpoint {self._path}, and the run goes on: {error}")
         self._due = began + max(self._every, 10 * (time.monotonic() - began))

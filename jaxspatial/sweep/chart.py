@@ -64,7 +64,7 @@ def rank_chart(ranks: dict[str, np.ndarray]) -> Any:
     figure, axes = panels(len(ranks), (1.75, 1.3), cols=min(len(ranks), 8))
     for ax, (title, values) in zip(axes, ranks.items(), strict=True):
         ax.axhspan(*binom.interval(0.99, len(values), 1 / _BINS), color="0.88", zorder=0)
-        ax.hist(values, _BINS, (0, 1), rwidth=0.8)
+        ax.hist(values, _BINS, range=(0, 1), rwidth=0.8)
         ax.set_title(literal(title), fontsize=8)
         ax.set(xticks=[], yticks=[], xlim=(0, 1))
     figure.supxlabel(

@@ -50,7 +50,8 @@ class BuiltIn:
             return MODELS[self.model](data=sample.data, **arguments)
         # Replications differ only in their numbers, so the first one's checks serve the rest.
         ids = sample.data[arguments["unit"]] if arguments.get("unit") else sample.data.index
-        key = repr(arguments), tuple(ids.tolist()), tuple(weights.ids.tolist())
+        others = {name: value for name, value in arguments.items() if value is not weights}
+        key = repr(others), tuple(ids.tolist()), tuple(weights.ids.tolist())
         with collect_warnings():  # they would be the first replication's
             first = shared(key, weights.sparse, lambda: IVCAR(data=sample.data, **arguments))
         return first._on(sample.data) or IVCAR(data=sample.data, **arguments)

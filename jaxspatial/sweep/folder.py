@@ -84,8 +84,12 @@ class Folder:
 
     def add(self, task: Task, records: list[Record]) -> None:
         """Keep a finished task."""
-        (self.path / "parts").mkdir(exist_ok=True)
-        _write(self._part(task.cell.key, task.replications), {"records": records})
+        try:
+            (self.path / "parts").mkdir(exist_ok=True)
+            _write(self._part(task.cell.key, task.replications), {"records": records})
+        except OSError as error:
+            advice = f"The earlier results in {self.path} are whole; run again to resume."
+            raise OSError(error.errno, f"{error.strerror}. {advice}") from None
 
     def records(self) -> Iterator[tuple[dict[str, Any], Record]]:
         """Each cell with each of its records, in order, reading one file at a time."""

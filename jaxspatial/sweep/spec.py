@@ -131,15 +131,15 @@ def _cells(name: str, entry: dict[str, Any], folder: Path) -> list[Cell]:
             simulate = DESIGNS[simulate]
         else:
             simulate = entry["simulate"] = _function(simulate, folder)
-    axes = {k: list(v) for k, v in settings.items() if isinstance(v, list | range | np.ndarray)}
+    axes = {k: v for k, v in settings.items() if isinstance(v, list | range | np.ndarray)}
+    if (count := math.prod(map(len, axes.values()))) > MOST_CELLS:
+        raise InputError(f"In the spec, {key} has {count:,} cells. The limit is {MOST_CELLS:,}.")
     for axis, values in axes.items():
         with at_key(f"{key}.{axis}"):
             if axis in _TAKEN.split():
                 raise InputError("The result tables have a column of this name. Rename it.")
-            if not values or len(set(map(digest, describe(values)))) < len(values):
+            if not 0 < len(values) == len(set(map(digest, describe(values)))):
                 raise InputError("A list needs one or more values, with no repeats.")
-    if (count := math.prod(map(len, axes.values()))) > MOST_CELLS:
-        raise InputError(f"In the spec, {key} has {count:,} cells. The limit is {MOST_CELLS:,}.")
     grids = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
     return [Cell(name, grid, _bind(simulate, settings | grid, 1, key)) for grid in grids]
 

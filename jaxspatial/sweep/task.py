@@ -13,6 +13,7 @@ from jaxspatial._errors import ConvergenceWarning, InputError, collect_warnings,
 from jaxspatial._sharing import sharing
 from jaxspatial.inference.batching import Batch
 from jaxspatial.inference.devices import find_devices
+from jaxspatial.inference.run import Run, Settings
 from jaxspatial.sweep.contract import Estimate, Sample, as_estimate, short_name
 from jaxspatial.sweep.estimators import BuiltIn
 from jaxspatial.sweep.spec import Cell, Spec, at_key, digest
@@ -139,7 +140,7 @@ def _try(attempts: list[Callable[[], Any]]) -> Any:
 def _rehearse(estimator: BuiltIn, sample: Callable[[], Sample], first: bool) -> None:
     model = estimator.build(sample())
     if estimator.call == "sample":
-        model._method(estimator.settings.get("method", "auto"))
+        Run(model, Settings(**estimator.settings))
     elif first:
         model.fit(**estimator.settings)
 

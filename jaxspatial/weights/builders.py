@@ -43,6 +43,7 @@ def lattice(rows: int, cols: int, kind: str) -> sparse.csr_array:
 
 def squarest(n: int) -> tuple[int, int]:
     """The rows and columns of the squarest lattice with n cells."""
+    check_fits(200 * n, f"A lattice of {n:,} cells", "Use fewer.")
     rows = next(r for r in range(math.isqrt(n), 0, -1) if n % r == 0)
     if n > 4 * rows**2:
         raise InputError(f"{n:,} cells make no near-square lattice. Try {math.isqrt(n) ** 2:,}.")

@@ -7,6 +7,7 @@ import re
 import pandas as pd
 from scipy import sparse
 
+from jaxspatial._files import as_inert_text, from_inert_text
 from jaxspatial.weights.links import LinkList
 
 _SOURCE = {"source", "from", "focal", "origin", "src"}
@@ -14,8 +15,7 @@ _TARGET = {"target", "to", "neighbor", "neighbour", "destination", "dst"}
 _WEIGHT = {"weight", "weights", "value", "w"}
 _DISTANCE = {"distance", "dist"}
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
-# A spreadsheet would run such a cell as a formula; a leading apostrophe keeps it text.
-_FORMULA = re.compile(r"'*[=+\-@]")
+
 
 Rows = list[tuple[int, list[str]]]
 
@@ -74,10 +74,6 @@ def _columns(names: list[str], line: int, links: LinkList) -> tuple[int, int, in
     raise links.error(line, "cannot tell the columns apart. Name them source, target and weight.")
 
 
-def _unescape(cell: str) -> str:
-    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
-
-
 def read_edges(text: str, links: LinkList, values: bool | None, header: bool | None) -> None:
     """Collect an edge list's links. A row with no target only declares its unit."""
     rows = _rows(text, links)
@@ -96,7 +92,7 @@ def read_edges(text: str, links: LinkList, values: bool | None, header: bool | N
     for line, cells in rows:
         if any(cells[len(names) :]) or len(cells) < len(names):
             raise links.error(line, f"expected {len(names)} fields, but found {len(cells)}.")
-        unit, other = _unescape(cells[source]), _unescape(cells[target])
+        unit, other = from_inert_text(cells[source]), from_inert_text(cells[target])
         stated = "" if weight is None else cells[weight]
         if not unit or (not other and stated):
             raise links.error(line, "an id is blank.")
@@ -108,10 +104,7 @@ def read_edges(text: str, links: LinkList, values: bool | None, header: bool | N
 
 def format_edges(matrix: sparse.csr_array, ids: pd.Index) -> str:
     """An edge list's text. A unit with no links gets a row with no target."""
-    names = [
-        f"'{label}" if isinstance(label, str) and _FORMULA.match(label) else label
-        for label in ids.tolist()
-    ]
+    names = [as_inert_text(label) if isinstance(label, str) else label for label in ids.tolist()]
     out = io.StringIO()
     writer = csv.writer(out, lineterminator="\n")
     writer.writerow(["source", "target", "weight"])

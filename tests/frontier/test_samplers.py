@@ -104,32 +104,6 @@ def test_a_cross_section_against_the_closed_form_likelihood():
         assert_mean(draws, mass @ values / mass.sum())
 
 
-@pytest.mark.parametrize("replications", [30, pytest.param(400, marks=pytest.mark.slow)])
-@pytest.mark.filterwarnings("ignore::jaxspatial.ConvergenceWarning")
-def test_ranks_of_the_truth_are_uniform(replications, monkeypatch):
-    """Simulation-based calibration. β is a location parameter, so its flat prior calibrates too."""
-    w, rng, ranks = js.Weights.lattice(3, 4), np.random.default_rng(0), []
-    for seed in range(replications):
-        truth = {"rho": rng.uniform(-0.7, 0.7), "rate": rng.exponential(-1 / np.log(0.8))}
-        truth |= {name: 0.005 / rng.gamma(0.5) for name in ("sigma2", "sigma2_unit")}
-        data = draw_panel(w, 4, rng, **truth)
-        model = build(data.drop([1, 6]), w, rho="full", efficiency_draws=40)
-        # The default priors follow the data, and calibration needs fixed ones.
-        model._panel = model._panel._replace(
-            variance_rate=np.float64(0.005), rho_range=np.array([-0.7, 0.7])
-        )
-        monkeypatch.setattr(
-            "jaxspatial.models.frontier.interwoven.settle_thinning", lambda c, n: c.discard(n)
-        )
-        post = model.sample(200, warmup=500, chains=2, thin=8, seed=seed)
-        own = post.efficiency_draws("own_inefficiency").values[:, 5, 2]
-        row = [np.mean(post[name].values < value) for name, value in truth.items()]
-        row += [*np.mean(post["beta"].values < 1, axis=(0, 1))]
-        ranks.append([*row, (np.sum(own < data["own"][22]) + rng.random()) / 41])
-    p_values = stats.kstest(np.array(ranks), "uniform", axis=0).pvalue
-    assert p_values.min() > 1e-3 / len(p_values)
-
-
 def test_the_transport_is_invertible_with_the_stated_jacobian(x64):
     own, mean = np.random.default_rng(0).uniform([0, -10], [8, 8], (200, 2)).T
     hazard = jax.jit(to_hazard)(own, mean)

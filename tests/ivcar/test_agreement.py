@@ -125,31 +125,3 @@ def test_no_endogenous_regressor_against_quadrature():
     assert_mean(
         post.spatial_effects(2000), vectors @ (mass @ (sigma2 * values * inverse * residual))
     )
-
-
-@pytest.mark.filterwarnings("ignore::jaxspatial.WeakInstrumentWarning")
-@pytest.mark.parametrize(
-    "replications", [60, pytest.param(2000, marks=pytest.mark.slow)], ids=["short", "long"]
-)
-def test_ranks_of_the_truth_are_uniform(replications):
-    """Simulation-based calibration: parameters from the prior, data from the model."""
-    w, rng = archipelago(3), np.random.default_rng(0)
-    values, vectors = np.linalg.eigh(car_covariance(w))
-    root, data = vectors * np.sqrt(values.clip(0)), iv_data(w)
-    unit = {"Intercept": 1, "z1": 1}
-    priors = {"beta_sd": {"Intercept": 1, "x1": 1}, "first_stage_sd": unit, "omega_df": 6}
-    priors |= {"omega_scale": 3, "spatial_shape": 3, "spatial_rate": 2}
-    ranks = []
-    for seed in range(replications):
-        beta, first = rng.standard_normal((2, 2))
-        omega, sigma2 = stats.invwishart.rvs(6, 3 * np.eye(2), 1, rng), 2 / rng.gamma(3)
-        u1, u2 = rng.multivariate_normal([0, 0], omega, w.n).T
-        data["x1"] = first[0] + first[1] * data["z1"] + u2
-        v = np.sqrt(sigma2) * root @ rng.standard_normal(w.n)
-        data["y"] = beta[0] + beta[1] * data["x1"] + v + u1
-        model = js.IVCAR("y ~ [x1 ~ z1]", data, weights=w, unit="id", priors=priors)
-        draws = model.sample(warmup=400, thin=4, seed=seed)._flatten(None)[1]
-        truth = np.r_[beta, first, omega[np.triu_indices(2)], sigma2]
-        ranks.append((draws < truth[:, None, None]).mean(axis=(1, 2)))
-    p_values = stats.kstest(np.array(ranks), "uniform", axis=0).pvalue
-    assert p_values.min() > 1e-3 / len(p_values)

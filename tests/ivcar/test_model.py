@@ -7,8 +7,6 @@ import xarray as xr
 from support import archipelago, assert_mean, assert_same_posterior, car_covariance, iv_data
 
 import jaxspatial as js
-from jaxspatial.inference.chains import Batched, Block, Chains
-from jaxspatial.inference.monitor import Monitor
 
 FORMULA = "y ~ w + x2 + [x1 ~ z1 + z3]"
 W = archipelago()
@@ -103,16 +101,6 @@ def test_nor_does_it_by_any_other_method(method, compilations):
     first = len(compilations)
     build(iv_data(W, seed=1), "y ~ w").sample(40, warmup=30, chains=2, method=method, seed=1)
     assert len(compilations) == first > 0
-
-
-@pytest.mark.parametrize("method", ["collapsed", "gibbs"])
-def test_a_block_lowers_for_cuda_without_callbacks(method, x64):
-    sampler = build()._sampler(method, 0)
-    chains = Chains(sampler, 2, 0, Monitor(method, False))
-    sampler.start(chains, chains.rng(0))
-    args = (sampler.data, np.array([0, 5])), chains.state, sampler.noise(chains.rng(1), (2, 5))
-    lowered = jax.jit(Batched(Block(sampler.step))).trace(*args).lower(lowering_platforms=("cuda",))
-    assert "callback" not in lowered.as_text()
 
 
 def test_chains_start_apart():

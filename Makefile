@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow lint bench check-install
 
 demo: $(VENV)/has-plot
 	$(BIN)/python examples/demo.py
@@ -20,8 +20,12 @@ lint: $(VENV)/has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/has-plot
-	for name in ivcar regression frontier cost; do $(BIN)/python benchmarks/$$name.py || exit; done
+check-install:
+	.ci/check-install $(PYTHON)
+
+bench: $(VENV)/has-bench
+	for name in ivcar regression frontier minimum_distance welfare load sweep startup cost; do \
+	    $(BIN)/python benchmarks/$$name.py || exit; done
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(None if sys.version_info >= (3, 11) else "jaxspatial needs Python 3.11 or later: run make PYTHON=python3.11")'

@@ -6,6 +6,7 @@ The names in `__all__` are the public API. Every other module path is internal.
 from jaxspatial import bench, datasets, kernels, plots, stats, sweep
 from jaxspatial._errors import ConvergenceWarning, InputError, WeakInstrumentWarning
 from jaxspatial._version import __version__
+from jaxspatial.inference.display import to_latex
 from jaxspatial.inference.fit import Fit
 from jaxspatial.inference.posterior import Posterior, load
 from jaxspatial.models.cost.custom import CostFunction
@@ -60,4 +61,5 @@ __all__ = [
     "plots",
     "stats",
     "sweep",
+    "to_latex",
 ]

@@ -41,10 +41,21 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_manual_names_everything_public():
-    manual = "".join(page.read_text() for page in PAGES)
+    manual = "".join(page.read_text() for page in PAGES if page.name != "api.md")
     modules = [getattr(js, name) for name in js.__all__ if hasattr(getattr(js, name), "__all__")]
     names = [name for module in (js, *modules) for name in module.__all__]
     assert [name for name in names if name not in manual] == []
+
+
+def test_the_api_reference_is_current():
+    render = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["render"]
+    assert (ROOT / "docs" / "api.md").read_text() == render(), "run python docs/make_api.py"
+
+
+def test_the_sweep_pages_spec_runs(tmp_path):
+    page = (ROOT / "docs" / "sweeps.md").read_text()
+    (tmp_path / "spec.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
+    assert set(js.sweep.run("spec.toml", replications=2).table["used"]) == {2}
 
 
 def test_the_demo(tmp_path, monkeypatch, capsys):
@@ -56,7 +67,9 @@ def test_the_demo(tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["cost_system", "spatial_regression", "frontier"])
+@pytest.mark.parametrize(
+    "name", sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"demo"})
+)
 def test_the_other_examples(name, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name])
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"))

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxspatial._errors import InputError, listing
 from jaxspatial.data.columns import get_column
 from jaxspatial.weights.core import Weights
-from jaxspatial.weights.ids import as_labels, locate
+from jaxspatial.weights.ids import as_labels, from_text, locate, unify
 
 
 def row_labels(data: pd.DataFrame, unit: Hashable | None) -> pd.Index:
@@ -162,6 +162,8 @@ def _periods(data: pd.DataFrame, time: Hashable) -> tuple[np.ndarray, pd.Index]:
         if dated or (column.dtype.kind == "f" and (column % 1).any())
         else as_labels(column, f"Column {time!r}")
     )
+    if values.inferred_type == "string":
+        values = from_text([text.strip() for text in values])
     codes, times = values.factorize(sort=True)
     return codes, times.rename(time)
 
@@ -188,6 +190,8 @@ def lay_out(
         labels = pd.RangeIndex(len(data))
     source = "The index of data" if unit is None else f"Column {unit!r}"
     repeats = f"{source} has duplicate ids", f"This takes one row for each unit: {advice}."
+    if several and weights is None:
+        labels = unify(labels)
     units = labels.factorize(sort=several)[0]
     if not several:
         _refuse_repeats(units, labels, *repeats)

@@ -72,7 +72,7 @@ def _plain(column: pd.Series, name: str, as_categories: bool, labels: pd.Index) 
                     f"C({name}) if its values are categories."
                 )
             _refuse_numbers_as_text(column, name, labels)
-        values = pd.Categorical(column.astype(str).to_numpy(dtype=object))
+        values = pd.Categorical(column.astype(str).str.strip().to_numpy(dtype=object))
     if len(values.categories) < 2:
         raise InputError(f"Column {name!r} has only one category. Remove it from the formula.")
     return values

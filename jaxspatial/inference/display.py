@@ -1,4 +1,4 @@
-"""How result tables look in a terminal and in a notebook."""
+"""How result tables look in a terminal, a notebook, a paper and a spreadsheet."""
 
 import html
 import textwrap
@@ -9,7 +9,19 @@ import pandas as pd
 
 from jaxspatial._files import PathLike, as_inert_text, write_text
 
+View = tuple[str, pd.DataFrame, Sequence[str]]
+
 _MOST_ROWS = 80
+_LATEX = {
+    **{char: f"\\{char}" for char in "&%$#_{}"},
+    **{char: f"{{{char}}}" for char in "[]*"},  # after a line break they would be its options
+    **{char: f"${char}$" for char in "<>|"},
+    "\\": r"\textbackslash{}",
+    "~": r"$\sim$",
+    "^": r"\textasciicircum{}",
+    "×": r"$\times$",
+    "−": "$-$",
+}
 
 
 def _formatter(column: Any) -> Any:
@@ -27,20 +39,56 @@ def _options(table: pd.DataFrame) -> dict[str, Any]:
     return {"formatters": formatters, "max_rows": _MOST_ROWS, "index_names": named, "na_rep": "-"}
 
 
-def as_text(title: str, table: pd.DataFrame, notes: Sequence[str]) -> str:
-    """A title, an unwrapped table and its notes."""
-    body = table.to_string(**_options(table))
-    return "\n".join([title, body, *(textwrap.fill(note, 100) for note in notes)])
+def _escape(text: Any) -> str:
+    return str(text).translate(str.maketrans(_LATEX))
 
 
-def as_html(title: str, table: pd.DataFrame, notes: Sequence[str]) -> str:
-    """The same with every piece of text escaped."""
-    body = table.to_html(**_options(table))
-    below = "".join(f"<p>{html.escape(note)}</p>" for note in notes)
-    return f"<div><p><b>{html.escape(title)}</b></p>{body}{below}</div>"
+def _latex_cell(column: Any, value: Any) -> str:
+    if not isinstance(value, float):
+        return _escape(value)
+    if value != value:
+        return "--"
+    digits, _, power = _formatter(column)(value).replace("inf", r"\infty").partition("e")
+    return f"${digits.replace(',', '{,}')}" + (rf" \times 10^{{{int(power)}}}$" if power else "$")
+
+
+def to_latex(table: pd.DataFrame) -> str:
+    """Any table of results as a LaTeX `tabular`, with its text escaped. It needs no package."""
+    levels = table.index.nlevels
+    rows = [[_escape(name or "") for name in (*table.index.names, *table.columns)]]
+    for label, *values in table.itertuples():
+        labels = map(_escape, label if levels > 1 else [label])
+        rows.append([*labels, *map(_latex_cell, table.columns, values)])
+    header, *body = (" & ".join(row) + r" \\" for row in rows)
+    start = rf"\begin{{tabular}}{{{'l' * levels}{'r' * table.shape[1]}}}"
+    return "\n".join([start, r"\hline", header, r"\hline", *body, r"\hline", r"\end{tabular}", ""])
 
 
 def write_csv(table: pd.DataFrame, path: PathLike) -> None:
     """Write atomically, with any text that a spreadsheet would run marked as text."""
     safe = table.map(lambda cell: as_inert_text(cell) if isinstance(cell, str) else cell)
     write_text(path, safe.rename(columns=as_inert_text).to_csv(index=False, lineterminator="\n"))
+
+
+class Displayed:
+    """A result that shows itself as a title, a table and notes."""
+
+    def _view(self) -> View:
+        raise NotImplementedError
+
+    def to_latex(self) -> str:
+        """The printed table in LaTeX, with its title and notes as comments."""
+        title, table, notes = self._view()
+        comments = (f"% {line}\n" for text in (title, *notes) for line in text.splitlines())
+        return "".join(comments) + to_latex(table)
+
+    def __repr__(self) -> str:
+        title, table, notes = self._view()
+        body = table.to_string(**_options(table))
+        return "\n".join([title, body, *(textwrap.fill(note, 100) for note in notes)])
+
+    def _repr_html_(self) -> str:
+        title, table, notes = self._view()
+        body = table.to_html(**_options(table))
+        below = "".join(f"<p>{html.escape(note)}</p>" for note in notes)
+        return f"<div><p><b>{html.escape(title)}</b></p>{body}{below}</div>"

@@ -11,7 +11,7 @@ from jaxspatial._errors import check_probability
 from jaxspatial.inference import display
 
 
-class Fit:
+class Fit(display.Displayed):
     """Point estimates and their covariance. Immutable; models' `fit` methods build it."""
 
     def __init__(
@@ -79,12 +79,6 @@ class Fit:
         if self._loglik is not None:
             title += f", log-likelihood {self._loglik:,.4f}"
         return title, self.summary(), self._notes
-
-    def __repr__(self) -> str:
-        return display.as_text(*self._view())
-
-    def _repr_html_(self) -> str:
-        return display.as_html(*self._view())
 
 
 def estimates_table(estimate: pd.Series, se: pd.Series, prob: float) -> pd.DataFrame:

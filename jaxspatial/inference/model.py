@@ -2,16 +2,18 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
 from jaxspatial._errors import ConvergenceWarning, check_choice, warn
 from jaxspatial._files import PathLike
-from jaxspatial._precision import float64
+from jaxspatial._precision import float64, require_float64
 from jaxspatial.inference.chains import Chains
 from jaxspatial.inference.collector import Collector, Draws
 from jaxspatial.inference.posterior import Posterior
@@ -139,3 +141,47 @@ class BayesianModel(ABC, Generic[P]):
                 ConvergenceWarning,
             )
         return posterior
+
+
+class ExtensibleModel(BayesianModel[P]):
+    """A model that also offers its posterior to other samplers."""
+
+    @abstractmethod
+    def _logdensity(self) -> tuple[Callable[[Any, Any], jax.Array], Any]:
+        """A function of some arrays and a position, and those arrays."""
+
+    @abstractmethod
+    def _program(self) -> tuple[Callable[[Any], None], Any]:
+        """A NumPyro model of some arrays, and those arrays."""
+
+    @abstractmethod
+    def _positions(self, rng: np.random.Generator, chains: int) -> Arrays:
+        """Dispersed starting positions, with a leading chain axis."""
+
+    @abstractmethod
+    def _constrain(self, position: dict[str, Any]) -> dict[str, Any]:
+        """The variables at a position, in JAX."""
+
+    def logdensity(self, position: dict[str, jax.Array]) -> jax.Array:
+        """The log posterior density up to a constant, in pure JAX. Needs 64-bit JAX.
+
+        `position` is unconstrained, and shaped like `initial_position()`.
+        """
+        require_float64("logdensity")
+        function, data = self._logdensity()
+        return function(jax.tree.map(jnp.asarray, data), position)
+
+    def initial_position(self, seed: int = 0) -> dict[str, np.ndarray]:
+        """A random starting point for `logdensity`."""
+        return {name: x[0] for name, x in self._positions(np.random.default_rng(seed), 1).items()}
+
+    def constrain(self, position: dict[str, jax.Array]) -> dict[str, Any]:
+        """The model's variables at a position. Needs 64-bit JAX."""
+        require_float64("constrain")
+        return self._constrain(position)
+
+    def numpyro_model(self) -> None:
+        """The same posterior as a NumPyro model. Needs 64-bit JAX."""
+        require_float64("numpyro_model")
+        function, data = self._program()
+        function(jax.tree.map(jnp.asarray, data))

@@ -27,7 +27,7 @@ def _frozen(dataset: xr.Dataset | None) -> xr.Dataset:
     return dataset.copy(data=views)
 
 
-class Posterior:
+class Posterior(display.Displayed):
     """Labelled draws from a posterior. Immutable: methods that change it return a new one.
 
     `post["beta"]` is an `xarray.DataArray` whose first dimensions are chain and draw.
@@ -288,12 +288,6 @@ class Posterior:
             title += f" by {info['method']}"
         doubts = [f"Warning: {problem}." for problem in self.convergence_problems()]
         return title, self.summary(), [*info.get("notes", []), *doubts]
-
-    def __repr__(self) -> str:
-        return display.as_text(*self._view())
-
-    def _repr_html_(self) -> str:
-        return display.as_html(*self._view())
 
 
 def load(path: PathLike) -> Posterior:

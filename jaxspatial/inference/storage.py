@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import xarray as xr
+from scipy import sparse
 
 from jaxspatial._errors import InputError
 from jaxspatial._files import PathLike, atomic, existing_file
@@ -46,3 +47,18 @@ def read(path: PathLike) -> tuple[str, dict[str, xr.Dataset], Any]:
         )
     groups = {name: node.to_dataset().drop_encoding() for name, node in tree.children.items()}
     return tree.attrs["kind"], groups, json.loads(tree.attrs["info"])
+
+
+def pack_links(name: str, matrix: sparse.sparray) -> dict[str, Any]:
+    """A sparse matrix as the variables name_from, name_to and name_value."""
+    links = sparse.coo_array(matrix)
+    parts = {"from": links.row, "to": links.col, "value": links.data}
+    return {f"{name}_{part}": (f"{name}_link", values) for part, values in parts.items()}
+
+
+def unpack_links(name: str, data: xr.Dataset) -> sparse.csr_array | None:
+    """The reverse, over the dimension "unit". None if there is no such matrix."""
+    if f"{name}_value" not in data:
+        return None
+    rows, cols, values = (data[f"{name}_{part}"].to_numpy() for part in ("from", "to", "value"))
+    return sparse.csr_array((values, (rows, cols)), shape=[data.sizes["unit"]] * 2)

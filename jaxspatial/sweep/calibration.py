@@ -54,7 +54,7 @@ def _p_value(ranks: np.ndarray) -> float:
     return min(1.0, 2 * min(kstest(u, "uniform").pvalue for u in (ranks, np.abs(2 * ranks - 1))))
 
 
-class Calibration:
+class Calibration(display.Displayed):
     """The ranks from `calibrate`, and the verdict on each sampler."""
 
     def __init__(self, results: Results) -> None:
@@ -100,12 +100,6 @@ class Calibration:
         notes = [f"A sampler passes if its p-value is over {_FALSE_ALARM} and no fit failed."]
         notes += ["'broken' is wrong on purpose, and should not pass."] * ("broken" in table.index)
         return "Simulation-based calibration", table, notes
-
-    def __repr__(self) -> str:
-        return display.as_text(*self._view())
-
-    def _repr_html_(self) -> str:
-        return display.as_html(*self._view())
 
 
 def calibrate(

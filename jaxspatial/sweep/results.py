@@ -59,7 +59,7 @@ def _measures(record: Record) -> Iterator[tuple[str, str, float | None]]:
         yield "", name, value
 
 
-class Results:
+class Results(display.Displayed):
     """What a sweep's folder holds. Its tables are read from there when first asked for."""
 
     def __init__(self, folder: Folder, owner: Any = None) -> None:
@@ -145,12 +145,6 @@ class Results:
         notes = [".table has each value's Monte Carlo error, and .replications() every fit."]
         notes += [f"Unfinished: {self.missing:,} fits have yet to run."] * bool(self.missing)
         return title, wide.drop(columns="", errors="ignore"), notes
-
-    def __repr__(self) -> str:
-        return display.as_text(*self._view())
-
-    def _repr_html_(self) -> str:
-        return display.as_html(*self._view())
 
 
 def read(folder: PathLike) -> Results:

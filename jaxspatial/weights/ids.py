@@ -61,6 +61,24 @@ def _meaning(label: Any) -> int | str:
     return int(text.partition(".")[0]) if _WHOLE.fullmatch(text) else text
 
 
+def unify(labels: pd.Index) -> pd.Index:
+    """Repeated ids, with spellings that differ only in stray spaces made one.
+
+    With no weights to say which ids exist, "1001" beside "01001" could be one unit or two.
+    """
+    if labels.inferred_type != "string":
+        return labels
+    labels = labels.str.strip().str.normalize("NFC")
+    distinct = labels.unique()
+    alike = pd.Index([_meaning(label) for label in distinct], dtype=object).duplicated(keep=False)
+    if alike.any():
+        raise InputError(
+            f"The ids {listing(distinct[alike])} read alike. Spell each unit's id one way, and "
+            "different units' ids differently."
+        )
+    return labels
+
+
 def locate(labels: pd.Index, ids: pd.Index) -> np.ndarray:
     """The position of each label among `ids`, or -1.
 

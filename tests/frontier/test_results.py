@@ -161,9 +161,9 @@ def test_a_translog_is_kept_regular():
 
 def test_an_island_is_ranked_like_any_unit(post):
     constants = post._constants
-    linked = (constants["link_from"] != 5) & (constants["link_to"] != 5)
+    linked = (constants["weights_from"] != 5) & (constants["weights_to"] != 5)
     cut = type(post)(
-        post.draws, stats=post.stats, constants=constants.isel(link=linked), info=post.info
+        post.draws, stats=post.stats, constants=constants.isel(weights_link=linked), info=post.info
     )
     ratio = cut.efficiency_draws("relative")[0] / cut.efficiency_draws("absolute")[0]
     assert float(ratio.min()) == pytest.approx(float(ratio.max()))

@@ -147,3 +147,16 @@ def test_files_that_cannot_be_loaded(post, tmp_path):
     post.draws.to_netcdf(path, engine="h5netcdf")
     with pytest.raises(js.InputError, match="no format version"):
         js.load(path)
+
+
+def test_names_stay_text_in_latex_and_html():
+    name = r"<b>50%_of $x^2$ & \input{a}"
+    values = np.random.default_rng(0).normal(3e-7, 1e-9, (4, 500, 1))
+    post = js.Posterior(xr.Dataset({"b": (("chain", "draw", "term"), values)}, {"term": [name]}))
+    row = post.to_latex().splitlines()[-3]
+    assert row.startswith(
+        r"b{[}$<$b$>$50\%\_of \$x\textasciicircum{}2\$ \& \textbackslash{}input\{a\}{]} & "
+        r"$3 \times 10^{-7}$ & "
+    )
+    assert r"$\infty$" in row
+    assert "&lt;b&gt;50%" in post._repr_html_()

@@ -6,18 +6,15 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from jaxspatial._errors import InputError, check_choice, check_count, warn
-from jaxspatial._precision import require_float64
 from jaxspatial.data.costs import build_cost_data
 from jaxspatial.inference.chains import Chains
 from jaxspatial.inference.interrupts import immediate_interrupt
-from jaxspatial.inference.model import BayesianModel, Labels
+from jaxspatial.inference.model import ExtensibleModel, Labels
 from jaxspatial.inference.numpyro_nuts import NumPyroNuts
 from jaxspatial.inference.nuts import Nuts, Target
 from jaxspatial.inference.sampler import Arrays, Sampler
@@ -43,10 +40,11 @@ _SAMPLERS = {
 }
 
 
-class CostSystem(BayesianModel[CostPosterior]):
+class CostSystem(ExtensibleModel[CostPosterior]):
     """A cost function's input demands as a Gaussian SUR system, regular on a region.
 
-    The prior is flat on the regular parameters, and Jeffreys' on Σ.
+    The prior is flat on the regular parameters, and Jeffreys' on Σ. `logdensity` has Σ integrated
+    out, and is −inf where a condition fails on its finite set, so start at `initial_position()`.
 
     Args:
         prices: Columns of input prices.
@@ -231,26 +229,14 @@ class CostSystem(BayesianModel[CostPosterior]):
         frame = Frame(self._optimum.inside, self._optimum.spread)
         return density.Centred(target, frame, self._likelihood.frame)
 
-    def logdensity(self, position: dict[str, jax.Array]) -> jax.Array:
-        """The log posterior density up to a constant, with Σ integrated out. Needs 64-bit JAX.
+    def _logdensity(self) -> tuple[Any, Any]:
+        return density.logdensity, self._centred
 
-        It is −inf where a condition fails on its finite set; see `check_sets`.
-        """
-        require_float64("logdensity")
-        return density.logdensity(jax.tree.map(jnp.asarray, self._centred), position)
+    def _program(self) -> tuple[Any, Any]:
+        return density.program, self._centred
 
-    def initial_position(self, seed: int = 0) -> dict[str, np.ndarray]:
-        """A random regular starting point for `logdensity`."""
-        return {"x": self._positions(np.random.default_rng(seed), 1)["x"][0]}
-
-    def constrain(self, position: dict[str, Any]) -> dict[str, Any]:
-        """`beta` at a position, or at a stack of them."""
+    def _constrain(self, position: dict[str, Any]) -> dict[str, Any]:
         return density.constrain(self._centred, position)
-
-    def numpyro_model(self) -> None:
-        """The same density as a NumPyro model. Start it at `initial_position()`; needs 64 bits."""
-        require_float64("numpyro_model")
-        density.program(jax.tree.map(jnp.asarray, self._centred))
 
     def _positions(self, rng: np.random.Generator, chains: int) -> Arrays:
         theta = samplers.dispersed(self._optimum, self._constraints.holds, rng, chains)

@@ -73,7 +73,7 @@ class CostFit(Fit):
     def elasticity_table(
         self, at: Any = None, *, kind: str = "price", observed: bool = False, prob: float = 0.95
     ) -> pd.DataFrame:
-        """The same, one row each, with delta-method standard errors and intervals."""
+        """One row for each elasticity, with delta-method standard errors and intervals."""
         scale = np.where(self.bse > 0, self.bse, 1.0)
         spread, axes = np.linalg.eigh(self._cov / np.outer(scale, scale))
         steps = 1e-4 * (axes * np.sqrt(spread.clip(0))).T * scale

@@ -44,9 +44,8 @@ def _restricted_draw(panel: Panel, precision: Any, shift: Any, delta: Any, key: 
         lambda d: jnp.where(check(d), 0.0, -jnp.inf), mean=cov @ shift, cov=cov
     )
     keys = jax.random.split(as_key(key), _SLICES)
-    return jax.lax.scan(lambda state, key: kernel.step(key, state), kernel.init(delta), keys)[
-        0
-    ].position
+    state, _ = jax.lax.scan(lambda state, key: kernel.step(key, state), kernel.init(delta), keys)
+    return state.position
 
 
 def update(

@@ -14,14 +14,13 @@ from scipy import sparse
 
 from jaxspatial._errors import InputError, check_choice, check_count, check_probability, warn
 from jaxspatial._memory import check_fits
-from jaxspatial._precision import require_float64
 from jaxspatial._sharing import shared
 from jaxspatial.data.columns import clean_columns
 from jaxspatial.data.design import build_design
 from jaxspatial.data.formula import evaluate, parse_formula
 from jaxspatial.inference.chains import Chains
 from jaxspatial.inference.interrupts import immediate_interrupt
-from jaxspatial.inference.model import BayesianModel, Labels
+from jaxspatial.inference.model import ExtensibleModel, Labels
 from jaxspatial.inference.numpyro_nuts import NumPyroNuts
 from jaxspatial.inference.nuts import Nuts, Target
 from jaxspatial.inference.sampler import Arrays, Sampler
@@ -41,10 +40,12 @@ from jaxspatial.weights.core import Weights
 _DEFAULT_SNAPSHOTS, _DEFAULT_VALUES = 500, 2**24
 
 
-class SpatialFrontier(BayesianModel[FrontierPosterior]):
+class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
     """A stochastic frontier whose inefficiency spills over between neighbours.
 
         yᵢₜ = xᵢₜ′β + αᵢ ± uᵢₜ + vᵢₜ,    uₜ = ρWuₜ + ũₜ,    ũ ~ Exponential(rate)
+
+    `logdensity` integrates α out, and `constrain` also gives `own_inefficiency` and `deviance`.
 
     Args:
         formula: With the outcome in logs.
@@ -221,24 +222,14 @@ class SpatialFrontier(BayesianModel[FrontierPosterior]):
     def _positions(self, rng: np.random.Generator, chains: int) -> Arrays:
         return density.positions(self._panel, self._inside, self._columns, rng, chains)
 
-    def logdensity(self, position: dict[str, jax.Array]) -> jax.Array:
-        """The log posterior density up to a constant, with α integrated out. Needs 64-bit JAX."""
-        require_float64("logdensity")
-        return density.logdensity(jax.tree.map(jnp.asarray, self._panel), position)
+    def _logdensity(self) -> tuple[Any, Any]:
+        return density.logdensity, self._panel
 
-    def initial_position(self, seed: int = 0) -> dict[str, np.ndarray]:
-        """A random starting point for `logdensity`."""
-        return {name: x[0] for name, x in self._positions(np.random.default_rng(seed), 1).items()}
+    def _program(self) -> tuple[Any, Any]:
+        return _Program(self._columns), self._panel
 
-    def constrain(self, position: dict[str, jax.Array]) -> dict[str, Any]:
-        """The variables at one position, with `own_inefficiency` and `deviance`. Needs 64 bits."""
-        require_float64("constrain")
+    def _constrain(self, position: dict[str, Any]) -> dict[str, Any]:
         return density.constrain(jax.tree.map(jnp.asarray, self._panel), position)
-
-    def numpyro_model(self) -> None:
-        """The same posterior as a NumPyro model. Needs 64-bit JAX."""
-        require_float64("numpyro_model")
-        density.program(jax.tree.map(jnp.asarray, self._panel), self._columns)
 
     @cached_property
     def _colouring(self) -> Any:

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import sparse
 
 from jaxspatial._errors import InputError, check_choice, check_probability
 from jaxspatial.inference.convergence import effective_size, highest_density
 from jaxspatial.inference.posterior import Posterior
+from jaxspatial.inference.storage import unpack_links
 from jaxspatial.linalg.multipliers import diagonal_function
 from jaxspatial.linalg.spatial_filter import SpatialFilter
 
@@ -26,14 +26,8 @@ class FrontierPosterior(Posterior, kind="spatial_frontier"):
 
     @cached_property
     def _filter(self) -> SpatialFilter | None:
-        if "link_value" not in self._constants:
-            return None
-        rows, cols, values = (
-            self._constants[f"link_{x}"].to_numpy() for x in ("from", "to", "value")
-        )
-        return SpatialFilter(
-            sparse.csr_array((values, (rows, cols)), shape=[self._constants.sizes["unit"]] * 2)
-        )
+        matrix = unpack_links("weights", self._constants)
+        return None if matrix is None else SpatialFilter(matrix)
 
     @cached_property
     def _snapshots(self) -> tuple[np.ndarray, np.ndarray]:

@@ -14,6 +14,7 @@ from jaxspatial.data.align import Layout, storable
 from jaxspatial.data.design import Design
 from jaxspatial.data.formula import INTERCEPT
 from jaxspatial.data.rank import check_full_rank, find_dependence
+from jaxspatial.inference.storage import pack_links
 from jaxspatial.linalg.spatial_filter import SpatialFilter
 from jaxspatial.linalg.spillover import build_spillover, solvable_range
 from jaxspatial.models.frontier.panel import SHORT_OF_SINGULAR, Panel
@@ -116,9 +117,7 @@ def constants(
         "regressors": ((*cell, "term"), on_grid(layout, regressors.to_numpy())),
     }
     if spatial is not None:
-        links = spatial.matrix.tocoo()
-        parts = {"from": links.row, "to": links.col, "value": links.data}
-        variables |= {f"link_{part}": ("link", values) for part, values in parts.items()}
+        variables |= pack_links("weights", spatial.matrix)
     times = pd.Index([0]) if layout.times is None else layout.times
     return xr.Dataset(
         variables,

@@ -77,9 +77,8 @@ def _rows(x: jax.Array, index: jax.Array) -> jax.Array:
 def _slice_ends(curvature: Any, slope: Any, depth: Any) -> tuple[jax.Array, jax.Array]:
     """Where curvature·d²/2 + slope·d reaches `depth`, in a form that allows zero curvature."""
     root = jnp.sqrt(slope**2 + 2 * curvature * depth)
-    return -2 * depth / jnp.maximum(root - slope, 1e-100), 2 * depth / jnp.maximum(
-        root + slope, 1e-100
-    )
+    low = -2 * depth / jnp.maximum(root - slope, 1e-100)
+    return low, 2 * depth / jnp.maximum(root + slope, 1e-100)
 
 
 def sweep_sites(
@@ -109,17 +108,13 @@ def sweep_sites(
         members, followers, inverse, source, itself, weight = group
         low, high, uniform = jnp.moveaxis(_rows(ends, members), 1, 0)
         rooms = jnp.where(inverse[..., None] > 0, _rows(own, followers) * inverse[..., None], 1e100)
-        room = (
-            jax.tree.reduce(jnp.minimum, list(rooms)) if len(rooms) <= 12 else rooms.min(0)
-        ) / rho
-        low = jnp.maximum(
-            jnp.maximum(low, -_rows(own, members)), jnp.where(rho < 0, room, -jnp.inf)
-        )
-        high = jnp.minimum(high, jnp.where(rho > 0, room, jnp.inf))
+        room = jax.tree.reduce(jnp.minimum, list(rooms)) if len(rooms) <= 12 else rooms.min(0)
+        low = jnp.maximum(low, -_rows(own, members))
+        low = jnp.maximum(low, jnp.where(rho < 0, room / rho, -jnp.inf))
+        high = jnp.minimum(high, jnp.where(rho > 0, room / rho, jnp.inf))
         change = low + uniform * (high - low)
-        return jnp.maximum(
-            own + (itself - rho * weight)[:, None] * _rows(change, source), 1e-300
-        ), change
+        moved = own + (itself - rho * weight)[:, None] * _rows(change, source)
+        return jnp.maximum(moved, 1e-300), change
 
     own, changes = lax.scan(move, own, colouring[:6])
     return own, _rows(changes.reshape(-1, own.shape[1]), colouring.place)

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 
 from jaxspatial.inference.nuts import Target
 from jaxspatial.inference.sampler import Arrays
@@ -69,7 +68,7 @@ def logdensity(data: Data, position: dict[str, jax.Array]) -> jax.Array:
     total += (1 - power / 2) * log_psi - squares * jnp.exp(-log_psi) / 2
     if m:
         root = _root(position["root"], m, jnp)
-        inverse = solve_triangular(root, jnp.eye(m), lower=True)
+        inverse = jax.lax.linalg.triangular_solve(root, jnp.eye(m), left_side=True, lower=True)
         total -= jnp.sum((inverse @ (prior.scale[1:, 1:] + errors.T @ errors)) * inverse) / 2
         # The Jacobian has |Var(u₂)| for γ, and a falling power for each pivot of the factor.
         total += (2 + np.arange(m + 1, 1, -1) - power) @ jnp.log(jnp.diagonal(root))

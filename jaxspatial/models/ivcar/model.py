@@ -5,7 +5,6 @@ from collections.abc import Hashable
 from functools import cached_property
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -13,13 +12,12 @@ import xarray as xr
 from scipy.linalg import block_diag
 
 from jaxspatial._errors import InputError, WeakInstrumentWarning, check_choice, warn
-from jaxspatial._precision import require_float64
 from jaxspatial.data.design import Design, build_design, with_numbers
 from jaxspatial.inference.fit import Fit
-from jaxspatial.inference.model import BayesianModel, Labels
+from jaxspatial.inference.model import ExtensibleModel, Labels
 from jaxspatial.inference.numpyro_nuts import NumPyroNuts
 from jaxspatial.inference.nuts import Nuts, Target
-from jaxspatial.inference.sampler import Sampler
+from jaxspatial.inference.sampler import Arrays, Sampler
 from jaxspatial.linalg.car import CarStructure, check_car_weights
 from jaxspatial.linalg.car_table import CarTable, build_car_table
 from jaxspatial.models.ivcar import density, likelihood, program
@@ -34,13 +32,14 @@ from jaxspatial.weights.core import Weights
 _WEAK_F = 10
 
 
-class IVCAR(BayesianModel[IVCARPosterior]):
+class IVCAR(ExtensibleModel[IVCARPosterior]):
     """Instrumental-variable regression with an intrinsic CAR effect for each unit.
 
         y = Xβ + v + u₁,    x = Zφ + u₂,    (u₁, u₂) ~ N(0, Ω),    v ~ ICAR(σ²)
 
     X holds the exogenous regressors and the endogenous x; Z holds the exogenous regressors and
     the instruments. v sums to zero on each connected component, and is N(0, σ²) on an island.
+    `logdensity` integrates v out; `numpyro_model` samples it, as the site `spatial_effects`.
 
     Args:
         formula: `"y ~ exogenous + [endogenous ~ instruments]"`. The brackets are optional.
@@ -178,31 +177,17 @@ class IVCAR(BayesianModel[IVCARPosterior]):
 
     # The posterior for other samplers
 
-    def logdensity(self, position: dict[str, jax.Array]) -> jax.Array:
-        """The log posterior density up to a constant, with v integrated out, in pure JAX.
+    def _logdensity(self) -> tuple[Any, Any]:
+        return density.logdensity, self._target.data
 
-        `position` is unconstrained, shaped like `initial_position()`. Needs 64-bit JAX.
-        """
-        require_float64("logdensity")
-        return density.logdensity(jax.tree.map(jnp.asarray, self._target.data), position)
+    def _program(self) -> tuple[Any, Any]:
+        return program.model, self._numpyro_data
 
-    def initial_position(self, seed: int = 0) -> dict[str, np.ndarray]:
-        """A random starting point for `logdensity`."""
-        positions = self._target.disperse(np.random.default_rng(seed), 1)
-        return {name: values[0] for name, values in positions.items()}
-
-    def constrain(self, position: dict[str, jax.Array]) -> dict[str, Any]:
-        """The model's variables at a position, or at a stack of them. Needs 64-bit JAX."""
-        require_float64("constrain")
+    def _constrain(self, position: dict[str, Any]) -> dict[str, Any]:
         return density.constrain(self._coordinates.units, position, jnp)
 
-    def numpyro_model(self) -> None:
-        """The same posterior as a NumPyro model, with v sampled. Needs 64-bit JAX.
-
-        The variables and `spatial_effects` are deterministic sites.
-        """
-        require_float64("numpyro_model")
-        program.model(jax.tree.map(jnp.asarray, self._numpyro_data))
+    def _positions(self, rng: np.random.Generator, chains: int) -> Arrays:
+        return self._target.disperse(rng, chains)
 
     @cached_property
     def _table(self) -> CarTable | None:

@@ -5,13 +5,13 @@ from typing import Any
 import jax
 import numpy as np
 import xarray as xr
-from scipy import sparse
 
 from jaxspatial._errors import InputError, check_count
 from jaxspatial._precision import float64
 from jaxspatial.data.design import Design
 from jaxspatial.inference.by_unit import label_draws, subsample
 from jaxspatial.inference.posterior import Posterior
+from jaxspatial.inference.storage import pack_links, unpack_links
 from jaxspatial.linalg.car import CarGraph, CarStructure
 from jaxspatial.models.ivcar.prediction import conditional_residual
 from jaxspatial.weights.core import Weights
@@ -33,13 +33,8 @@ def constants(design: Design, mean_variance: float | None) -> xr.Dataset:
         ),
     }
     if design.weights is not None:
-        links = sparse.triu(design.weights.sparse).tocoo()
-        variables |= {
-            "link_first": ("link", links.row),
-            "link_second": ("link", links.col),
-            "link_weight": ("link", links.data),
-            "mean_variance": ((), mean_variance),
-        }
+        variables |= pack_links("weights", design.weights.sparse)
+        variables["mean_variance"] = (), mean_variance
     coords = {
         "unit": design.ids.to_numpy(),
         "term": [*design.exogenous, *design.endogenous],
@@ -62,9 +57,8 @@ class IVCARPosterior(Posterior, kind="ivcar"):
     def _effects(self, draws: xr.Dataset, seed: int) -> np.ndarray:
         data = {name: values.to_numpy() for name, values in self._constants.items()}
         y, x, z = data["outcome"], data["regressors"], data["instruments"]
-        links = (data["link_weight"], (data["link_first"], data["link_second"]))
-        half = sparse.csr_array(links, shape=(len(y), len(y)))
-        graph = jax.device_put(CarStructure(Weights(half + half.T)).graph())
+        weights = Weights(unpack_links("weights", self._constants))
+        graph = jax.device_put(CarStructure(weights).graph())
 
         flat = {str(name): x.to_numpy().reshape(-1, *x.shape[2:]) for name, x in draws.items()}
         (on_x, on_z, psi), sigma2 = conditional_residual(flat), flat["sigma2_spatial"]

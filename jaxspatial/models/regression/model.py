@@ -4,7 +4,6 @@ from collections.abc import Hashable, Sequence
 from functools import cached_property, partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -18,9 +17,8 @@ from jaxspatial._errors import (
     check_probability,
     warn,
 )
-from jaxspatial._precision import require_float64
 from jaxspatial.data.design import build_design
-from jaxspatial.inference.model import BayesianModel, Labels
+from jaxspatial.inference.model import ExtensibleModel, Labels
 from jaxspatial.inference.numpyro_nuts import NumPyroNuts
 from jaxspatial.inference.nuts import Nuts, Target
 from jaxspatial.inference.sampler import Arrays, Sampler
@@ -37,7 +35,7 @@ from jaxspatial.weights.core import as_weights
 _NEAR_BOUND = 1e-3  # of a spatial parameter's range
 
 
-class SpatialRegression(BayesianModel[SpatialPosterior]):
+class SpatialRegression(ExtensibleModel[SpatialPosterior]):
     """Spatial lag and error models, for cross-sections, panels and rows nested in districts.
 
         y = φWy + Xβ + WXθ + u,    u = τWu + unit effect + ε
@@ -225,24 +223,14 @@ class SpatialRegression(BayesianModel[SpatialPosterior]):
         _ = self._proposal  # makes the log-determinants accurate wherever the posterior is
         return density.build_data(self._surface)
 
-    def logdensity(self, position: dict[str, jax.Array]) -> jax.Array:
-        """The log posterior density up to a constant, in pure JAX. Needs 64-bit JAX."""
-        require_float64("logdensity")
-        return density.logdensity(jax.tree.map(jnp.asarray, self._data), position)
+    def _logdensity(self) -> tuple[Any, Any]:
+        return density.logdensity, self._data
 
-    def initial_position(self, seed: int = 0) -> dict[str, np.ndarray]:
-        """A random starting point for `logdensity`."""
-        return {name: x[0] for name, x in self._positions(np.random.default_rng(seed), 1).items()}
+    def _program(self) -> tuple[Any, Any]:
+        return density.program, self._row_data
 
-    def constrain(self, position: dict[str, jax.Array]) -> dict[str, Any]:
-        """The model's variables at a position, or at a stack of them. Needs 64-bit JAX."""
-        require_float64("constrain")
+    def _constrain(self, position: dict[str, Any]) -> dict[str, Any]:
         return density.constrain(self._data, position, jnp)
-
-    def numpyro_model(self) -> None:
-        """The same posterior as a NumPyro model, row by row. Needs 64-bit JAX."""
-        require_float64("numpyro_model")
-        density.program(jax.tree.map(jnp.asarray, self._row_data))
 
     @cached_property
     def _row_data(self) -> density.Data:

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import sparse
 
 from jaxspatial._errors import InputError, as_list, check_choice, listing
 from jaxspatial.data.align import Layout, storable
 from jaxspatial.data.design import Design
 from jaxspatial.data.formula import INTERCEPT
 from jaxspatial.data.rank import check_full_rank
+from jaxspatial.inference.storage import pack_links, unpack_links
 from jaxspatial.linalg.spatial_filter import SpatialFilter
 from jaxspatial.models.regression.structure import Structure
 
@@ -73,9 +73,7 @@ class Problem:
             variables["row_label"] = ("row", storable(self.index.get_level_values(1)))
         for name, spatial in (("weights", self.spatial), ("error_weights", self.error)):
             if spatial is not None:
-                links = spatial.matrix.tocoo()
-                parts = {"from": links.row, "to": links.col, "value": links.data}
-                variables |= {f"{name}_{part}": (f"{name}_link", x) for part, x in parts.items()}
+                variables |= pack_links(name, spatial.matrix)
         return xr.Dataset(variables, {"unit": self.ids.to_numpy(), "term": list(self.regressors)})
 
     def describe(self) -> dict[str, Any]:
@@ -94,14 +92,8 @@ class Problem:
         units, index = data["row_unit"].to_numpy(), pd.Index(data["unit"].to_numpy().tolist())
 
         def read(name: str) -> SpatialFilter | None:
-            if f"{name}_value" not in data:
-                return None
-            rows, cols, values = (
-                data[f"{name}_{part}"].to_numpy() for part in ("from", "to", "value")
-            )
-            return SpatialFilter(
-                sparse.csr_array((values, (rows, cols)), shape=[data.sizes["unit"]] * 2)
-            )
+            matrix = unpack_links(name, data)
+            return None if matrix is None else SpatialFilter(matrix)
 
         if "row_label" in data:
             index = pd.MultiIndex.from_arrays([index[units], data["row_label"].to_numpy()])

@@ -1,0 +1,230 @@
+"""Data as people have it, in every model: the clean data's answer, or an error naming the cause."""
+
+from functools import cache
+
+import geopandas
+import numpy as np
+import pandas as pd
+import pytest
+import shapely
+from scipy import sparse
+from support import archipelago
+
+import jaxspatial as js
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(bound|skewed)", "ignore:The chains may not")
+
+GRAPH = archipelago(5)  # an island first, four components, and two more islands
+NUMBERS = 990 + 7 * np.arange(GRAPH.n)  # 997 sorts after 1004 as text
+W = GRAPH.with_ids([f"{number:05}" for number in NUMBERS])
+
+
+def make_panel():
+    rng, shape = np.random.default_rng(0), (W.n, 3)
+    a, z, e = rng.integers(-64, 65, (3, *shape)) / 32  # exact in float32
+    x, flag = 2 * z + e, rng.random(shape) < 0.5
+    y = 1 + a - x + flag + e + rng.exponential(2, shape) + rng.standard_normal((W.n, 1))
+    columns = {"y": y, "a": a, "x": x, "z": z, "flag": 1.0 * flag}
+    index = pd.MultiIndex.from_product([W.ids, [8, 9, 10]], names=["id", "year"])
+    return pd.DataFrame({k: v.ravel() for k, v in columns.items()}, index).reset_index()
+
+
+PANEL = make_panel()
+
+
+def first_year(data):
+    return data[data["year"].astype(str).str.strip() == "8"]
+
+
+def short_run(model):
+    """The same seed and equal inputs give equal draws, so a few of them compare two models."""
+    return model.sample(4, warmup=0, chains=2, thin=1)["beta"].mean(("chain", "draw")).to_series()
+
+
+def ivcar(terms, data, **options):
+    return short_run(js.IVCAR(f"y ~ {terms} + [x ~ z]", first_year(data), **options))
+
+
+def regression(terms, data, **options):
+    return js.SpatialRegression(f"y ~ {terms} + x", data, **options).fit().params
+
+
+MODELS = {
+    "ivcar": ivcar,
+    "cross-section": lambda t, d, **o: regression(t, first_year(d), error=True, **o),
+    "nested": lambda t, d, **o: regression(t, d, effects="random", **o),
+    "panel": lambda t, d, **o: regression(t, d, effects="fixed", time="year", **o),
+    "frontier": lambda t, d, **o: short_run(
+        js.SpatialFrontier(f"y ~ {t} + x", d, time="year", **o)
+    ),
+    "distance": lambda t, d, **o: (
+        js.MinimumDistancePanel(f"y ~ {t} + x", d, time="year", **o).fit().params
+    ),
+}
+every_model = pytest.mark.parametrize("name", MODELS)
+
+
+def estimate(name, data=PANEL, terms="a + flag", weights=W, **options):
+    result = MODELS[name](terms, data, weights=weights, unit="id", **options)
+    return result[~result.index.str.startswith("Intercept")].to_numpy()
+
+
+@cache
+def clean(name):
+    return estimate(name)
+
+
+def sometimes(column, change):
+    """Every other row is changed, so that one unit has both spellings."""
+    return column.astype(object).where(np.arange(len(column)) % 2 == 0, change(column))
+
+
+IDS = PANEL["id"]
+HARMLESS = {
+    "rows shuffled": PANEL.sample(frac=1, random_state=0),
+    "a repeated index": PANEL.set_axis(PANEL["year"].to_numpy()),
+    "ids in the index": PANEL.set_index("id"),
+    "integer ids": PANEL.assign(id=IDS.astype(int)),
+    "float ids": PANEL.assign(id=IDS.astype(float)),
+    "ids sorted as text": PANEL.assign(id=IDS.str.lstrip("0")).sort_values("id"),
+    "ids spelled two ways": PANEL.assign(id=sometimes(IDS, lambda ids: ids.astype(float))),
+    "stray spaces in ids": PANEL.assign(id=sometimes(IDS, lambda ids: " " + ids + "\xa0")),
+    "times as text": PANEL.assign(year=sometimes(PANEL["year"], lambda t: t.astype(str) + " ")),
+    "categorical": PANEL.astype({"id": "category", "year": "category", "flag": "category"}),
+    "boolean": PANEL.astype({"flag": bool}),
+    "text categories": PANEL.assign(
+        flag=sometimes(PANEL["flag"].map({0: "no", 1: "yes"}), lambda words: words + " ")
+    ),
+    "nullable": PANEL.astype({"flag": bool}).convert_dtypes(),
+    "Arrow": PANEL.astype({"flag": bool}).convert_dtypes(dtype_backend="pyarrow"),
+    "float32": PANEL.astype(dict.fromkeys(["a", "x", "z"], "float32")),
+    "GeoDataFrame": geopandas.GeoDataFrame(PANEL, geometry=shapely.points(PANEL[["a", "x"]])),
+}
+
+
+@every_model
+@pytest.mark.parametrize("case", HARMLESS)
+def test_these_change_nothing(name, case):
+    np.testing.assert_allclose(estimate(name, HARMLESS[case]), clean(name), rtol=1e-5, atol=1e-8)
+
+
+@every_model
+def test_names_with_spaces_and_accents(name):
+    data = PANEL.rename(columns={"a": "prix (€) réel", "flag": "año"})
+    np.testing.assert_allclose(estimate(name, data, "`prix (€) réel` + I(año)"), clean(name))
+
+
+@every_model
+@pytest.mark.parametrize("level", [0, 1e7])
+def test_scales_and_a_large_mean(name, level):
+    data = PANEL.assign(a=PANEL["a"] * 1e-6, flag=(PANEL["flag"] + level) * 1e9)
+    ours = estimate(name, data) * np.r_[1e-6, 1e9, np.ones(len(clean(name)) - 2)]
+    np.testing.assert_allclose(ours, clean(name), rtol=1e-4, atol=1e-7)
+
+
+@every_model
+def test_a_subset_of_regions_and_missing_values(name):
+    gone = IDS.isin(W.ids[[0, 7]])
+    with pytest.raises(js.InputError, match=r"without a row: '00990', '01039'.*weights\.subset"):
+        estimate(name, PANEL[~gone])
+    gaps = PANEL.assign(a=PANEL["a"].astype("Float64").mask(gone))
+    with pytest.raises(js.InputError, match=r"missing in column 'a'.*00990.*missing='drop'"):
+        estimate(name, gaps)
+    subset = estimate(name, PANEL[~gone], weights=W.subset(IDS[~gone].unique()))
+    np.testing.assert_allclose(estimate(name, gaps, missing="drop"), subset)
+
+
+@every_model
+@pytest.mark.parametrize(
+    ("data", "terms", "message"),
+    [
+        (PANEL.astype({"a": str}), "a", "'a' holds numbers stored as text"),
+        (PANEL.assign(a=PANEL["a"].astype(str).str.replace(".", ",")), "a", "stored as text"),
+        (PANEL.assign(other=1 - PANEL["flag"]), "flag + other", "'other' is collinear with"),
+    ],
+    ids=["text", "decimal commas", "all the dummies"],
+)
+def test_these_are_refused(name, data, terms, message):
+    with pytest.raises(js.InputError, match=message):
+        estimate(name, data, terms)
+
+
+@every_model
+def test_an_id_that_could_be_two_units(name):
+    with pytest.raises(js.InputError, match="could mean any of '00990', '990'"):
+        data = PANEL.assign(id=IDS.astype(int))
+        estimate(name, data, weights=W.with_ids([*W.ids[:-1], "990"]))
+
+
+@every_model
+def test_self_links(name):
+    looped = js.Weights(W.sparse + sparse.eye_array(W.n), W.ids)
+    refuses = name in ("ivcar", "frontier", "distance")
+    expect = (
+        pytest.raises(js.InputError, match="without_self_links")
+        if refuses
+        else pytest.warns(match="without_self_links")
+    )
+    with expect:
+        estimate(name, weights=looped)
+
+
+@every_model
+def test_nearest_neighbours_and_standardised_weights(name):
+    nearest = js.Weights.knn(np.random.default_rng(0).random((W.n, 2)), 3, ids=W.ids)
+    if name == "ivcar":
+        for weights, advice in ((nearest, "Symmetrise them"), (W.row_standardized(), "binary")):
+            with pytest.raises(js.InputError, match=advice):
+                estimate(name, weights=weights)
+    elif name == "frontier":  # its sweep follows the order of the weights
+        np.testing.assert_allclose(estimate(name, weights=W.row_standardized()), clean(name), 1e-5)
+    else:
+        reordered = nearest.row_standardized().subset(W.ids[::-1])
+        np.testing.assert_allclose(
+            estimate(name, weights=reordered), estimate(name, weights=nearest), 1e-5
+        )
+
+
+def test_ids_of_a_panel_without_weights():
+    def fit(data):
+        return estimate("panel", data, weights=None, lag=False)
+
+    np.testing.assert_allclose(fit(HARMLESS["stray spaces in ids"]), fit(PANEL))
+    with pytest.raises(js.InputError, match="read alike"):
+        fit(HARMLESS["ids spelled two ways"])
+
+
+def costs(data, prices=("p1", "p2"), **options):
+    columns = {"prices": list(prices), "quantities": ["x1", "x2"], "output": "q", "time": "t"}
+    fit = js.CostSystem(data, **columns, **options).fit()
+    return fit.elasticities().to_numpy()
+
+
+def cost_data():
+    rng = np.random.default_rng(0)
+    p1, p2, q = rng.integers(32, 128, (3, 60)) / 64
+    x1, x2 = q * (1 + np.sqrt([p2 / p1, p1 / p2]) + rng.normal(0, 0.05, (2, 60)))
+    return pd.DataFrame({"p1": p1, "p2": p2, "q": q, "t": np.arange(60), "x1": x1, "x2": x2})
+
+
+COSTS = cost_data()
+
+
+@pytest.mark.parametrize("form", ["generalized_leontief", "translog"])
+def test_a_cost_system(form):
+    expected = costs(COSTS, form=form)
+    rescaled = COSTS * [1e-6, 1, 1e9, 1, 1e6, 1] + [0, 0, 0, 1960, 0, 0]
+    regular = (costs(data, form=form, region="observations") for data in (rescaled, COSTS))
+    np.testing.assert_allclose(*regular, rtol=1e-4)
+    for data in (
+        COSTS[::-1].convert_dtypes(dtype_backend="pyarrow"),
+        COSTS.convert_dtypes().astype({"p1": "float32"}).set_axis([0, 1] * 30),
+        rescaled,
+    ):
+        np.testing.assert_allclose(costs(data, form=form), expected, rtol=1e-4)
+    renamed = COSTS.rename(columns={"p1": "prix réel"})
+    np.testing.assert_allclose(costs(renamed, ["prix réel", "p2"], form=form), expected)
+    gap = COSTS.assign(q=COSTS["q"].mask(COSTS["t"] == 0))
+    np.testing.assert_allclose(costs(gap, missing="drop", form=form), costs(COSTS[1:], form=form))
+    with pytest.raises(js.InputError, match="stored as text"):
+        costs(COSTS.astype({"q": str}))

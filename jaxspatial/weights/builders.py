@@ -133,6 +133,28 @@ def knn(coords: Any, k: int, ids: Iterable[Any] | str | None, lonlat: bool | Non
     return from_links(np.repeat(order, k), order[nearest].ravel(), 1.0, n), labels
 
 
+def _reach_of_share(tree: Any, share: float, advice: str) -> float:
+    """A distance a little beyond a quantile of all pairs' distances, guessed from random pairs."""
+    n, rng = tree.n, np.random.default_rng(0)
+    pairs = n * (n - 1) // 2
+    needed = min(int(share * (pairs - 1)) + 2, pairs)
+    check_fits(2 * needed * BYTES_PER_LINK, f"The nearest {needed:,} pairs", advice)
+    first = rng.integers(n, size=20 * n)
+    second = (first + rng.integers(1, n, size=len(first))) % n
+    sample = np.sort(np.linalg.norm(tree.data[first] - tree.data[second], axis=1))
+    rank = share * len(sample)
+    while (rank := rank + 4 * math.sqrt(rank) + 4) < len(sample):
+        if tree.count_neighbors(tree, sample[int(rank)]) >= n + 2 * needed:
+            return float(sample[int(rank)])
+    return float(np.linalg.norm(tree.maxes - tree.mins))
+
+
+def _quantiles(nearest: np.ndarray, n: int, shares: tuple[float, float]) -> np.ndarray:
+    """Quantiles of the distances of all pairs of n points, given enough of the shortest."""
+    positions = np.array(shares) * (n * (n - 1) // 2 - 1)
+    return np.interp(positions, np.arange(len(nearest)), np.sort(nearest))
+
+
 def distance_band(
     coords: Any,
     lower: float,
@@ -140,6 +162,7 @@ def distance_band(
     power: float,
     ids: Iterable[Any] | str | None,
     lonlat: bool | None,
+    quantiles: bool,
 ) -> Built:
     """Links between points from `lower` to `upper` apart, weighted by distance^-power."""
     from scipy.spatial import KDTree
@@ -147,20 +170,28 @@ def distance_band(
     points, labels, spherical = _points(coords, ids, lonlat)
     if not 0 <= lower <= upper:
         raise InputError(f"A band needs 0 <= lower <= upper, not lower={lower}, upper={upper}.")
-    diameter = 2 * EARTH_RADIUS_KM
-    reach = diameter * np.sin(min(upper / diameter, np.pi / 2)) if spherical else upper
+    check_choice("quantiles", quantiles, (True, False))
+    if quantiles and upper > 1:
+        raise InputError(f"Quantiles lie from 0 to 1, such as 0.25 and 0.75, but upper={upper}.")
+    tree, diameter = KDTree(points), 2 * EARTH_RADIUS_KM
+    advice = "Lower `upper`, or use Weights.knn."
+    if quantiles:
+        reach = _reach_of_share(tree, upper, advice)
+    else:
+        reach = diameter * np.sin(min(upper / diameter, np.pi / 2)) if spherical else upper
     reach *= 1 + _SLACK
-    tree = KDTree(points)
     check_fits(
         tree.count_neighbors(tree, reach) * BYTES_PER_LINK,
-        f"The pairs within {upper:g} of each other",
-        "Lower `upper`, or use Weights.knn.",
+        f"The pairs within {'quantile ' * quantiles}{upper:g} of each other",
+        advice,
     )
     first, second = tree.query_pairs(reach, output_type="ndarray").T
     distance = np.linalg.norm(points[first] - points[second], axis=1)
     if spherical:
         distance = diameter * np.arcsin(np.minimum(distance / diameter, 1))
-    keep = distance >= lower * (1 - _SLACK)
+    if quantiles:
+        lower, upper = _quantiles(distance, len(points), (lower, upper))
+    keep = (distance >= lower * (1 - _SLACK)) & (distance <= upper * (1 + _SLACK))
     first, second, distance = first[keep], second[keep], distance[keep]
     if power > 0 and (distance == 0).any():
         shared = np.union1d(first[distance == 0], second[distance == 0])

@@ -116,15 +116,19 @@ class Weights:
         lower: float,
         upper: float,
         *,
+        quantiles: bool = False,
         power: float = 0.0,
         ids: Iterable[Any] | str | None = None,
         lonlat: bool | None = None,
     ) -> "Weights":
         """Link units whose distance d has lower <= d <= upper, with weight d^-power.
 
+        With `quantiles=True` the limits are quantiles of the distances between all pairs, so that
+        0.25 and 0.75 link the middle half of them.
+
         `coords`, `ids` and `lonlat` are as in `knn`. Great-circle distances are in kilometres.
         """
-        return cls(*builders.distance_band(coords, lower, upper, power, ids, lonlat))
+        return cls(*builders.distance_band(coords, lower, upper, power, ids, lonlat, quantiles))
 
     @classmethod
     def contiguity(

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import geopandas
 import libpysal
 import numpy as np
@@ -62,6 +64,40 @@ def test_distance_band_matches_brute_force(cloud):
     inside = (distance >= lower) & (distance <= upper)
     w = js.Weights.distance_band(points, lower, upper, power=1, lonlat=lonlat)
     np.testing.assert_allclose(dense(w), inside / np.where(inside, distance, 1), rtol=1e-9)
+
+
+@pytest.mark.parametrize("shares", [(0.25, 0.75), (0, 0.01), (0.9, 1), (0, 0)])
+def test_a_quantile_band_matches_brute_force(cloud, shares):
+    points, distance, lonlat = cloud
+    pairs = np.triu_indices(len(points), 1)
+    lower, upper = np.quantile(distance[pairs], shares)
+    w = js.Weights.distance_band(points, *shares, quantiles=True, lonlat=lonlat)
+    assert w.is_symmetric and not dense(w).diagonal().any()
+    inside = (distance[pairs] >= lower) & (distance[pairs] <= upper)
+    np.testing.assert_array_equal(dense(w)[pairs], inside)
+
+
+def test_a_quantile_band_keeps_ties_and_copes_with_shared_locations():
+    grid = 0.1 * np.indices((6, 6)).reshape(2, -1).T
+    assert js.Weights.distance_band(grid, 0.01, 0.02, quantiles=True) == js.Weights.lattice(6, 6)
+    twins = js.Weights.distance_band(np.repeat(grid, 2, axis=0), 0, 0.01, quantiles=True)
+    assert (twins.cardinalities == 1).all()
+    assert js.Weights.distance_band(grid[:2], 0.25, 0.75, quantiles=True).n_links == 2
+
+
+def test_a_quantile_band_on_a_large_map_holds_only_the_near_pairs():
+    n, rng = 20_000, np.random.default_rng(0)
+    points = rng.standard_normal((n, 2)) * rng.choice([0.05, 1], (n, 1))
+    tracemalloc.start()
+    w = js.Weights.distance_band(points, 1e-4, 4e-4, quantiles=True)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert w.n_links == pytest.approx(3e-4 * n * (n - 1), abs=2)
+    assert peak < n * n / 8
+    with pytest.raises(js.InputError, match="Lower `upper`"):
+        js.Weights.distance_band(rng.random((500_000, 2)), 0.25, 0.75, quantiles=True)
+    with pytest.raises(js.InputError, match="Quantiles lie from 0 to 1"):
+        js.Weights.distance_band(points, 25, 75, quantiles=True)
 
 
 def test_band_keeps_pairs_on_its_edge():

@@ -7,8 +7,8 @@ import pandas as pd
 from scipy import sparse
 
 from jaxspatial._errors import InputError
+from jaxspatial.inference.residual_tests import heteroskedasticity, remaining_error
 from jaxspatial.inference.residuals import ResidualView
-from jaxspatial.linalg.probes import probes
 from jaxspatial.stats.common import chi_squared_test, normal_test
 
 
@@ -74,15 +74,10 @@ def lm_tests(fit: Any) -> pd.DataFrame:
     w, e = _matrix(view, "lm_tests"), view.errors
     if w.diagonal().any():
         raise InputError("The LM tests allow no self-links. Fit with weights.without_self_links().")
-    trace, error_score = w.multiply(w + w.T).sum(), e @ (w @ e) / view.sigma2
     if view.lag is not None:
-        spatial_filter, rho, variance = view.lag
-        lu, both = spatial_filter.lu(rho), w + w.T
-        overlap = sum(
-            np.sum((both @ z) * (w @ lu.solve(z) - w @ z)) for z in probes(len(e), 3_000_000)
-        )
-        tests = {"error": error_score**2 / (trace - (trace + overlap) ** 2 * variance)}
+        tests = {"error": remaining_error(e, view.sigma2, *view.lag)}
     else:
+        trace, error_score = w.multiply(w + w.T).sum(), e @ (w @ e) / view.sigma2
         basis, lagged = np.linalg.qr(view.design)[0], w @ view.trend
         extra = np.sum((lagged - basis @ (basis.T @ lagged)) ** 2) / view.sigma2
         lag_score, whole = e @ (w @ view.outcome) / view.sigma2, trace + extra
@@ -106,14 +101,7 @@ def breusch_pagan(fit: Any, *, studentize: bool = True) -> pd.Series:
     not assume normal errors.
     """
     view = _view(fit, "breusch_pagan", ("cross-section", "nested"))
-    x = view.design - view.design.mean(axis=0)
-    lengths = np.linalg.norm(x, axis=0)
-    varies = lengths > 1e-12 * np.linalg.norm(view.design, axis=0)
-    if not varies.any():
+    statistic, df = heteroskedasticity(view.errors, view.design, studentize)
+    if df == 0:
         raise InputError("breusch_pagan needs a regressor besides the intercept.")
-    excess = view.errors**2 / np.mean(view.errors**2) - 1
-    coefficients, _, df, _ = np.linalg.lstsq(x := x[:, varies] / lengths[varies], excess, 1e-9)
-    explained = np.sum((x @ coefficients) ** 2)
-    return chi_squared_test(
-        "Breusch–Pagan", explained / (np.mean(excess**2) if studentize else 2), int(df)
-    )
+    return chi_squared_test("Breusch–Pagan", statistic, df)

@@ -1,0 +1,1 @@
+"""Spatial lag panels, fitted period by period and pooled by minimum distance."""

@@ -1,0 +1,125 @@
+"""G = W(I − ρW)⁻¹ at each period's ρ, and the quadratic forms made from it.
+
+Wy = GXβ + Gε, so ρ's score holds a quadratic form ε′Cε. Here C = M(S − gI)M, where S is G's
+symmetric part, M removes any chosen regressors, and g makes the trace zero.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxspatial.linalg.multipliers import mean_own_lag
+from jaxspatial.linalg.probes import EXACT_LIMIT, probes
+from jaxspatial.linalg.spatial_filter import SpatialFilter
+
+_PROBE_ENTRIES = 1_000_000
+_FEWEST_PROBES = 32
+
+
+class Traces(NamedTuple):
+    """Summaries of every period's C."""
+
+    products: np.ndarray  # tr(CₜCᵣ): (period, period)
+    diagonals: np.ndarray  # (period, unit)
+    diagonal_products: np.ndarray  # the diagonals' share of `products`
+
+
+def _dense(spatial: SpatialFilter, rho: np.ndarray) -> np.ndarray:
+    """G at each ρ. Among several, one eigendecomposition is cheaper than a solve for each."""
+    if spatial.twin is None or len(rho) < 4:
+        w = spatial.matrix.toarray()
+        return np.linalg.solve(np.eye(spatial.n) - rho[:, None, None] * w, w)
+    values, vectors = np.linalg.eigh(spatial.twin.matrix.toarray())
+    root, spectra = spatial.twin.root, values / (1 - rho[:, None] * values)
+    return (vectors / root[:, None] * spectra[:, None, :]) @ (vectors.T * root)
+
+
+class Feedback:
+    """Dense for a small W, and otherwise one sparse factorization for each distinct ρ.
+
+    `removed` has shape (period, unit, column), and is an orthonormal basis of what M removes,
+    padded with zeros.
+    """
+
+    def __init__(self, spatial: SpatialFilter, rho: np.ndarray, removed: np.ndarray) -> None:
+        self._matrix, self._n, self._removed = spatial.matrix, spatial.n, removed
+        distinct, self._which = np.unique(rho, return_inverse=True)
+        self._count = len(distinct)
+        if spatial.n <= EXACT_LIMIT:
+            self._dense, self._factors = _dense(spatial, distinct), []
+            trace = np.trace(self._dense, axis1=1, axis2=2)
+        else:
+            self._factors = [spatial.lu(value) for value in distinct]
+            trace = spatial.n * mean_own_lag(spatial, distinct)
+        # With Q = `removed`, C = S − gI − QV′ − VQ′.
+        images = self._each_symmetric(removed)
+        lost = np.sum(removed * images, axis=(1, 2))
+        rank = spatial.n - np.sum(removed**2, axis=(1, 2))
+        self.shift = (trace[self._which] - lost) / rank  # g
+        images -= self.shift[:, None, None] * removed
+        self._partner = images - removed @ (removed.swapaxes(1, 2) @ images) / 2  # V
+
+    def _forward(self, k: int, z: np.ndarray) -> np.ndarray:
+        return self._matrix @ self._factors[k].solve(z) if self._factors else self._dense[k] @ z
+
+    def _backward(self, k: int, z: np.ndarray) -> np.ndarray:
+        if self._factors:
+            return self._factors[k].solve(self._matrix.T @ z, "T")
+        return self._dense[k].T @ z
+
+    def _symmetric(self, k: int, z: np.ndarray) -> np.ndarray:
+        return (self._forward(k, z) + self._backward(k, z)) / 2
+
+    def _each_symmetric(self, z: np.ndarray) -> np.ndarray:
+        if z.size == 0:
+            return z.copy()
+        return np.array([self._symmetric(k, part) for k, part in zip(self._which, z, strict=True)])
+
+    def _centre(self, images: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Turn each period's Sz into Cz, in place."""
+        images -= self.shift[:, None, None] * z
+        if self._removed.size:
+            left = np.dstack([self._removed, self._partner])
+            images -= left @ (np.dstack([self._partner, self._removed]).swapaxes(1, 2) @ z)
+        return images
+
+    def times(self, vectors: np.ndarray) -> np.ndarray:
+        """Each period's G times its own vector."""
+        return np.array([self._forward(k, v) for k, v in zip(self._which, vectors, strict=True)])
+
+    def quadratic(self, vectors: np.ndarray) -> np.ndarray:
+        """v′Cv for each period's own vector."""
+        z = vectors[:, :, None]
+        return np.sum(z * self._centre(self._each_symmetric(z), z), axis=(1, 2))
+
+    def _probes(self) -> Iterator[np.ndarray]:
+        return probes(self._n, max(_PROBE_ENTRIES, _FEWEST_PROBES * self._n))
+
+    def traces(self) -> Traces:
+        """Exact for a small W, and otherwise estimated from seeded random probes."""
+        periods, used = len(self._which), 0
+        products, diagonals = np.zeros((periods, periods)), np.zeros((periods, self._n))
+        for z in self._probes():
+            if self._factors:
+                images = np.array([self._symmetric(k, z) for k in range(self._count)])
+            else:
+                images = (self._dense + self._dense.swapaxes(1, 2)) / 2
+            images = self._centre(images[self._which], z)
+            flat = images.reshape(periods, -1)
+            products += flat @ flat.T
+            diagonals += np.einsum("tij,ij->ti", images, z)
+            used += z.shape[1]
+        on_diagonal = diagonals @ diagonals.T
+        if self._factors:  # take out what the probes' noise adds to a sum of squares
+            on_diagonal -= (products - on_diagonal) / (used - 1)
+        return Traces(products, diagonals, on_diagonal)
+
+    def trace_of_square(self) -> np.ndarray:
+        """Each period's tr(G²)."""
+        totals = np.zeros(self._count)
+        for z in self._probes():
+            totals += [
+                np.sum(self._forward(k, z) * self._backward(k, z)) for k in range(self._count)
+            ]
+        return totals[self._which]

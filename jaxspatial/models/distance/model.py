@@ -1,0 +1,125 @@
+"""The `MinimumDistancePanel` class."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxspatial._errors import InputError, check_choice, listing, warn
+from jaxspatial.data.design import build_design
+from jaxspatial.linalg.spatial_filter import make_filter
+from jaxspatial.models.distance import second_stage
+from jaxspatial.models.distance.first_stage import fit_periods
+from jaxspatial.models.distance.panel import build_panel
+from jaxspatial.models.distance.restrictions import build_restriction
+from jaxspatial.models.distance.results import MinimumDistanceFit
+
+_NEAR_BOUND = 1e-3  # of ρ's range
+_COVARIANCES = {
+    "closed_form": "in closed form, with small-sample corrections",
+    "uncorrected": "in closed form, without small-sample corrections",
+    "outer_product": "from outer products of the units' scores",
+}
+
+
+class MinimumDistancePanel:
+    """A spatial lag model for each period of a balanced panel, pooled by minimum distance.
+
+        yₜ = ρₜWyₜ + Xₜβₜ + εₜ
+
+    A unit's errors may be skewed, and may have any covariance over time. Units' errors are
+    independent of each other and of X. The estimator follows Azomahou.
+
+    Args:
+        data: A long table with a row for each unit and period, in any order.
+        unit: The column of ids that joins rows to the weights.
+        time: The column of periods: integers, dates or labels.
+        standardize: Whether to row-standardise the weights.
+        missing: "drop" leaves out rows with missing values. What remains must be balanced.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: pd.DataFrame,
+        *,
+        weights: Any,
+        unit: Hashable,
+        time: Hashable,
+        standardize: bool = True,
+        missing: str = "raise",
+    ) -> None:
+        check_choice("standardize", standardize, (True, False))
+        if weights is None or time is None:
+            raise InputError("MinimumDistancePanel needs weights=, and time= with a column's name.")
+        design = build_design(formula, data, weights, unit, missing, time=time, instrumented=False)
+        design.layout.check_balanced("MinimumDistancePanel")
+        assert design.weights is not None
+        self._panel = panel = build_panel(design, make_filter(design.weights, standardize))
+        self._title = f"MinimumDistancePanel({formula})"
+        self._notes = [
+            *design.notes,
+            f"Weights are {'row-standardised' if standardize else 'used as given'}; "
+            f"{len(panel.ids):,} units over {len(panel.times):,} periods; "
+            f"islands: {len(design.weights.islands):,}.",
+        ]
+        if panel.spatial.matrix.diagonal().any():
+            self._notes.append("The weights have self-links, so there is no LM error test.")
+            warn(f"{self._notes[-1]} weights.without_self_links() removes them.")
+
+    def fit(
+        self, restriction: Any = "common_slopes", *, covariance: str = "closed_form"
+    ) -> MinimumDistanceFit:
+        """Fit each period by quasi-maximum likelihood, then impose a restriction across them.
+
+        Args:
+            restriction: "common_slopes" shares everything but the intercept, "equal" shares that
+                too, and None nothing. A list may mix these with names of coefficients to share,
+                and with equations `({"x1": 1, "x2[1970]": -1}, value)`. An equation that names a
+                coefficient without a period holds in every period.
+            covariance: "closed_form", which is corrected for small samples; "uncorrected", plain
+                GLS on the periods' estimates; or "outer_product", as in the paper.
+        """
+        check_choice("covariance", covariance, tuple(_COVARIANCES))
+        panel = self._panel
+        restricted = build_restriction(restriction, panel)
+        second_stage.check_size(panel, restricted, covariance)
+        if restricted.df == 0 and covariance == "closed_form":
+            covariance = "uncorrected"
+        first, expansion = fit_periods(panel)
+        pooled = second_stage.pool(panel, expansion, restricted, covariance)
+        notes = [
+            *self._notes,
+            f"The covariance across periods is {_COVARIANCES[covariance]}.",
+            *self._bound_notes("The periods' own", expansion.coefficients[:, -1]),
+        ]
+        if restricted.df > 0:
+            notes += self._bound_notes("The restricted", pooled.params[restricted.places[:, -1]])
+        return MinimumDistanceFit(
+            panel,
+            first,
+            restricted,
+            pooled,
+            title=self._title,
+            method=f"minimum distance with {restricted.description}",
+            notes=notes,
+        )
+
+    def _bound_notes(self, whose: str, rho: np.ndarray) -> list[str]:
+        """Warn of periods in which ρ is at an end of its range, or beyond it."""
+        low, high = self._panel.spatial.bounds
+        outside = np.minimum(rho - low, high - rho) < _NEAR_BOUND * (high - low)
+        if not outside.any():
+            return []
+        note = (
+            f"{whose} rho_lag reaches a bound of ({low:.4f}, {high:.4f}) in "
+            f"{listing(self._panel.times[outside])}. Standard errors and tests are unreliable; "
+            "look for an omitted trend."
+        )
+        warn(note)
+        return [note]
+
+    def __repr__(self) -> str:
+        panel = self._panel
+        return f"{self._title} on {len(panel.ids):,} units and {len(panel.times):,} periods"

@@ -1,0 +1,111 @@
+"""The result of a minimum distance fit."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from jaxspatial._errors import InputError, check_choice
+from jaxspatial.inference.fit import Fit, estimates_table
+from jaxspatial.inference.residual_tests import heteroskedasticity, remaining_error
+from jaxspatial.models.distance.elasticities import at_means
+from jaxspatial.models.distance.first_stage import FirstStage
+from jaxspatial.models.distance.panel import Panel
+from jaxspatial.models.distance.restrictions import Restriction
+from jaxspatial.models.distance.second_stage import Pooled
+
+
+class MinimumDistanceFit(Fit):
+    """Restricted coefficients of a spatial lag panel, with the periods' own fits behind them.
+
+    A coefficient that the periods do not share has an entry for each, such as "Intercept[1970]".
+    """
+
+    def __init__(
+        self,
+        panel: Panel,
+        first: FirstStage,
+        restriction: Restriction,
+        pooled: Pooled,
+        **details: Any,
+    ) -> None:
+        params = pd.Series(pooled.params, restriction.labels)
+        super().__init__(params, pooled.cov, outcome=panel.outcome.ravel(), **details)
+        self._panel, self._first, self._places = panel, first, restriction.places
+        self._distance, self._df = pooled.distance, restriction.df
+        if self._df:
+            self._notes += (
+                f"Specification test: chi-squared({self._df}) = {self._distance:,.2f}, "
+                f"p = {self.specification_test()['p_value']:.3g}.",
+            )
+
+    def specification_test(self) -> pd.Series:
+        """The minimised distance, which is chi-squared if the restrictions hold."""
+        if self._df == 0:
+            raise InputError("This fit restricts nothing. Pass restriction= to fit() to test one.")
+        return pd.Series(
+            [self._distance, self._df, chdtrc(self._df, self._distance)],
+            ["statistic", "df", "p_value"],
+            name="minimum distance",
+        )
+
+    def by_period(self) -> pd.DataFrame:
+        """Each period's own fit and diagnostics, a row for each.
+
+        The columns come in four groups. "estimate" and "se" hold the terms, `rho_lag` and
+        `sigma2`. "statistic" and "p_value" hold `lm_error` and Koenker's `breusch_pagan`, and
+        "statistic" also `loglik`. The first test is NaN with self-links, and the second without
+        a regressor.
+        """
+        return pd.concat({**self._separate(), **self._diagnostics}, axis=1).copy()
+
+    def elasticities(self, *, total: bool = False, prob: float = 0.95) -> pd.DataFrame:
+        """Elasticities at each period's means, by (time, term), taking those means as given.
+
+        For a term x it is β·mean(x)/mean(y), and for `rho_lag` x is Wy. A term or outcome written
+        as `np.log(v)` gives the elasticity in v, so that in a log-log model it is β.
+
+        Args:
+            total: Include the feedback through neighbours when x rises in every unit.
+        """
+        check_choice("total", total, (True, False))
+        places = self._places
+        blocks = self._cov[places[:, :, None], places[:, None, :]]
+        coefficients = self._params.to_numpy()[places]
+        return estimates_table(*at_means(self._panel, coefficients, blocks, total), prob)
+
+    def _separate(self) -> dict[str, pd.DataFrame]:
+        """The periods' own estimates and standard errors, as time × parameter."""
+        labels = self._panel.times, [*self._panel.names, "sigma2"]
+        return {
+            "estimate": pd.DataFrame(self._first.estimates, *labels),
+            "se": pd.DataFrame(self._first.se, *labels),
+        }
+
+    def _restricted(self) -> dict[str, pd.DataFrame]:
+        """The same for the restricted coefficients."""
+        labels = self._panel.times, self._panel.names
+        return {
+            "estimate": pd.DataFrame(self._params.to_numpy()[self._places], *labels),
+            "se": pd.DataFrame(self.bse.to_numpy()[self._places], *labels),
+        }
+
+    @cached_property
+    def _diagnostics(self) -> dict[str, pd.DataFrame]:
+        panel, first, spatial = self._panel, self._first, self._panel.spatial
+        errors = panel.errors(first.estimates[:, :-1])
+        lm = np.full(len(errors), np.nan)
+        if not spatial.matrix.diagonal().any():
+            for t, (rho, sigma2) in enumerate(first.estimates[:, -2:]):
+                lm[t] = remaining_error(errors[t], sigma2, spatial, rho, first.se[t, -2] ** 2)
+        bp, df = np.transpose(
+            [heteroskedasticity(e, x, True) for e, x in zip(errors, panel.regressors, strict=True)]
+        )
+        statistics = {"loglik": first.loglik, "lm_error": lm, "breusch_pagan": bp}
+        p_values = {"lm_error": chdtrc(1, lm), "breusch_pagan": chdtrc(df, bp)}
+        return {
+            "statistic": pd.DataFrame(statistics, panel.times),
+            "p_value": pd.DataFrame(p_values, panel.times),
+        }

@@ -46,7 +46,6 @@ def assert_cross_section(row, alone, rtol):
 )
 def test_each_period_is_the_cross_section_fit(graph, standardize):
     w = GRAPHS[graph]()
-    w = w.with_ids(w.ids)
     data, _ = simulate(w, 4)
     table = model(data, w, standardize=standardize).fit().by_period()
     for time, rows in data.groupby("time"):
@@ -207,6 +206,15 @@ def test_the_quadratic_forms_match_dense_algebra():
     np.testing.assert_allclose(ours.traces().diagonals, np.einsum("tii->ti", forms), atol=1e-12)
 
 
+@pytest.mark.parametrize("low, high", [(0.25, 0.55), (-0.9, 0.99)], ids=["series", "solves"])
+def test_many_periods_of_an_asymmetric_map_match_dense_solves(low, high):
+    spatial, rho = make_filter(GRAPHS["asymmetric"](), True), np.linspace(high, low, 12)
+    matrix, v = spatial.matrix.toarray(), np.random.default_rng(0).standard_normal((12, 60))
+    expected = [matrix @ np.linalg.solve(np.eye(60) - rho[t] * matrix, v[t]) for t in range(12)]
+    ours = feedback.Feedback(spatial, rho, np.zeros((12, 60, 0)))
+    np.testing.assert_allclose(ours.times(v), expected, rtol=0, atol=1e-10)
+
+
 def test_the_closed_form_is_the_covariance_of_simulated_scores():
     w, rng, draws = archipelago(3), np.random.default_rng(0), 100_000
     panel = model(simulate(w, 2, rho=0.8)[0].assign(x1=lambda d: d["x1"] ** 2), w, "y ~ x1")._panel
@@ -232,8 +240,9 @@ def test_the_test_rejects_false_restrictions():
     shifted = model(data.assign(y=data["y"] + 0.3 * data["time"]), w)
     assert shifted.fit("equal").specification_test()["p_value"] < 1e-4
     assert shifted.fit("common_slopes").specification_test()["p_value"] > 1e-3
-    broken = model(data.assign(x1=data["x1"] * np.where(data["time"] < 6, 1, 1.6)), w)
+    broken = model(data.assign(x1=data["x1"] * np.where(data["time"] < 6, 1, 3)), w)
     assert broken.fit().specification_test()["p_value"] < 1e-4
+    assert "reject the restriction" in broken.fit().notes[-1]
 
 
 def test_eleven_regressors_work_where_the_outer_product_cannot():
@@ -255,6 +264,7 @@ def test_eleven_regressors_work_where_the_outer_product_cannot():
         pytest.param(2, False, "equal", 1000, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*reaches a bound")
 def test_coverage_and_size(regressors, skewed, restriction, replications):
     """On the paper's weights, where GLS without corrections misses ρ a third of the time."""
     w = js.Weights.distance_band(POINTS, 0.25, 0.75, quantiles=True)

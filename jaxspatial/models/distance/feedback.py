@@ -15,6 +15,8 @@ from jaxspatial.linalg.spatial_filter import SpatialFilter
 
 _PROBE_ENTRIES = 1_000_000
 _FEWEST_PROBES = 32
+_PRODUCTS_PER_SOLVE = 4  # matrix products that take as long as one dense solve
+_SERIES_ERROR = 1e-11
 
 
 class Traces(NamedTuple):
@@ -25,11 +27,32 @@ class Traces(NamedTuple):
     diagonal_products: np.ndarray  # the diagonals' share of `products`
 
 
+def _solved(w: np.ndarray, rho: np.ndarray) -> np.ndarray:
+    return np.linalg.solve(np.eye(len(w)) - rho[:, None, None] * w, w)
+
+
+def _by_series(w: np.ndarray, rho: np.ndarray) -> np.ndarray:
+    """G(ρ₀ + δ) = Σ δʲG(ρ₀)ʲ⁺¹, unless that takes more work than solving. `rho` is sorted."""
+    middle, half = (rho[-1] + rho[0]) / 2, (rho[-1] - rho[0]) / 2
+    centre = _solved(w, np.array([middle]))[0]
+    rate = min(half * np.linalg.norm(centre, np.inf), 1)
+    remainders = rate ** np.arange(_PRODUCTS_PER_SOLVE * len(rho))
+    if remainders[-1] > _SERIES_ERROR:
+        return _solved(w, rho)
+    powers = np.empty((np.sum(remainders > _SERIES_ERROR), *w.shape))
+    powers[0] = centre
+    step = half * centre
+    for j in range(1, len(powers)):
+        np.matmul(powers[j - 1], step, out=powers[j])
+    return np.tensordot(np.vander((rho - middle) / half, len(powers), increasing=True), powers, 1)
+
+
 def _dense(spatial: SpatialFilter, rho: np.ndarray) -> np.ndarray:
-    """G at each ρ. Among several, one eigendecomposition is cheaper than a solve for each."""
-    if spatial.twin is None or len(rho) < 4:
-        w = spatial.matrix.toarray()
-        return np.linalg.solve(np.eye(spatial.n) - rho[:, None, None] * w, w)
+    """G at each ρ. Several share one eigendecomposition, or one series if W has no twin."""
+    if len(rho) < 4:
+        return _solved(spatial.matrix.toarray(), rho)
+    if spatial.twin is None:
+        return _by_series(spatial.matrix.toarray(), rho)
     values, vectors = np.linalg.eigh(spatial.twin.matrix.toarray())
     root, spectra = spatial.twin.root, values / (1 - rho[:, None] * values)
     return (vectors / root[:, None] * spectra[:, None, :]) @ (vectors.T * root)

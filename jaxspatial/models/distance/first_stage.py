@@ -11,12 +11,13 @@ from jaxspatial._precision import float64
 from jaxspatial.inference.compiling import compiled
 from jaxspatial.linalg.log_determinant import LogDeterminant
 from jaxspatial.linalg.spatial_filter import REACH
-from jaxspatial.linalg.tables import Table
+from jaxspatial.linalg.tables import Table, tabulate
 from jaxspatial.models.distance.panel import Panel
 from jaxspatial.models.distance.scores import Expansion, expand
 
 _GRID = 192  # intervals over ρ's whole range, to find the highest peak
 _HALVINGS = 44
+_EXACT_PANELS = 96  # enough for ρ to 10⁻⁷, since an exact log-determinant is smooth
 _NODE_SPACING = 0.03
 _MOST_REFINEMENTS = 30
 
@@ -52,6 +53,12 @@ def _maximise(
     return basis, triangle, *jax.vmap(peak)(triangle[:, -2:, -2:])
 
 
+def _table(logdet: LogDeterminant) -> Table:
+    if logdet.is_exact:
+        return tabulate(lambda s: logdet(s)[:, None], -REACH, REACH, _EXACT_PANELS)
+    return logdet.table()
+
+
 @float64()
 def fit_periods(panel: Panel) -> tuple[FirstStage, Expansion]:
     """Each period's maximum, and the expansion there.
@@ -61,7 +68,7 @@ def fit_periods(panel: Panel) -> tuple[FirstStage, Expansion]:
     spatial, k = panel.spatial, len(panel.terms)
     logdet = LogDeterminant(spatial)
     for _ in range(_MOST_REFINEMENTS):
-        arguments = panel.columns, logdet.table(), np.array(spatial.bounds)
+        arguments = panel.columns, _table(logdet), np.array(spatial.bounds)
         q, r, s, logdets = map(np.asarray, compiled(_maximise, *arguments)[0](*arguments))
         around = _NODE_SPACING * (np.round(s / _NODE_SPACING)[:, None] + np.arange(-1, 2))
         if not (logdet.refine(s, 0.1) or logdet.add(around.ravel())):

@@ -36,10 +36,12 @@ class MinimumDistanceFit(Fit):
         self._panel, self._first, self._places = panel, first, restriction.places
         self._distance, self._df = pooled.distance, restriction.df
         if self._df:
-            self._notes += (
-                f"Specification test: chi-squared({self._df}) = {self._distance:,.2f}, "
-                f"p = {self.specification_test()['p_value']:.3g}.",
-            )
+            p_value = self.specification_test()["p_value"]
+            note = f"Specification test: chi-squared({self._df}) = {self._distance:,.2f}, "
+            note += f"p = {p_value:.3g}."
+            if p_value < 0.05:
+                note += " The data reject the restriction, so compare with by_period()."
+            self._notes += (note,)
 
     def specification_test(self) -> pd.Series:
         """The minimised distance, which is chi-squared if the restrictions hold."""

@@ -11,7 +11,7 @@ from jaxspatial.models.distance.panel import Panel
 from jaxspatial.models.distance.restrictions import Restriction
 from jaxspatial.models.distance.scores import Expansion, ScoreCovariance
 
-_STEPS = 2  # a third changed neither coverage nor size in simulations
+_STEPS = 2  # more add little under a true restriction, and drift under a false one
 _SMALLEST_PIVOT = 1e-6
 _FARTHEST = 6.0  # the logit of ρ's position in its range, for a point of expansion
 

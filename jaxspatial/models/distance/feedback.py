@@ -39,7 +39,7 @@ def _by_series(w: np.ndarray, rho: np.ndarray) -> np.ndarray:
     remainders = rate ** np.arange(_PRODUCTS_PER_SOLVE * len(rho))
     if remainders[-1] > _SERIES_ERROR:
         return _solved(w, rho)
-    powers = np.empty((np.sum(remainders > _SERIES_ERROR), *w.shape))
+    powers = np.empty((int(np.sum(remainders > _SERIES_ERROR)), *w.shape))
     powers[0] = centre
     step = half * centre
     for j in range(1, len(powers)):

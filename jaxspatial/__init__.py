@@ -13,6 +13,8 @@ from jaxspatial.models.cost.custom import CostFunction
 from jaxspatial.models.cost.model import CostSystem
 from jaxspatial.models.cost.results import CostFit, CostPosterior
 from jaxspatial.models.custom.model import LogDensityModel, NumPyroModel
+from jaxspatial.models.distance.model import MinimumDistancePanel
+from jaxspatial.models.distance.results import MinimumDistanceFit
 from jaxspatial.models.frontier.model import SpatialFrontier
 from jaxspatial.models.frontier.posterior import FrontierPosterior
 from jaxspatial.models.frontier.restrictions import TranslogRegularity
@@ -41,6 +43,8 @@ __all__ = [
     "IVCARPriors",
     "InputError",
     "LogDensityModel",
+    "MinimumDistanceFit",
+    "MinimumDistancePanel",
     "Mixture",
     "NumPyroModel",
     "Points",

@@ -4,10 +4,12 @@ from jaxspatial.plots.costs import elasticities, violations
 from jaxspatial.plots.draws import density, trace
 from jaxspatial.plots.efficiency import efficiency_over_time, ranked_units
 from jaxspatial.plots.maps import map
+from jaxspatial.plots.panel import coefficient_paths
 from jaxspatial.plots.spatial import cluster_map, correlogram, likelihood, moran_scatter
 
 __all__ = [
     "cluster_map",
+    "coefficient_paths",
     "correlogram",
     "density",
     "efficiency_over_time",

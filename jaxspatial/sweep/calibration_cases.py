@@ -176,22 +176,22 @@ def cost(rng: np.random.Generator) -> Trial:
 
     def demands(beta: np.ndarray, at: np.ndarray) -> np.ndarray:
         b = np.zeros((*beta.shape[:-1], 3, 3))
-        b[..., rows, cols] = b[..., cols, rows] = beta
-        return np.sqrt(at) @ b / np.sqrt(at)
+        b[..., rows, cols] = beta  # each pair of prices counts once
+        return np.sqrt(at) @ (b + b.swapaxes(-1, -2)) / (2 * np.sqrt(at))
 
     def inside(p: Arrays) -> Any:
         sd = np.sqrt(np.diagonal(p["sigma"], axis1=-1, axis2=-2))
         correlations = (p["sigma"] / sd[..., None] / sd[..., None, :])[..., [0, 0, 1], [1, 2, 2]]
         fine = _between(sd, 0.1, 0.4).all(axis=-1) & (np.abs(correlations) < 0.45).all(axis=-1)
         own, cross = p["beta"][..., rows == cols], p["beta"][..., rows < cols]
-        return fine & _between(own, 3, 8).all(axis=-1) & (np.abs(cross) < 0.5).all(axis=-1)
+        return fine & _between(own, 3, 8).all(axis=-1) & (np.abs(cross) < 1).all(axis=-1)
 
     def is_concave(beta: np.ndarray) -> bool:
         a, b, c = (beta[k] * np.sqrt(corners[:, rows[k]] * corners[:, cols[k]]) for k in (1, 2, 4))
         return bool((a + b > 0).all() and (a * b + a * c + b * c > 0).all())
 
     while True:  # Jeffreys' prior is flat in the log sds, and |R|⁻² in the correlations
-        beta = np.where(rows == cols, rng.uniform(3, 8, 6), rng.uniform(-0.5, 0.5, 6))
+        beta = np.where(rows == cols, rng.uniform(3, 8, 6), rng.uniform(-1, 1, 6))
         r = np.triu(rng.uniform(-0.45, 0.45, (3, 3)), 1)
         r = np.eye(3) + r + r.T
         if is_concave(beta) and rng.random() < (0.2 / np.linalg.det(r)) ** 2:  # |R| > 0.2 here

@@ -14,6 +14,7 @@ from jaxspatial.data.design import redraw
 from jaxspatial.inference.convergence import diagnose, find_problems
 from jaxspatial.inference.run import Run, Settings
 from jaxspatial.models.cost.model import CostSystem
+from jaxspatial.models.distance.model import MinimumDistancePanel
 from jaxspatial.models.frontier.model import SpatialFrontier
 from jaxspatial.models.ivcar import prediction
 from jaxspatial.models.ivcar.model import IVCAR
@@ -23,7 +24,8 @@ from jaxspatial.sweep.contract import Estimate, Sample, as_estimate, from_draws,
 from jaxspatial.weights.core import Weights
 
 MODELS: dict[str, Any] = {
-    model.__name__: model for model in (IVCAR, SpatialRegression, SpatialFrontier, CostSystem)
+    model.__name__: model
+    for model in (IVCAR, SpatialRegression, MinimumDistancePanel, SpatialFrontier, CostSystem)
 }
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxspatial._precision import float64
-from jaxspatial.inference.compiling import compiled
+from jaxspatial.inference.devices import Devices, find_devices
 from jaxspatial.linalg.log_determinant import LogDeterminant
 from jaxspatial.linalg.spatial_filter import REACH
 from jaxspatial.linalg.tables import Table, tabulate
@@ -69,7 +69,8 @@ def fit_periods(panel: Panel) -> tuple[FirstStage, Expansion]:
     logdet = LogDeterminant(spatial)
     for _ in range(_MOST_REFINEMENTS):
         arguments = panel.columns, _table(logdet), np.array(spatial.bounds)
-        q, r, s, logdets = map(np.asarray, compiled(_maximise, *arguments)[0](*arguments))
+        maximise, _ = Devices(find_devices(None).members[:1]).compile(_maximise, *arguments)
+        q, r, s, logdets = map(np.asarray, maximise(*arguments))
         around = _NODE_SPACING * (np.round(s / _NODE_SPACING)[:, None] + np.arange(-1, 2))
         if not (logdet.refine(s, 0.1) or logdet.add(around.ravel())):
             break

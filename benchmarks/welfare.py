@@ -66,7 +66,10 @@ def _speed(name: str, typical: float, spread: float) -> None:
     def paper() -> np.ndarray:
         return closed_form(scale, alpha, delta, income, threshold, before, after)
 
-    wrong = np.mean(np.abs(exact() - paper()) > 1e-6)
+    began = time.perf_counter()
+    gains = exact()
+    print(f"First call, with any compiling: {time.perf_counter() - began:.2f} s")
+    wrong = np.mean(np.abs(gains - paper()) > 1e-6)
     ours, theirs = best_times(exact, paper)
     print(f"{name}: exact {ours:.2f} s; closed form {theirs:.2f} s, wrong in {wrong:.0%} of cases")
     at_most("Our time over the closed form's", ours / theirs, 3)

@@ -10,58 +10,62 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxspatial.welfare.preferences import Cells, Point, Preferences, cells_of, pick
+from jaxspatial.welfare.numerics import Array, is_compiled, namespace
+from jaxspatial.welfare.preferences import Bracket, Point, Preferences
 
 REASONS = (
     "the bill is above income",
     "demand breaks the Slutsky condition, as when it rises with price",
     "no income makes the two tariffs equally good",
 )
-_BATCH = 12_000  # households at a time, so that their arrays stay in cache
 _ROUNDING = 4e-15  # of income; a smaller gain is zero
+
+Runs = tuple[range, ...]
 
 
 class Block(NamedTuple):
     """One straight piece of the budget line. Capitals are on the demand's own scale."""
 
-    start: np.ndarray  # the quantity at which it starts
-    left: np.ndarray  # income less the bill at that quantity
-    income: np.ndarray  # virtual income: where the piece, if extended, meets zero quantity
-    falls: np.ndarray  # whether its price is below that of the block before
-    P: np.ndarray
-    M: np.ndarray
-    X: np.ndarray  # `start`
+    start: Array  # the quantity at which it starts
+    left: Array  # income less the bill at that quantity
+    income: Array  # virtual income: where the piece, if extended, meets zero quantity
+    falls: Array  # whether its price is below that of the block before
+    P: Array
+    M: Array
+    X: Array  # `start`
 
 
 class Stop(NamedTuple):
     """Where each household stops in one run of blocks."""
 
-    blocks: range
-    passes: list[np.ndarray]  # whether it goes beyond each block but the last
-    found: np.ndarray  # whether it stops in this run at all
-    kinks: Cells  # those that stop at the start of a block
+    run: range
+    passes: list[Array]  # whether it goes beyond each block but the last
+    found: Array  # whether it stops in this run at all
+    kinked: Array  # whether it stops at the start of its block
 
-    def select(self, by_block: Sequence[np.ndarray]) -> np.ndarray:
-        """A new array with each household's value for the block in which it stops."""
-        values = by_block[self.blocks[0]]
-        if not self.passes:
-            return np.broadcast_to(values, self.found.shape).copy()
-        for k, beyond in zip(self.blocks[1:], self.passes, strict=True):
-            values = np.where(beyond, by_block[k], values)
+    def select(self, by_block: Sequence[Array]) -> Array:
+        """Each household's value for the block in which it stops."""
+        values = by_block[self.run[0]]
+        for k, beyond in zip(self.run[1:], self.passes, strict=True):
+            values = namespace(beyond).where(beyond, by_block[k], values)
         return values
 
-    def at_kinks(self, blocks: Sequence[Block]) -> tuple[np.ndarray, ...]:
-        """Each kink's quantity, the income left there, and the prices on either side."""
+    def block(self, blocks: Sequence[Block]) -> Block:
+        """The block in which each household stops."""
+        return Block(*map(self.select, zip(*blocks, strict=True)))
 
-        def parts(k: int) -> list[np.ndarray]:
-            fields = (blocks[k].start, blocks[k].left, blocks[max(k - 1, 0)].P, blocks[k].P)
-            return [pick(values, self.kinks) for values in fields]
-
-        chosen = parts(self.blocks[0])
-        for k, beyond in zip(self.blocks[1:], self.passes, strict=True):
-            later = pick(beyond, self.kinks)
-            chosen = parts(k) if later.all() else list(np.where(later, parts(k), chosen))
-        return tuple(chosen)
+    def bracket(
+        self, blocks: Sequence[Block], wanted: Sequence[Array], steps: int | None
+    ) -> Bracket:
+        """The range of each household's virtual price, with a guess by interpolation."""
+        xp, prices, here = namespace(self.kinked), [b.P for b in blocks], self.block(blocks)
+        low = xp.where(self.kinked, self.select([prices[0], *prices]), here.P)
+        more = self.select([wanted[0], *wanted])
+        part = (more - here.X) / (more - self.select(wanted))
+        part = xp.where((part >= 0) & (part <= 1), part, 0.5)
+        if steps == 1 and len(self.run) == 1:
+            steps = 0  # a lone block seldom starts with a kink
+        return Bracket(low + part * (here.P - low), low, here.P, steps)
 
 
 def budget(
@@ -70,9 +74,7 @@ def budget(
     """The blocks of a tariff that is given as its fixed charge, prices and thresholds."""
     count = len(tariff) // 2
     price, start, left = tariff[1], np.zeros((1, 1)), income - tariff[0]
-    blocks = [
-        Block(start, left, left, start > 0, *map(form.scaled, (price, left, start))),
-    ]
+    blocks = [Block(start, left, left, start > 0, *map(form.scaled, (price, left, start)))]
     for next_price, threshold in zip(tariff[2 : count + 1], tariff[count + 1 :], strict=True):
         # A block that is never reached becomes more of the one before.
         never = np.isinf(threshold)
@@ -87,143 +89,113 @@ def budget(
     return blocks
 
 
-def _stops(blocks: Sequence[Block], wanted: Sequence[np.ndarray]) -> Iterator[Stop]:
-    """Walk up the blocks, given the X that is wanted at each block's price."""
+def runs_of(blocks: Sequence[Block]) -> Runs:
+    """The stretches of blocks over which no region's price falls."""
     firsts = [k for k, block in enumerate(blocks) if k == 0 or block.falls.any()]
-    arrives = np.ones(wanted[0].shape, dtype=bool)
-    for first, after in zip(firsts, [*firsts[1:], len(blocks)], strict=True):
-        short = wanted[first] < blocks[first].X
+    return tuple(map(range, firsts, [*firsts[1:], len(blocks)]))
+
+
+def _stops(blocks: Sequence[Block], runs: Runs, wanted: Sequence[Array]) -> Iterator[Stop]:
+    """Walk up the blocks, given the X that is wanted at each block's price."""
+    arrives = namespace(wanted[0]).ones(wanted[0].shape, dtype=bool)
+    for run in runs:
+        short = wanted[run[0]] < blocks[run[0]].X
         # Where the price falls, a household may jump to a block that it would not walk into.
-        going = entered = arrives | (blocks[first].falls & ~short) if first else arrives
-        kinked, passes = entered & short, []
-        for k in range(first + 1, after):
+        going = found = arrives | (blocks[run[0]].falls & ~short)
+        kinked, passes = found & short, []
+        for k in run[1:]:
             going = going & (wanted[k - 1] > blocks[k].X)
-            kinked |= going & (wanted[k] < blocks[k].X)
+            kinked = kinked | (going & (wanted[k] < blocks[k].X))
             passes.append(going)
-        found = entered
-        if after < len(blocks):
-            arrives = going & (wanted[after - 1] > blocks[after].X)
-            found = entered & ~arrives
-        yield Stop(range(first, after), passes, found, cells_of(kinked))
+        if run.stop < len(blocks):
+            arrives = going & (wanted[run[-1]] > blocks[run.stop].X)
+            found = found & ~arrives
+        yield Stop(run, passes, found, kinked)
 
 
-def _points(tastes: Preferences, blocks: Sequence[Block]) -> Iterator[tuple[Point, np.ndarray]]:
+def _points(
+    tastes: Preferences, blocks: Sequence[Block], runs: Runs, exact: bool
+) -> Iterator[tuple[Point, Array]]:
     """The best point of each run of blocks, and which households have one."""
-    wanted = [tastes.demand(block.P, block.M) for block in blocks]
-    for k, block in enumerate(blocks):
-        if (block.left < 0).any():
-            wanted[k] = np.where(block.left < 0, -np.inf, wanted[k])
-    for stop in _stops(blocks, wanted):
-        P = stop.select([block.P for block in blocks])
-        M = stop.select([block.M for block in blocks])
-        income = stop.select([block.income for block in blocks])
-        X = stop.select(wanted)
-        if (flat := stop.kinks[2]).size:
-            x, left, low, high = stop.at_kinks(blocks)
-            kinked = tastes.among(stop.kinks)
-            price = kinked.price_at_bundle(x, left, low, high)
-            virtual = left + tastes.plain(price) * x
-            P.put(flat, price)
-            M.put(flat, np.where(left < 0, -np.inf, tastes.scaled(virtual)))
-            X.put(flat, tastes.scaled(x))
-            income.put(flat, virtual)
+    where = tastes.xp.where
+    wanted = [where(b.left < 0, -np.inf, tastes.demand(b.P, b.M)) for b in blocks]
+    for stop in _stops(blocks, runs, wanted):
+        here = stop.block(blocks)
+        P, M, income = here.P, here.M, here.income
+        X = where(stop.kinked, here.X, stop.select(wanted))
+        if exact:
+            bracket = stop.bracket(blocks, wanted, tastes.steps)
+            P = where(
+                stop.kinked, tastes.price_at_bundle(here.start, here.X, here.left, bracket), P
+            )
+            income = where(stop.kinked, here.left + tastes.plain(P) * here.start, income)
+            M = where(stop.kinked, tastes.scaled(income), M)
+            # Staying on the demand curve leaves only the square of the price's error.
+            X = tastes.demand(P, M)
+            P = where(~stop.kinked | tastes.settled(X - here.X), P, np.nan)
+        M = where(here.left < 0, -np.inf, M)
         yield tastes.point(P, M, X, income), stop.found
 
 
-def best_point(tastes: Preferences, blocks: Sequence[Block]) -> Point:
-    """What each household chooses."""
-    (best, found), *others = _points(tastes, blocks)
+def best_point(tastes: Preferences, blocks: Sequence[Block], runs: Runs, exact: bool) -> Point:
+    """What each household chooses. Unless `exact`, a kink is given its upper price."""
+    (best, found), *others = _points(tastes, blocks, runs, exact)
+    where = tastes.xp.where
     for point, offered in others:
-        better = offered & (~found | tastes.prefers(point, best))
-        best = Point(*(np.where(better, new, old) for new, old in zip(point, best, strict=True)))
+        better = offered & (~found | tastes.prefers(point, best) | tastes.xp.isnan(point.P))
+        best = Point(*(where(better, new, old) for new, old in zip(point, best, strict=True)))
         found = found | offered
     return best
 
 
-def _costs(
-    tastes: Preferences, point: Point, blocks: Sequence[Block]
-) -> Iterator[tuple[np.ndarray, np.ndarray, Stop]]:
-    """For each run of blocks, the extra income that reaches a point's utility, and if it can."""
-    changes, wanted = zip(*(tastes.slide(point, block.P) for block in blocks), strict=True)
-    for stop in _stops(blocks, wanted):
-        change = stop.select(changes)
-        virtual = stop.select([block.income for block in blocks])
-        extra = tastes.rise(point, change) + (point.income - virtual)
-        possible = tastes.is_affordable(
-            stop.select([block.P for block in blocks]), point.M + change, stop.select(wanted)
-        )
-        if (flat := stop.kinks[2]).size:
-            x, left, low, high = stop.at_kinks(blocks)
-            kinked = tastes.among(stop.kinks)
-            origin = Point(*(values.take(flat) for values in point))
-            price = kinked.price_on_curve(origin, x, low, high)
-            rise = kinked.rise(origin, kinked.slide(origin, price)[0])
-            rest = origin.income - tastes.plain(price) * x + rise
-            extra.put(flat, rest - left)
-            possible.put(flat, rest >= 0)
-        yield extra, possible, stop
-
-
-def extra_income(tastes: Preferences, point: Point, blocks: Sequence[Block]) -> np.ndarray:
+def extra_income(tastes: Preferences, point: Point, blocks: Sequence[Block], runs: Runs) -> Array:
     """What must be added to income for this budget to be as good as a point, or NaN."""
-    runs = list(_costs(tastes, point, blocks))
-    least, possible, _ = runs[0]
-    if len(runs) > 1:
-        least = np.full(least.shape, np.inf)
-        for extra, allowed, stop in runs:
-            # Where the curve has ended, all that is known is that the bill so far must be paid.
-            extra = np.where(np.isnan(extra), -stop.select([b.left for b in blocks]), extra)
-            better = stop.found & (extra < least)
-            least, possible = np.where(better, extra, least), np.where(better, allowed, possible)
-    least[~(possible & np.isfinite(least))] = np.nan
-    return least
-
-
-def _part(values: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
-    height, width = values.shape
-    return values[rows if height > 1 else slice(None), columns if width > 1 else slice(None)]
-
-
-def _batch(
-    tastes: Preferences, origin: Sequence[Block], target: Sequence[Block]
-) -> tuple[np.ndarray, np.ndarray | int]:
-    points = [best_point(tastes, blocks) for blocks in (origin, target)]
-    extra = extra_income(tastes, points[0], target)
-    convex = np.logical_and(*map(tastes.is_convex, points))
-    affordable = np.logical_and(*(tastes.is_affordable(p.P, p.M, p.X) for p in points))
-    reached = ~np.isnan(extra)
-    extra[np.abs(extra) < _ROUNDING * origin[0].left] = 0
-    if (defined := convex & affordable & reached).all():
-        return extra, 0
-    overspent = ~affordable & ~np.isnan(points[0].P + points[1].P)
-    return np.where(defined, extra, np.nan), np.select([overspent, ~convex, ~reached], [1, 2, 3])
+    xp = tastes.xp
+    # On a convex budget a local optimum is the answer, so its block can be guessed and checked.
+    guessing = tastes.steps == 1 and len(runs) == 1
+    wanted = [
+        tastes.foresee(point, b.P) if guessing else tastes.slide(point, b.P)[1] for b in blocks
+    ]
+    least, possible = np.inf, False
+    for stop in _stops(blocks, runs, wanted):
+        here = stop.block(blocks)
+        P = tastes.price_on_curve(point, here.X, stop.bracket(blocks, wanted, tastes.steps))
+        P = xp.where(stop.kinked, P, here.P)
+        change, X = tastes.slide(point, P)
+        virtual = xp.where(stop.kinked, here.left + tastes.plain(P) * here.start, here.income)
+        extra = tastes.rise(point, change) + (point.income - virtual)
+        allowed = tastes.is_affordable(P, point.M + change, X)
+        allowed = allowed & (~stop.kinked | tastes.settled(X - here.X))
+        if guessing:
+            end = stop.select([*(b.X for b in blocks[1:]), np.inf])
+            allowed = allowed & (stop.kinked | ((here.X <= X) & (end >= X)))
+        # Where the curve has ended, all that is known is that the bill so far must be paid.
+        extra = xp.where(xp.isnan(extra), -np.inf if is_compiled(extra) else -here.left, extra)
+        better = stop.found & (extra < least)
+        least, possible = xp.where(better, extra, least), xp.where(better, allowed, possible)
+    for X in () if guessing else wanted:
+        possible = possible & ~xp.isnan(X)
+    return xp.where(possible, least, np.nan)
 
 
 def variation(
-    form: type[Preferences],
-    coefficients: Sequence[np.ndarray],
-    origin: Sequence[Block],
-    target: Sequence[Block],
-    shape: tuple[int, int],
-) -> tuple[np.ndarray, np.ndarray]:
-    """The income to add under `target` to be as well off as under `origin`: (draws, regions).
+    tastes: Preferences, budgets: Sequence[Sequence[Block]], runs: Sequence[Runs]
+) -> tuple[Array, Array]:
+    """The income to add under the second budget to be as well off as under the first.
 
-    The second array is zero where that is defined, and otherwise counts from 1 into `REASONS`.
+    Where that is undefined it is NaN, and the second result counts from 1 into `REASONS`.
     """
-    values, reasons = np.empty(shape), np.empty(shape, dtype=np.int8)
-    width = min(shape[1], _BATCH)
-    height = _BATCH // width
-    drawn = any(len(field) > 1 for block in (*origin, *target) for field in block)
-    for left in range(0, shape[1], width):
-        for top in range(0, shape[0], height):
-            cut = slice(top, top + height), slice(left, left + width)
-            if drawn or top == 0:
-                budgets = [
-                    [Block(*(_part(field, *cut) for field in block)) for block in blocks]
-                    for blocks in (origin, target)
-                ]
-            level, a, b = (_part(field, *cut) for field in coefficients)
-            constant = np.broadcast_to(form.scaled(level), values[cut].shape)
-            with np.errstate(all="ignore"):
-                values[cut], reasons[cut] = _batch(form(constant, a, b), *budgets)
-    return values, reasons
+    xp = tastes.xp
+    origin = best_point(tastes, budgets[0], runs[0], exact=True)
+    # The other choice is only checked, and a kink that passes at its upper price passes at its own.
+    exact = len(runs[1]) > 1 or not is_compiled(origin.P)
+    other = best_point(tastes, budgets[1], runs[1], exact)
+    extra = extra_income(tastes, origin, budgets[1], runs[1])
+    extra = xp.where(xp.abs(extra) < _ROUNDING * budgets[0][0].left, 0.0, extra)
+    reason = xp.where(xp.isnan(extra), 3, 0)
+    for point in (origin, other):
+        reason = xp.where(tastes.is_convex(point), reason, 2)
+    for point in (origin, other):
+        solved = xp.isfinite(point.P) | xp.isneginf(point.M)
+        reason = xp.where(solved & ~tastes.is_affordable(point.P, point.M, point.X), 1, reason)
+    return xp.where(reason == 0, extra, np.nan), reason

@@ -22,10 +22,14 @@ def _check_term(role: str, term: str, terms: list[str], logs: bool) -> None:
     if logged and (logged[1] or not logs):
         scale = "natural logs" if logs else "levels"
         raise InputError(f"This form of demand needs {role} in {scale}, not {term!r}.")
-    variable = re.compile(rf"(?<![\w.]){re.escape(logged[2] if logged else term)}(?![\w.])")
+    name = logged[2] if logged else term
+    variable = re.compile(rf"(?<![\w.`]){re.escape(name)}(?![\w.`])|`{re.escape(name)}`")
     for other in terms:
-        pieces = other.split(":") if "(" not in other else []
-        if other != term and (term in pieces or ("(" in other and variable.search(other))):
+        # A plain name such as "price of gas" is another variable, and so is a category's label.
+        pieces = re.sub(r"\[.*?\]", "", other).split(":")
+        if other != term and any(
+            piece == name or ("(" in piece and variable.search(piece)) for piece in pieces
+        ):
             raise InputError(
                 f"The {role} in {term!r} is also in {other!r}, so one coefficient does not give "
                 "its effect. Fit a model in which it has one term."

@@ -31,7 +31,7 @@ class Field:
             found = np.broadcast_to(self.values, np.shape(holds))[~holds].flat[0]
             raise InputError(f"{self.name} must be {rule}, not {found:g}{self.where(~holds)}.")
 
-    def where(self, bad: np.ndarray) -> str:
+    def where(self, bad: Any) -> str:
         """The regions at fault, for a message."""
         if np.ndim(bad) == 0 or (bad.shape[-1] == 1 and self.ids is None):
             return ""

@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxspatial._errors import InputError, check_choice, warn
 from jaxspatial._memory import check_fits
-from jaxspatial.welfare.choice import REASONS, budget, variation
+from jaxspatial.welfare.batches import solve
+from jaxspatial.welfare.choice import REASONS, budget
 from jaxspatial.welfare.demand import Demand
 from jaxspatial.welfare.fields import Field, align, as_field, as_grid
 from jaxspatial.welfare.results import Incidence
@@ -67,9 +68,10 @@ def _compute(
         # The area under a demand curve is the exact measure for one with no income effect.
         level = form.plain(form.scaled(level) + on_income * form.scaled(money))
         on_income = np.zeros((1, 1))
-    origin, target = budgets if measure == "compensating_variation" else budgets[::-1]
+    if measure != "compensating_variation":
+        budgets.reverse()
     grid = math.prod(shape[:-1]), math.prod(shape[-1:])
-    values, reasons = variation(form, (level, on_price, on_income), origin, target, grid)
+    values, reasons = solve(form, (level, on_price, on_income), budgets, grid)
     if measure == "compensating_variation":
         np.subtract(0.0, values, out=values)
     return replace(frame, name=measure, values=values.reshape(shape)), reasons, money

@@ -128,7 +128,7 @@ class Incidence:
     def _view(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
         draws, regions = self._values.shape
         measure = self._gains.name.replace("_", " ").capitalize()
-        title = f"{measure} as a share of income: {regions:,} regions, {draws:,} draws"
+        title = f"{measure} as a share of income: draws × regions = {draws:,} × {regions:,}"
         return title, self.by_region(), self._notes
 
     def __repr__(self) -> str:

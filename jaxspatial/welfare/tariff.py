@@ -81,7 +81,8 @@ class BlockTariff:
         amount = as_field("quantity", quantity)
         amount.require(amount.values >= 0, "zero or more")
         (used, total, *rest), frame = align([amount, *self._fields()])
-        prices, edges = rest[: len(self._prices)], [0.0, *rest[len(self._prices) :], np.inf]
+        prices = rest[: len(self._prices)]
+        edges: list[Any] = [0.0, *rest[len(self._prices) :], np.inf]
         for price, (start, end) in zip(prices, pairwise(edges), strict=True):
             total = total + price * (np.minimum(used, end) - np.minimum(used, start))
         return replace(frame, name="bill", values=np.asarray(total)).labelled()

@@ -1,0 +1,1 @@
+"""Experiments on sub-daily load: triple differences, and the methods it is compared with."""

@@ -1,0 +1,140 @@
+"""The `LoadFit` class."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from jaxspatial._errors import InputError, as_list, check_choice, check_count
+from jaxspatial._memory import check_fits
+from jaxspatial.inference.fit import Fit, estimates_table
+
+_BATCH = 20_000  # simulated draws at a time
+
+
+@dataclass(frozen=True)
+class Shape:
+    """Effects on log load by period and time of day, with their joint covariance.
+
+    With `days`, a last row of `beta` holds the daily slopes, about the mean treated date.
+    """
+
+    beta: np.ndarray
+    cov: np.ndarray
+    baseline: pd.Series
+    periods: pd.Index
+    days: pd.Series | None = None  # each treated date's distance from their mean
+
+
+class LoadFit(Fit):
+    """A policy's effect on load at each time of day, and in total. Immutable.
+
+    Effects are proportions: −0.01 is a saving of 1%. `params` holds every coefficient, with
+    names such as "treated[18:30]".
+    """
+
+    def __init__(self, params: pd.Series, cov: np.ndarray, shape: Shape, **details: Any) -> None:
+        super().__init__(params, cov, **details)
+        self._shape = shape
+        self._weights = shape.baseline.to_numpy() / shape.baseline.sum()
+
+    def _totals(self, mix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """θ for some combinations of the rows of beta, and its gradient."""
+        beta = mix @ self._shape.beta
+        gradient = mix[:, :, None] * (np.exp(beta) * self._weights)[:, None]
+        return np.expm1(beta) @ self._weights, gradient.reshape(len(mix), -1)
+
+    def _table(
+        self, value: np.ndarray, gradient: np.ndarray, index: pd.Index, prob: float
+    ) -> pd.DataFrame:
+        variance = np.sum(gradient @ self._shape.cov * gradient, axis=1)
+        se = pd.Series(np.sqrt(np.maximum(variance, 0)), index)
+        return estimates_table(pd.Series(value, index), se, prob)
+
+    def _by_period(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._totals(np.eye(len(self._shape.periods), len(self._shape.beta)))
+
+    def total(self, *, prob: float = 0.95) -> pd.DataFrame:
+        """The effect on a whole day's energy in each period, with delta-method errors."""
+        return self._table(*self._by_period(), self._shape.periods, prob)
+
+    def effects(self, *, prob: float = 0.95) -> pd.DataFrame:
+        """The effect at each time of day, with the baseline load and the load under the policy.
+
+        Rows are by period and time if there are several periods. Intervals are exact transforms
+        of those of the log effects.
+        """
+        shape, count = self._shape, len(self._shape.periods)
+        index = shape.baseline.index
+        if count > 1:
+            index = pd.MultiIndex.from_product([shape.periods, index])
+        beta = pd.Series(shape.beta[:count].ravel(), index)
+        se = pd.Series(np.sqrt(np.diag(shape.cov)[: len(index)]), index)
+        table = estimates_table(beta, se, prob)
+        table[["estimate", "lower", "upper"]] = np.expm1(table[["estimate", "lower", "upper"]])
+        table["se"] *= np.exp(beta)
+        table["baseline"] = np.tile(shape.baseline, count)
+        table["with_policy"] = table["baseline"] * np.exp(beta)
+        return table
+
+    def simulate_total(self, draws: int = 100_000, *, seed: int = 0) -> pd.DataFrame:
+        """Draws of each period's total, from the normal distribution of the log effects."""
+        shape, count = self._shape, len(self._shape.periods)
+        check_fits(16 * check_count("draws", draws) * count, "These draws", "Lower draws.")
+        mean = shape.beta[:count].ravel()
+        # The covariance is singular when there are fewer clusters than effects.
+        values, vectors = np.linalg.eigh(shape.cov[: mean.size, : mean.size])
+        root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+        rng, parts = np.random.default_rng(check_count("seed", seed, 0)), []
+        for start in range(0, draws, _BATCH):
+            beta = mean + rng.standard_normal((min(_BATCH, draws - start), mean.size)) @ root
+            parts.append(np.expm1(beta).reshape(len(beta), count, -1) @ self._weights)
+        return pd.DataFrame(np.concatenate(parts), columns=shape.periods).rename_axis("draw")
+
+    def test_savings(self, claims: float | Sequence[float]) -> pd.DataFrame:
+        """One-sided tests of claims that the policy saves at least a share of energy.
+
+        A claim of 0.01 is a saving of 1%. A small p-value says that the saving is less.
+        """
+        values = np.asarray(as_list(claims))
+        if not (
+            values.size and values.dtype.kind in "iuf" and np.all((values >= 0) & (values < 1))
+        ):
+            raise InputError(
+                "claims must be shares saved, from 0 to under 1, such as 0.006 for a saving of "
+                f"0.6%, not {claims!r}."
+            )
+        total = self.total()[["estimate", "se"]]
+        index = pd.MultiIndex.from_product([total.index, pd.Index(values, name="claim")])
+        table = total.iloc[np.arange(len(total)).repeat(len(values))].set_axis(index)
+        z = (table["estimate"] + np.tile(values, len(total))) / table["se"]
+        return table.assign(z=z, p_value=ndtr(-z))
+
+    def contrast(self, first: Hashable, second: Hashable, *, prob: float = 0.95) -> pd.DataFrame:
+        """One period's total less another's."""
+        periods = self._shape.periods
+        for period in (first, second):
+            if period not in periods:
+                check_choice("A period", period, periods.tolist())
+        if first == second:
+            raise InputError("Name two different periods.")
+        signs = (periods == first).astype(float)[None] - (periods == second)
+        value, gradient = self._by_period()
+        return self._table(signs @ value, signs @ gradient, pd.Index([f"{first} − {second}"]), prob)
+
+    def trend(self, *, prob: float = 0.95) -> pd.DataFrame:
+        """The total on each treated date, from `TripleDifference.fit(trend=True)`."""
+        if (days := self._shape.days) is None:
+            raise InputError("This fit has no trend. Use TripleDifference(...).fit(trend=True).")
+        mix = np.column_stack([np.ones(len(days)), days])
+        return self._table(*self._totals(mix), days.index, prob)
+
+    def _view(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
+        title = (
+            f"{self._title}: {self._nobs:,} rows, {len(self._params):,} coefficients\n"
+            "Total effect, as a share of load"
+        )
+        return title, self.total(), self._notes

@@ -1,0 +1,162 @@
+"""The `LoadSimulation` class."""
+
+import numbers
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag, cho_factor, cho_solve, solve_triangular
+
+from jaxspatial._errors import InputError, as_list, listing, warn
+from jaxspatial.data.columns import check_table
+from jaxspatial.models.load.clock import read_clock
+from jaxspatial.models.load.dates import DAY, as_dates
+from jaxspatial.models.load.regressions import System
+from jaxspatial.models.load.results import LoadFit, Shape
+from jaxspatial.models.load.table import build_table
+
+
+def _seemingly_unrelated(system: System, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Zellner's two-step estimate and its covariance, from loads by day and time of day."""
+    bases = [equation.q for equation in system.equations]
+    residuals = y - np.column_stack([q @ (q.T @ y[:, h]) for h, q in enumerate(bases)])
+    singular = np.linalg.svd(residuals, compute_uv=False)
+    if singular[-1] <= 1e-7 * singular[0]:
+        raise InputError(
+            "The errors at some times of day determine those at others, as when half-hours are "
+            "copied or interpolated from hours. Use the load at the intervals at which it was read."
+        )
+    precision = np.linalg.inv(residuals.T @ residuals / len(y))
+    q, slot = np.hstack(bases), np.nonzero(system.present)[0]
+    information = cho_factor(q.T @ q * precision[np.ix_(slot, slot)])
+    score = np.sum(q * (y @ precision)[:, slot], axis=0)
+    back = block_diag(*(solve_triangular(e.r, np.eye(len(e.r))) for e in system.equations))
+    return back @ cho_solve(information, score), back @ cho_solve(information, back.T)
+
+
+class LoadSimulation:
+    """Predicts the effect of moving the clocks, from load under the rules in force.
+
+    Load at each time of day is regressed on weather, light and the calendar, as seemingly
+    unrelated regressions. It is then predicted again with the weather and light of an hour
+    earlier. This assumes that people keep their habits by the clock.
+
+    Args:
+        formula: `"load ~ weather + light + calendar"`, with the load in levels.
+        data: One region's load on whole days. Exclude those on which the policy was tried.
+        shift: The columns that follow the sun and not the clock, such as temperature and daylight.
+
+    The other arguments are those of `TripleDifference`.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: pd.DataFrame,
+        *,
+        time: Hashable,
+        shift: str | Sequence[str],
+        timezone: Any = None,
+        exclude: Any = None,
+        location: Any = None,
+        missing: str = "raise",
+    ) -> None:
+        check_table(data)
+        self._title = f"LoadSimulation({formula})"
+        clock = read_clock(data, time, None, timezone)
+        self._table = table = build_table(
+            formula, data, clock, location=location, exclude=exclude, missing=missing
+        )
+        self._shift = as_list(shift)
+        if not self._shift or not set(self._shift) <= set(table.frame):
+            raise InputError(
+                f"shift must name columns of the formula ({listing(table.frame)}), not {shift!r}."
+            )
+        if (short := np.bincount(table.day) < clock.slots).any():
+            raise InputError(
+                f"This model needs whole days, unlike {listing(table.day_labels(short), 4)}. Fill "
+                "them in, leave them out with exclude=, or pass timezone= if the clocks changed."
+            )
+        self._columns = table.controls()
+        if len(short) <= (fewest := clock.slots + self._columns.shape[1]):
+            raise InputError(
+                f"There are {len(short)} days. The errors' covariance needs more than {fewest}, "
+                "the number of intervals in a day and of terms."
+            )
+        self._system = System(self._columns, table.slot, clock.times_of_day())
+
+    def _change(self, cells: np.ndarray, hours: Any, notes: list[str]) -> np.ndarray:
+        """The mean change in the regressors on some days, as (time of day, term)."""
+        table, step = self._table, self._table.clock.step
+        steps = float(hours) * 3600 / step if isinstance(hours, numbers.Real) else np.nan
+        if not (0 < abs(steps) < DAY / step and abs(steps - round(steps)) < 1e-9):
+            raise InputError(
+                f"hours must be a whole number of {step // 60}-minute intervals, other than zero "
+                f"and under a day, not {hours!r}."
+            )
+        wanted = table.local - round(steps) * step
+        known = np.isin(wanted, table.local)
+        midnight = table.local // DAY * DAY
+        wanted = np.where(known, wanted, wanted.clip(midnight, midnight + DAY - step))
+        if held := np.count_nonzero(cells & ~known):
+            notes.append(
+                f"{held:,} intervals are shifted onto a date that is not in the data, and take the "
+                "nearest values of their own."
+            )
+        sources = np.searchsorted(table.local, wanted)
+        moved = table.frame.assign(**{n: table.frame[n].array[sources] for n in self._shift})
+        change = (table.controls(moved) - self._columns).to_numpy()[cells]
+        return change.reshape(-1, table.clock.slots, change.shape[1]).mean(axis=0)
+
+    def fit(self, dates: Any, *, hours: float = 1) -> LoadFit:
+        """Estimate the system, and simulate the policy.
+
+        Args:
+            dates: The days on which the clocks would be moved: a (first, last) tuple, or a list.
+            hours: How far forward they would go.
+        """
+        table, system = self._table, self._system
+        cells = np.isin(table.date, as_dates(dates, "dates"))
+        if not cells.any():
+            raise InputError("None of the dates to simulate is in the data. Check exclude= too.")
+        notes = [
+            *table.notes,
+            *system.notes,
+            f"Simulates {cells.sum() // table.clock.slots:,} days with {listing(self._shift)} from "
+            f"{hours} h earlier. Their mean load is the baseline.",
+            "Standard errors take the model as right and days as independent.",
+        ]
+        change = self._change(cells, hours, notes)
+        unseen = ~system.present & (np.abs(change) > 1e-9 * self._columns.abs().max().to_numpy())
+        if unseen.any():
+            notes.append(
+                f"The shift moves {listing(system.terms[unseen.any(axis=0)])} at "
+                f"{listing(system.times[unseen.any(axis=1)])}, when the data cannot show the "
+                "effect. It is taken as zero there."
+            )
+            warn(notes[-1])
+        coefficients, cov = _seemingly_unrelated(system, table.load.reshape(-1, len(system.times)))
+        baseline = table.mean_load(cells, "the simulated days")
+        gradient = block_diag(
+            *(row[kept] for row, kept in zip(change, system.present, strict=True))
+        )
+        simulated = baseline + gradient @ coefficients
+        if (bad := simulated <= 0).any():
+            raise InputError(
+                f"The simulated load is not positive at {listing(system.times[bad], 4)}. The shift "
+                "takes some term far beyond its values at that time, so simplify the formula."
+            )
+        gradient /= simulated[:, None]
+        shape = Shape(
+            np.log(simulated / baseline)[None],
+            gradient @ cov @ gradient.T,
+            pd.Series(baseline, system.times),
+            pd.Index(["all"], name="period"),
+        )
+        details = {"title": self._title, "method": "sur", "notes": notes}
+        params = pd.Series(coefficients, system.names)
+        return LoadFit(params, cov, shape, outcome=table.load, **details)
+
+    def __repr__(self) -> str:
+        return f"{self._title} on {len(self._columns):,} rows"

@@ -1,0 +1,78 @@
+"""Plots of a policy's effect on load."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxspatial._errors import InputError
+from jaxspatial.plots.canvas import check_table_of, literal, one_panel
+
+
+def _curves(effects: Any) -> dict[str, pd.DataFrame]:
+    """A table by time of day for each fit and period."""
+    curves = {}
+    for name, table in (effects if isinstance(effects, Mapping) else {"": effects}).items():
+        check_table_of(table, {"estimate", "lower", "upper", "baseline"}, "a LoadFit's effects()")
+        if table.index.nlevels == 1:
+            curves[str(name)] = table
+            continue
+        for period, part in table.groupby(level=0, sort=False):
+            curves[f"{name} {period}".strip()] = part.droplevel(0)
+    if not curves:
+        raise InputError("There are no effects to plot.")
+    return curves
+
+
+def _band(ax: Any, at: Any, table: pd.DataFrame, **style: Any) -> None:
+    (line,) = ax.plot(at, 100 * table["estimate"], **style)
+    ends = 100 * table["lower"], 100 * table["upper"]
+    ax.fill_between(at, *ends, color=line.get_color(), alpha=0.2, linewidth=0)
+
+
+def load_shape(effects: Any, *, levels: bool = False, ax: Any = None) -> Any:
+    """The effect at each time of day with its interval, from a `LoadFit`'s `effects()`.
+
+    Args:
+        effects: That table, or a dict of them by name, to compare.
+        levels: Whether to draw the load with and without the policy instead.
+    """
+    curves = _curves(effects)
+    figure, ax = one_panel(ax, (7.5, 4))
+    drawn: list[pd.Series] = []
+    for k, (name, table) in enumerate(curves.items()):
+        hours = np.array([int(time[:2]) + int(time[3:]) / 60 for time in table.index])
+        if not levels:
+            _band(ax, hours, table, label=literal(name), color=f"C{k}", marker=".", markersize=4)
+            continue
+        if not any(table["baseline"].equals(other) for other in drawn):
+            colour, label = (f"C{k}", f"baseline, {name}") if drawn else ("0.4", "baseline")
+            ax.plot(hours, table["baseline"], "--", color=colour, label=literal(label))
+            drawn.append(table["baseline"])
+        ax.plot(
+            hours, table["with_policy"], color=f"C{k}", label=literal(name or "with the policy")
+        )
+    if not levels:
+        ax.axhline(0, color="0.4", linewidth=0.8)
+    if levels or any(curves):
+        ax.legend(frameon=False)
+    ax.set_xticks(range(0, 25, 3), [f"{hour:02}:00" for hour in range(0, 25, 3)])
+    ax.set(xlim=(0, 24), xlabel="local time", ylabel="load" if levels else "change in load (%)")
+    return figure
+
+
+def load_trend(table: pd.DataFrame, *, ax: Any = None) -> Any:
+    """The total effect on each treated date with its interval, from a `LoadFit`'s `trend()`."""
+    source = "a LoadFit's trend()"
+    check_table_of(table, {"estimate", "lower", "upper"}, source)
+    if not isinstance(table.index, pd.DatetimeIndex):
+        raise InputError(f"Expected the result of {source}.")
+    figure, ax = one_panel(ax, (7.5, 3.6))
+    from matplotlib import dates
+
+    _band(ax, table.index, table)
+    ax.axhline(0, color="0.4", linewidth=0.8)
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    ax.set_ylabel("change in daily energy (%)")
+    return figure

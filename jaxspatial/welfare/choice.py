@@ -40,6 +40,7 @@ class Stop(NamedTuple):
 
     run: range
     passes: list[Array]  # whether it goes beyond each block but the last
+    walked: Array  # whether it comes to this run by passing the one before
     found: Array  # whether it stops in this run at all
     kinked: Array  # whether it stops at the start of its block
 
@@ -101,7 +102,8 @@ def _stops(blocks: Sequence[Block], runs: Runs, wanted: Sequence[Array]) -> Iter
     for run in runs:
         short = wanted[run[0]] < blocks[run[0]].X
         # Where the price falls, a household may jump to a block that it would not walk into.
-        going = found = arrives | (blocks[run[0]].falls & ~short)
+        walked = arrives
+        going = found = walked | (blocks[run[0]].falls & ~short)
         kinked, passes = found & short, []
         for k in run[1:]:
             going = going & (wanted[k - 1] > blocks[k].X)
@@ -110,7 +112,7 @@ def _stops(blocks: Sequence[Block], runs: Runs, wanted: Sequence[Array]) -> Iter
         if run.stop < len(blocks):
             arrives = going & (wanted[run[-1]] > blocks[run.stop].X)
             found = found & ~arrives
-        yield Stop(run, passes, found, kinked)
+        yield Stop(run, passes, walked, found, kinked)
 
 
 def _points(
@@ -157,6 +159,7 @@ def extra_income(tastes: Preferences, point: Point, blocks: Sequence[Block], run
         tastes.foresee(point, b.P) if guessing else tastes.slide(point, b.P)[1] for b in blocks
     ]
     least, possible = np.inf, False
+    floor = -blocks[0].left
     for stop in _stops(blocks, runs, wanted):
         here = stop.block(blocks)
         P = tastes.price_on_curve(point, here.X, stop.bracket(blocks, wanted, tastes.steps))
@@ -169,8 +172,9 @@ def extra_income(tastes: Preferences, point: Point, blocks: Sequence[Block], run
         if guessing:
             end = stop.select([*(b.X for b in blocks[1:]), np.inf])
             allowed = allowed & (stop.kinked | ((here.X <= X) & (end >= X)))
-        # Where the curve has ended, all that is known is that the bill so far must be paid.
-        extra = xp.where(xp.isnan(extra), -np.inf if is_compiled(extra) else -here.left, extra)
+        # Where the curve has ended, all that is known is the bill at the start of the walk.
+        floor = xp.where(stop.walked, floor, -blocks[stop.run[0]].left)
+        extra = xp.where(xp.isnan(extra), -np.inf if is_compiled(extra) else floor, extra)
         better = stop.found & (extra < least)
         least, possible = xp.where(better, extra, least), xp.where(better, allowed, possible)
     for X in () if guessing else wanted:

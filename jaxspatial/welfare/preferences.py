@@ -217,7 +217,7 @@ class Linear(Preferences):
         return spent <= M
 
     def prefers(self, other: Point, point: Point) -> Array:
-        return other.M - point.M > self.slide(point, other.P)[0]
+        return self.slide(point, other.P)[0] < other.M - point.M
 
     def slide(self, point: Point, P: Array) -> tuple[Array, Array]:
         step = P - point.P

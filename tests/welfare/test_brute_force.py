@@ -167,3 +167,24 @@ def test_compiled_batches_agree_with_numpy_even_on_what_is_undefined(
     monkeypatch.setattr(batches, "_gather", lambda *a: redone.extend(a[2]) or gather(*a))
     np.testing.assert_allclose(gains(), careful, rtol=0, atol=1e-10)
     assert len(redone) < (0.8 if wild else 0.2) * careful.size
+
+
+@pytest.mark.filterwarnings("ignore:Welfare is undefined")
+@pytest.mark.parametrize("order", ["rising", "falling", "mixed"])
+def test_paying_the_variation_leaves_no_gain_even_at_large_budget_shares(order):
+    rng, shape = np.random.default_rng(3), (100, CASES)
+    a, b, income = (
+        rng.uniform(-3, 0, shape),
+        rng.uniform(-0.5, 2, shape),
+        rng.uniform(12, 60, shape),
+    )
+    demand = welfare.LogLinearDemand(rng.uniform(1, 12, shape) / income**b, a, b)
+    before, after = random_tariff(rng, 3, order), as_tariff(random_tariff(rng, 4, order))
+    gain = welfare.equivalent_variation(demand, as_tariff(before), after, income, undefined="warn")
+    paid = as_tariff((*before[:2], before[2] - np.nan_to_num(gain)))
+    rest = welfare.compensating_variation(demand, paid, after, income, undefined="warn")
+    # The way back slides along the other tariff, where it may meet the edge of the budget.
+    defined = ~np.isnan(gain + rest)
+    assert defined.mean() > 0.8
+    assert np.isnan(rest[~np.isnan(gain)]).mean() < 0.005
+    np.testing.assert_allclose(rest[defined], 0, atol=1e-10)

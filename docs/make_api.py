@@ -52,7 +52,15 @@ def _entries(module, prefix=""):
             yield prefix + name, item
 
 
-RESULTS = (js.Fit, js.Posterior, js.bench.Report, js.sweep.Results, js.sweep.Calibration, Exception)
+RESULTS = (
+    js.Fit,
+    js.Posterior,
+    js.bench.Report,
+    js.sweep.Results,
+    js.sweep.Calibration,
+    js.welfare.Incidence,
+    Exception,
+)
 
 
 def render():

@@ -3,7 +3,7 @@
 The names in `__all__` are the public API. Every other module path is internal.
 """
 
-from jaxspatial import bench, datasets, kernels, plots, stats, sweep
+from jaxspatial import bench, datasets, kernels, plots, stats, sweep, welfare
 from jaxspatial._errors import ConvergenceWarning, InputError, WeakInstrumentWarning
 from jaxspatial._version import __version__
 from jaxspatial.inference.display import to_latex
@@ -21,6 +21,10 @@ from jaxspatial.models.frontier.restrictions import TranslogRegularity
 from jaxspatial.models.ivcar.model import IVCAR
 from jaxspatial.models.ivcar.posterior import IVCARPosterior
 from jaxspatial.models.ivcar.priors import IVCARPriors
+from jaxspatial.models.load.results import LoadFit
+from jaxspatial.models.load.shifted import LoadSimulation
+from jaxspatial.models.load.triple import TripleDifference
+from jaxspatial.models.load.weeks import WeekBeforeAfter
 from jaxspatial.models.regression.mixing import Mixture
 from jaxspatial.models.regression.model import SpatialRegression
 from jaxspatial.models.regression.results import SpatialFit, SpatialPosterior
@@ -42,6 +46,8 @@ __all__ = [
     "IVCARPosterior",
     "IVCARPriors",
     "InputError",
+    "LoadFit",
+    "LoadSimulation",
     "LogDensityModel",
     "MinimumDistanceFit",
     "MinimumDistancePanel",
@@ -55,7 +61,9 @@ __all__ = [
     "SpatialRegression",
     "Strings",
     "TranslogRegularity",
+    "TripleDifference",
     "WeakInstrumentWarning",
+    "WeekBeforeAfter",
     "Weights",
     "__version__",
     "bench",
@@ -66,4 +74,5 @@ __all__ = [
     "stats",
     "sweep",
     "to_latex",
+    "welfare",
 ]

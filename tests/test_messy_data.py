@@ -159,7 +159,7 @@ def test_an_id_that_could_be_two_units(name):
 @every_model
 def test_self_links(name):
     looped = js.Weights(W.sparse + sparse.eye_array(W.n), W.ids)
-    refuses = name in ("ivcar", "frontier", "distance")
+    refuses = name in ("ivcar", "frontier")
     expect = (
         pytest.raises(js.InputError, match="without_self_links")
         if refuses

@@ -3,6 +3,7 @@
 from jaxspatial.plots.costs import elasticities, violations
 from jaxspatial.plots.draws import density, trace
 from jaxspatial.plots.efficiency import efficiency_over_time, ranked_units
+from jaxspatial.plots.load import load_shape, load_trend
 from jaxspatial.plots.maps import map
 from jaxspatial.plots.panel import coefficient_paths
 from jaxspatial.plots.spatial import cluster_map, correlogram, likelihood, moran_scatter
@@ -15,6 +16,8 @@ __all__ = [
     "efficiency_over_time",
     "elasticities",
     "likelihood",
+    "load_shape",
+    "load_trend",
     "map",
     "moran_scatter",
     "ranked_units",

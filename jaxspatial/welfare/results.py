@@ -33,7 +33,7 @@ def _summarise(values: np.ndarray, index: pd.Index, prob: float) -> pd.DataFrame
     return pd.DataFrame({**columns, "undefined": undefined}, index=index)
 
 
-class Incidence:
+class Incidence(display.Displayed):
     """A gain for each region and draw, with its summaries. Immutable; `incidence` builds it.
 
     Tables have the mean, median, sd, highest-density interval and odds of a gain, and the number
@@ -130,9 +130,3 @@ class Incidence:
         measure = self._gains.name.replace("_", " ").capitalize()
         title = f"{measure} as a share of income: draws × regions = {draws:,} × {regions:,}"
         return title, self.by_region(), self._notes
-
-    def __repr__(self) -> str:
-        return display.as_text(*self._view())
-
-    def _repr_html_(self) -> str:
-        return display.as_html(*self._view())

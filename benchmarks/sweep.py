@@ -8,6 +8,7 @@ import numpy as np
 from targets import at_least, at_most, main
 
 import jaxspatial as js
+from jaxspatial._threads import one_blas_thread
 from jaxspatial.bench.measure import peak_megabytes
 
 SETTINGS = {"default": {}, "short": {"draws": 500, "warmup": 200}}
@@ -23,6 +24,7 @@ def _sweep(replications: int, settings: dict[str, int]) -> js.sweep.Results:
     return js.sweep.run(_spec(replications, settings), progress=False)
 
 
+@one_blas_thread()  # as a sweep has, and it makes the loop faster
 def _loop(replications: int, settings: dict[str, int]) -> float:
     """Compiled once, and asked for less than the sweep: no predictions, and nothing written."""
     sizes = []

@@ -2,6 +2,7 @@
 
 import importlib
 import runpy
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,10 @@ def load_object(reference: str, folder: Path = Path()) -> Any:
     """What "file.py:name" or "module:name" names. A relative file is looked for in `folder`."""
     source, _, name = reference.rpartition(":")
     if source.lower().endswith(".py"):
-        namespace = runpy.run_path(str(existing_file(folder / Path(source).expanduser())))
+        path = existing_file(folder / Path(source).expanduser()).resolve()
+        if str(path.parent) not in sys.path:  # it may import the files beside it
+            sys.path.append(str(path.parent))
+        namespace = runpy.run_path(str(path))
     else:
         try:
             namespace = vars(importlib.import_module(source))

@@ -9,8 +9,6 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
-from scipy import sparse
-
 T = TypeVar("T")
 
 _MOST_KEPT = 16
@@ -32,11 +30,11 @@ def is_sharing() -> bool:
     return _store.get() is not None
 
 
-def shared(what: Hashable, matrix: sparse.csr_array, build: Callable[[], T]) -> T:
-    """`build()`, or its earlier result for an equal matrix."""
+def shared(what: Hashable, matrix: Any, build: Callable[[], T]) -> T:
+    """`build()`, or its earlier result for an equal CSR matrix or None."""
     if (store := _store.get()) is None:
         return build()
-    parts = (matrix.indptr, matrix.indices, matrix.data)
+    parts = () if matrix is None else (matrix.indptr, matrix.indices, matrix.data)
     key = what, hashlib.sha1(b"".join(part.tobytes() for part in parts)).digest()
     store[key] = store.pop(key) if key in store else build()
     if len(store) > _MOST_KEPT:

@@ -27,7 +27,8 @@ def signature(tree: Any) -> list[float]:
 
 
 def _constants(posterior: Posterior) -> list[float]:
-    return signature({name: values.to_numpy() for name, values in posterior._constants.items()})
+    arrays = {name: values.to_numpy() for name, values in posterior._constants.items()}
+    return signature([arrays, {name: x < 0 for name, x in arrays.items() if x.dtype.kind == "f"}])
 
 
 def _as_group(arrays: Arrays) -> xr.Dataset:
@@ -59,8 +60,8 @@ class Checkpoint:
         if found is None:
             raise InputError(f"{self._path} holds a posterior, not a checkpoint. Use another path.")
         for name, value in settings.items():
-            if found["settings"][name] != value:
-                self._refuse(f"with {name}={found['settings'][name]!r}, not {value!r}")
+            if found["settings"].get(name) != value:
+                self._refuse(f"with {name}={found['settings'].get(name)!r}, not {value!r}")
 
     def _refuse(self, how: str) -> None:
         raise InputError(
@@ -79,7 +80,7 @@ class Checkpoint:
 
     def begin(self, chains: Chains) -> None:
         """Note the chains as they start, before any warm-up."""
-        self._origin = [1 + number for number in signature(_tuned(chains)[0])]
+        self._origin = [1 + number for number in signature(chains.sampler.fingerprint(chains))]
         self._check("origin", self._origin)
 
     def restore_chains(self, chains: Chains) -> tuple[int, int]:

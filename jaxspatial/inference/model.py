@@ -80,6 +80,10 @@ class BayesianModel(ABC, Generic[P]):
         """What turns the chains' states into draws."""
         return Collector(chains, thin)
 
+    def _recording(self) -> dict[str, Any]:
+        """The model's own settings for what a run keeps, which a resumed run must share."""
+        return {}
+
     def _method(self, method: str) -> str:
         check_choice("method", method, ("auto", *self.methods))
         return self.methods[0] if method == "auto" else method

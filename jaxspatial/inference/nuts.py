@@ -93,6 +93,9 @@ class Nuts(Sampler):
     def start(self, chains: Chains, rng: np.random.Generator) -> None:
         chains.state = self.target.disperse(rng, chains.count)
 
+    def fingerprint(self, chains: Chains) -> Any:
+        return chains.map(self.target.logdensity, self.data, chains.state), self.data
+
     def warm_up(self, chains: Chains, iterations: int) -> None:
         adapt = _Adapt(self.target.logdensity, max(iterations, 1))
         keys = key_data(chains.rng(2), (chains.count,))

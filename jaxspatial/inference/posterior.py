@@ -204,7 +204,7 @@ class Posterior(display.Displayed):
         """
         result, draws = fn(self.draws), self.draws
         for key, values in (result if isinstance(result, Mapping) else {name: result}).items():
-            if not isinstance(key, str) or not key or "/" in key or key in draws.variables:
+            if not isinstance(key, str) or not key or key in draws.variables:
                 raise InputError(f"{key!r} is taken or cannot be stored. Choose another name.")
             variable = self._for_each_draw(values, key)
             # A dimension that covers only some of its namesake's labels becomes a new one.

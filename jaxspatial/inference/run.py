@@ -76,7 +76,7 @@ class Run:
         self._checkpoint = None
         if settings.checkpoint is not None:
             same = {name: getattr(settings, name) for name in ("seed", "chains", "warmup", "thin")}
-            same |= {"method": self._method}
+            same |= {"method": self._method, **model._recording()}
             self._checkpoint = Checkpoint(settings.checkpoint, settings.checkpoint_every, same)
 
     def execute(self) -> tuple[Draws, dict[str, Any]]:

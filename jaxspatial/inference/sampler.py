@@ -42,6 +42,10 @@ class Sampler(ABC):
         """Random inputs for `step`, with leading shape (chain, iteration)."""
         return key_data(rng, shape)
 
+    def fingerprint(self, chains: "Chains") -> Any:
+        """Arrays that would differ for another posterior, given chains that have just started."""
+        return chains.state, self.data
+
     def warm_up(self, chains: "Chains", iterations: int) -> None:
         """Run the iterations that are thrown away, tuning as needed."""
         chains.discard(iterations)

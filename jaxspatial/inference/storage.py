@@ -1,8 +1,9 @@
 """Results on disk: versioned netCDF-4 with one group for each dataset, and never a pickle."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
+from urllib.parse import unquote
 
 import xarray as xr
 from scipy import sparse
@@ -15,6 +16,16 @@ FORMAT_VERSION = 1
 _VERSION_KEY = "jaxspatial_format_version"
 
 
+def _escape(name: str) -> str:
+    """netCDF takes a slash in a name for a group."""
+    return name.replace("%", "%25").replace("/", "%2F")
+
+
+def _renamed(group: xr.Dataset, change: Callable[[str], str]) -> xr.Dataset:
+    names = map(str, {*group.variables, *group.dims})
+    return group.rename({name: change(name) for name in names if change(name) != name})
+
+
 def write(path: PathLike, kind: str, groups: Mapping[str, xr.Dataset], info: Any) -> None:
     """Write atomically: a failure leaves whatever was at `path` as it was."""
     root = xr.Dataset(
@@ -25,6 +36,7 @@ def write(path: PathLike, kind: str, groups: Mapping[str, xr.Dataset], info: Any
             "info": json.dumps(info),
         }
     )
+    groups = {name: _renamed(group, _escape) for name, group in groups.items()}
     with atomic(path) as scratch:
         xr.DataTree.from_dict({"/": root, **groups}).to_netcdf(scratch, engine="h5netcdf")
 
@@ -45,7 +57,10 @@ def read(path: PathLike) -> tuple[str, dict[str, xr.Dataset], Any]:
             f"{path} has format version {version}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade jaxspatial."
         )
-    groups = {name: node.to_dataset().drop_encoding() for name, node in tree.children.items()}
+    groups = {
+        name: _renamed(node.to_dataset().drop_encoding(), unquote)
+        for name, node in tree.children.items()
+    }
     return tree.attrs["kind"], groups, json.loads(tree.attrs["info"])
 
 

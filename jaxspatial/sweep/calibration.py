@@ -20,6 +20,7 @@ from jaxspatial.sweep.driver import run
 from jaxspatial.sweep.results import Results
 
 _RANKED = 100  # draws, evenly spaced so that they are nearly independent
+_COUNT = "draws ranked"  # among none, a rank is uniform whatever the sampler does
 _FALSE_ALARM = 0.005  # for one sampler, over all its quantities
 
 
@@ -44,7 +45,11 @@ def _rank(sample: Sample, seed: int) -> Estimate:
     below = np.sum(values.reshape(len(names), -1)[:, chosen] < true[:, 0], axis=1)
     ranks = (below + rng.random(len(names))) / (len(chosen) + 1)
     problems = tuple(post.convergence_problems())
-    return Estimate({}, statistics=dict(zip(names, ranks, strict=True)), problems=problems)
+    return Estimate(
+        {},
+        statistics={**dict(zip(names, ranks, strict=True)), _COUNT: len(chosen)},
+        problems=problems,
+    )
 
 
 def _p_value(ranks: np.ndarray) -> float:
@@ -63,7 +68,7 @@ class Calibration(display.Displayed):
     @property
     def ranks(self) -> pd.DataFrame:
         """One row for each sampler, quantity and replication, with its rank between 0 and 1."""
-        fits = self._fits[self._fits["status"] != "failed"]
+        fits = self._fits[(self._fits["status"] != "failed") & (self._fits["parameter"] != _COUNT)]
         fits = fits.rename(columns={"parameter": "quantity", "estimate": "rank"})
         return fits[["sampler", "quantity", "replication", "rank"]].reset_index(drop=True)
 
@@ -77,13 +82,14 @@ class Calibration(display.Displayed):
             worst, status = min(p, key=p.__getitem__), fits.drop_duplicates("replication")["status"]
             unconverged, failed = (int((status == s).sum()) for s in ("unconverged", "failed"))
             adjusted = min(p[worst] * len(p), 1.0)
-            passed = bool(adjusted > _FALSE_ALARM and not failed)
-            rows[sampler] = [len(status), unconverged, failed, len(p), worst, adjusted, passed]
+            ranked = fits.loc[fits["parameter"] == _COUNT, "estimate"].mean()
+            passed = bool(adjusted > _FALSE_ALARM and ranked > _RANKED / 2 and not failed)
+            rows[sampler] = [len(status), unconverged, failed, ranked, worst, adjusted, passed]
         columns = [
             "replications",
             "unconverged",
             "failed",
-            "quantities",
+            "draws",
             "worst",
             "p_value",
             "passed",
@@ -97,7 +103,7 @@ class Calibration(display.Displayed):
 
     def _view(self) -> tuple[str, pd.DataFrame, list[str]]:
         table = self.table
-        notes = [f"A sampler passes if its p-value is over {_FALSE_ALARM} and no fit failed."]
+        notes = [f"A pass needs a p-value over {_FALSE_ALARM}, draws over 50, and no fit failed."]
         notes += ["'broken' is wrong on purpose, and should not pass."] * ("broken" in table.index)
         return "Simulation-based calibration", table, notes
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from jaxspatial._errors import check_count, warn
 from jaxspatial._files import PathLike
+from jaxspatial._threads import one_blas_thread
 from jaxspatial.inference.devices import find_devices
 from jaxspatial.inference.interrupts import immediate_interrupt
 from jaxspatial.sweep.cluster import connected, run_on_cluster
@@ -63,6 +64,7 @@ def run(
     path = Path(scratch.name if scratch else str(folder)).expanduser()
     with ExitStack() as stack:
         stack.enter_context(immediate_interrupt())
+        stack.enter_context(one_blas_thread())
         stack.callback(forget_shared_work)
         if client is None:
             find_devices(device)

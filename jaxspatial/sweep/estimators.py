@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxspatial._errors import collect_warnings
+from jaxspatial._errors import InputError, collect_warnings
 from jaxspatial._precision import float64
 from jaxspatial._sharing import shared
+from jaxspatial.data.columns import check_table, get_column
 from jaxspatial.data.design import redraw
 from jaxspatial.inference.convergence import diagnose, find_problems
 from jaxspatial.inference.run import Run, Settings
@@ -21,6 +22,7 @@ from jaxspatial.models.ivcar.model import IVCAR
 from jaxspatial.models.regression.effects import holdout_errors
 from jaxspatial.models.regression.model import SpatialRegression
 from jaxspatial.sweep.contract import Estimate, Sample, as_estimate, from_draws, short_name
+from jaxspatial.sweep.identity import describe, digest
 from jaxspatial.weights.core import Weights
 
 MODELS: dict[str, Any] = {
@@ -47,15 +49,19 @@ class BuiltIn:
 
     def build(self, sample: Sample) -> Any:
         """The model of one data set."""
-        arguments, weights = self._arguments(sample), sample.arguments.get("weights")
-        if self.model != "IVCAR" or not isinstance(weights, Weights):
+        arguments = self._arguments(sample)
+        weights, unit = arguments.get("weights"), arguments.get("unit")
+        if self.model != "IVCAR" or not isinstance(weights, Weights | None):
             return MODELS[self.model](data=sample.data, **arguments)
         # Replications differ only in their numbers, so the first one's checks serve the rest.
-        ids = sample.data[arguments["unit"]] if arguments.get("unit") else sample.data.index
-        others = {name: value for name, value in arguments.items() if value is not weights}
-        key = repr(others), tuple(ids.tolist()), tuple(weights.ids.tolist())
+        check_table(sample.data)
+        rows = sample.data.index if unit is None else get_column(sample.data, unit)
+        units = weights.ids.tolist() if weights and weights.has_ids else ()
+        key = digest(describe(arguments | {"weights": None})), tuple(rows.tolist()), tuple(units)
         with collect_warnings():  # they would be the first replication's
-            first = shared(key, weights.sparse, lambda: IVCAR(data=sample.data, **arguments))
+            first = shared(
+                key, weights and weights.sparse, lambda: IVCAR(data=sample.data, **arguments)
+            )
         return first._on(sample.data) or IVCAR(data=sample.data, **arguments)
 
     def __call__(self, sample: Sample, seed: int) -> Estimate:
@@ -63,8 +69,13 @@ class BuiltIn:
         settings = {**self.settings, **({"seed": seed} if self.call == "sample" else {})}
         holdout = None
         if sample.holdout is not None and isinstance(model, IVCAR | SpatialRegression):
-            formula = self._arguments(sample)["formula"]
-            holdout = redraw(model._design, formula, sample.data, sample.holdout)
+            arguments = self._arguments(sample)
+            for key in filter(None, map(arguments.get, ("unit", "time"))):
+                if not np.array_equal(
+                    get_column(sample.data, key), get_column(sample.holdout, key)
+                ):
+                    raise InputError(f"The holdout's {key!r} must be the data's, row for row.")
+            holdout = redraw(model._design, arguments["formula"], sample.data, sample.holdout)
         if isinstance(model, IVCAR):
             estimate, predictor = self._ivcar(model, sample, settings)
             more = {

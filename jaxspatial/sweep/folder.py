@@ -6,10 +6,11 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxspatial._errors import InputError
+from jaxspatial._errors import InputError, warn
 from jaxspatial._files import PathLike, read_text, write_text
 from jaxspatial._version import __version__
-from jaxspatial.sweep.spec import Spec, describe
+from jaxspatial.sweep.identity import describe
+from jaxspatial.sweep.spec import Spec
 from jaxspatial.sweep.task import Record, Task
 
 FORMAT_VERSION = 1
@@ -65,10 +66,16 @@ class Folder:
 
     def check_spec(self, spec: Spec) -> None:
         """Refuse to go on with another spec's results."""
-        if difference := _difference(spec.description, self.index["spec"]):
+        difference = _difference(spec.description, self.index["spec"])
+        if {cell.key for cell in spec.cells} != {cell["key"] for cell in self.index["cells"]}:
+            difference = difference or "the designs' lists differ"
+        if difference:
             raise InputError(
                 f"{self.path} was made from another spec: {difference}. Use a new folder."
             )
+
+        if (made_by := self.index["jaxspatial_version"]) != __version__:
+            warn(f"{self.path} holds results from jaxspatial {made_by}, and this is {__version__}.")
 
     def parts(self) -> dict[str, list[range]]:
         """Each cell's finished stretches of replications, in order."""

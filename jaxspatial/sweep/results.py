@@ -12,7 +12,7 @@ from jaxspatial._files import PathLike
 from jaxspatial.inference import display
 from jaxspatial.sweep.chart import measure_chart
 from jaxspatial.sweep.folder import Folder
-from jaxspatial.sweep.task import Record
+from jaxspatial.sweep.task import UNBOUNDED, Record
 
 _COLUMNS = [
     "estimator",
@@ -115,7 +115,8 @@ class Results(display.Displayed):
         numbers = ["truth", "estimate", "lower", "upper"]
         columns = [*self._keys, "estimator", "replication", "parameter", *numbers]
         table = pd.DataFrame(rows, columns=[*columns, "status", "message", "warnings"])
-        return table.astype(dict.fromkeys(numbers, float))
+        table[numbers] = table[numbers].astype(float)
+        return table.replace({"lower": {-UNBOUNDED: -math.inf}, "upper": {UNBOUNDED: math.inf}})
 
     def plot(self, measure: str = "mse", parameter: str | None = None) -> Any:
         """A Matplotlib figure of one measure by cell and estimator, with two standard errors."""

@@ -1,10 +1,8 @@
 """Reading a sweep's spec, and checking every key of it."""
 
 import functools
-import hashlib
 import inspect
 import itertools
-import json
 import math
 import tomllib
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -22,6 +20,7 @@ from jaxspatial._loading import load_object
 from jaxspatial.inference.run import Settings
 from jaxspatial.sweep.designs import DESIGNS
 from jaxspatial.sweep.estimators import MODELS, BuiltIn
+from jaxspatial.sweep.identity import describe, digest
 
 READY = ("ivcar", "ivcar-misspecified", "frontier")
 MOST_CELLS, MOST_REPLICATIONS = 10_000, 10_000_000
@@ -29,11 +28,6 @@ _SAMPLE_KEYS = ("draws", "warmup", "chains", "method", "thin", "ess", "max_draws
 # The other columns of the result tables.
 _TAKEN = "design estimator parameter measure value mc_error used unconverged failed replication"
 _TAKEN += " status message warnings truth estimate lower upper"
-
-
-def digest(value: Any) -> str:
-    """A short name for anything that JSON can hold, the same on every machine."""
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
 
 
 @dataclass(frozen=True)
@@ -66,31 +60,7 @@ def at_key(key: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"In the spec, {key}: {error}") from None
-
-
-def describe(value: Any, depth: int = 0) -> Any:
-    """A setting as JSON. A function is its name, with a digest of its source and its closure."""
-    if isinstance(value, Mapping):
-        return {str(key): describe(item, depth) for key, item in value.items()}
-    if isinstance(value, list | tuple | range | np.ndarray):
-        return [describe(item, depth) for item in value]
-    if isinstance(value, np.generic):
-        return describe(value.item())
-    if value is None or isinstance(value, str | int | float):
-        return repr(value) if isinstance(value, float) and not math.isfinite(value) else value
-    if isinstance(value, functools.partial):
-        return describe([value.func, value.args, value.keywords], depth)
-    if not inspect.isfunction(value):
-        text = repr(value)
-        return type(value).__qualname__ if " at 0x" in text else text
-    try:
-        source = " ".join(inspect.getsource(value).split())
-    except OSError:
-        source = value.__code__.co_code.hex()
-    held = [cell.cell_contents for cell in value.__closure__ or ()] if depth < 2 else []
-    held = [item for item in held if not isinstance(item, list | dict | set)]  # these may change
-    return f"{value.__name__} {digest([source, describe(held, depth + 1)])}"
+        raise InputError(f"In the spec, {key}: {error}") from error.__cause__
 
 
 def _check_keys(table: Any, allowed: Collection[str], key: str) -> None:

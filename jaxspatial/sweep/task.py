@@ -1,9 +1,11 @@
 """The unit of work: some replications of one cell, by every estimator."""
 
+import copy
 import math
+import sys
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,16 +13,20 @@ import numpy as np
 
 from jaxspatial._errors import ConvergenceWarning, InputError, collect_warnings, listing
 from jaxspatial._sharing import sharing
+from jaxspatial._threads import one_blas_thread
 from jaxspatial.inference.batching import Batch
 from jaxspatial.inference.devices import find_devices
 from jaxspatial.inference.run import Run, Settings
 from jaxspatial.sweep.contract import Estimate, Sample, as_estimate, short_name
 from jaxspatial.sweep.estimators import BuiltIn
-from jaxspatial.sweep.spec import Cell, Spec, at_key, digest
+from jaxspatial.sweep.identity import digest
+from jaxspatial.sweep.spec import Cell, Spec, at_key
 
 Record = dict[str, Any]
 
-_TRIAL_REPLICATIONS = 3
+UNBOUNDED = sys.float_info.max  # stands for an infinite end of an interval, which JSON lacks
+
+_TRIAL_REPLICATIONS = 10
 _kept = threading.local()  # what the tasks of one thread share, from one to the next
 
 
@@ -36,20 +42,26 @@ def _number(value: Any) -> float | None:
 def _score(estimate: Estimate, sample: Sample) -> Record:
     parameters, truth = {}, {short_name(name): value for name, value in sample.truth.items()}
     for name in (name for name in truth if name in estimate.values):
-        row = truth[name], estimate.values[name], *estimate.intervals.get(name, (np.nan, np.nan))
+        ends = np.clip(estimate.intervals.get(name, (np.nan, np.nan)), -UNBOUNDED, UNBOUNDED)
+        row = truth[name], estimate.values[name], *ends
         parameters[name] = [_number(value) for value in row]
         if None in parameters[name][:2]:
             raise ArithmeticError(f"{name!r} is estimated as {row[1]}, and its truth is {row[0]}.")
     statistics = dict(estimate.statistics)
     for where, errors in (("in", estimate.errors), ("out", estimate.holdout_errors)):
         if errors is not None:
+            if not np.isfinite(errors := np.asarray(errors, dtype=float)).all():
+                raise ArithmeticError("Some prediction errors are not finite.")
             statistics[f"mspe_{where}"] = np.mean(np.square(errors))
             statistics[f"mape_{where}"] = np.mean(np.abs(errors))
     if not parameters and not statistics:
         raise InputError(
             f"It estimates {listing(estimate.values)}, and the truth has {listing(truth)}."
         )
-    return {"parameters": parameters, "statistics": {k: _number(v) for k, v in statistics.items()}}
+    return {
+        "parameters": parameters,
+        "statistics": {str(k): _number(v) for k, v in statistics.items()},
+    }
 
 
 def failure(replication: int, estimator: str, error: BaseException) -> Record:
@@ -89,6 +101,9 @@ class Task:
         if isinstance(sample, Exception):
             return failure(replication, name, sample)
         try:
+            if len(self.estimators) > 1 and not isinstance(self.estimators[name], BuiltIn):
+                data, holdout = copy.deepcopy((sample.data, sample.holdout))  # it may alter them
+                sample = replace(sample, data=data, holdout=holdout)
             with collect_warnings() as warned:
                 seed = seed_for(self.seed, self.cell, replication, name)
                 estimate = as_estimate(self.estimators[name](sample, seed))
@@ -108,7 +123,7 @@ class Task:
 
     def __call__(self) -> list[Record]:
         devices, records = find_devices(self.device), []
-        with sharing(vars(_kept)):
+        with sharing(vars(_kept)), one_blas_thread():
             samples = {
                 replication: self._simulate(replication) for replication in self.replications
             }
@@ -124,7 +139,7 @@ def forget_shared_work() -> None:
 
 
 def _try(attempts: list[Callable[[], Any]]) -> Any:
-    """The first attempt that succeeds. Bad input in all of them is the spec's fault."""
+    """The first attempt that succeeds. If none does, the spec is at fault."""
     errors: list[Exception] = []
     for attempt in attempts:
         try:
@@ -132,9 +147,8 @@ def _try(attempts: list[Callable[[], Any]]) -> Any:
                 return attempt()
         except Exception as error:
             errors.append(error)
-    if all(isinstance(error, InputError | TypeError) for error in errors):
-        raise InputError(str(errors[0]))
-    return None
+    kind = "" if isinstance(errors[0], InputError) else f"{type(errors[0]).__name__}: "
+    raise InputError(f"{kind}{errors[0]}") from errors[0]
 
 
 def _rehearse(estimator: BuiltIn, sample: Callable[[], Sample], first: bool) -> None:

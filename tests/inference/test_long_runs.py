@@ -156,3 +156,20 @@ def test_a_full_disk_leaves_the_last_checkpoint_and_loses_no_draws(tmp_path, mon
 def test_bad_settings(settings, message):
     with pytest.raises(js.InputError, match=message):
         IV.sample(**settings)
+
+
+def test_a_density_of_ones_own_is_recognised_and_its_names_kept(tmp_path):
+    def model(centre):
+        return js.LogDensityModel(lambda p: -((p["a/b%2F"] - centre) ** 2), {"a/b%2F": 0.0})
+
+    post = model(1).sample(20, warmup=20, chains=1, checkpoint=tmp_path / "run.nc")
+    assert_same_run(js.load(tmp_path / "run.nc"), post)
+    with pytest.raises(js.InputError, match="another model"):
+        model(-1).sample(20, warmup=20, chains=1, checkpoint=tmp_path / "run.nc")
+
+
+def test_a_frontier_cut_short_still_has_scores(at_block):
+    at_block(60, ctrl_c)
+    with pytest.warns(UserWarning, match="Interrupted"):
+        post = MODELS["frontier"].sample(10**6, warmup=100, thin=1)
+    assert 20 <= len(post.efficiency_draws()) <= 40

@@ -3,6 +3,7 @@ import pytest
 
 import jaxspatial as js
 from jaxspatial.__main__ import main
+from jaxspatial.models.regression.collapsed import Collapsed
 from jaxspatial.sweep.calibration_cases import CASES
 
 
@@ -25,3 +26,12 @@ def test_a_short_calibration(sampler):
 def test_every_default_sampler():
     table = js.sweep.calibrate(progress=False).table
     assert table["passed"].to_dict() == {name: name != "broken" for name in CASES}
+
+
+def test_a_sampler_that_never_enters_the_priors_box_fails(monkeypatch):
+    def finish(self, records, right=Collapsed.finish):
+        variables, statistics = right(self, records)
+        return variables | {"sigma2": 1000 * variables["sigma2"]}, statistics
+
+    monkeypatch.setattr(Collapsed, "finish", finish)
+    assert not js.sweep.calibrate("panel-two-way", replications=8).table["passed"].any()

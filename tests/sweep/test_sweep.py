@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from support import run_python
 
 import jaxspatial as js
@@ -280,6 +281,8 @@ def changed(section, **entry):
         (changed("estimators", sample={"draws": 10**12}), "estimators.bayes .*would take"),
         (changed("estimators", sample={"seed": 0}), "unknown key, estimators.bayes.sample.seed"),
         (changed("estimators", sample={"method": "hmc"}), "estimators.bayes .*method must be"),
+        (changed("estimators", unit="idd"), "estimators.bayes .*no column 'idd'"),
+        (IV | {"designs": {"own": lambda seed: 1 / 0}}, "designs.own: ZeroDivisionError"),
         (changed("estimators", fit={}), "both sample and fit"),
         ("[designs.frontier]\nrho = 0,3", r"not TOML.*line 2.*decimals with a point"),
         ("[designs.ivcar]\nn = [49; 100]", r"not TOML.*line 2.*lists with commas"),
@@ -321,3 +324,50 @@ def test_the_misspecified_designs_are_what_they_say(kind):
         value = np.mean((v - 0.7 * v @ rook.row_standardized().sparse.T) ** 2)
         expected, error = 1, np.sqrt(2 / 7200)
     assert abs(value - expected) < 3.5 * error
+
+
+SCRIPT = """
+import numpy as np
+LEVEL, OPTIONS = 1, {"k": 2}
+class Shrink:
+    def __init__(self, by): self._by = by
+    def __call__(self, sample, seed): return {"x": self._by * helper(LEVEL)}
+def helper(x, power=3): return np.mean(x) * 0.5 * OPTIONS["k"] ** power
+estimator = Shrink(0.25)
+"""
+
+
+def scripted(script):
+    exec(script, namespace := {"__name__": "notebook"})
+    return read_spec(IV | {"estimators": {"own": namespace["estimator"]}}).description
+
+
+@pytest.mark.parametrize(
+    "edit", ["0.25>0.3", "0.5>0.9", "mean>max", "= 1,>= 2,", '"k": 2>"k": 4', "power=3>power=2"]
+)
+def test_any_edit_to_what_an_estimator_does_makes_another_spec(edit):
+    assert scripted("# a comment\n" + SCRIPT) == scripted(SCRIPT)
+    assert scripted(SCRIPT.replace(*edit.split(">"))) != scripted(SCRIPT)
+
+
+def test_objects_in_a_grid_are_told_apart():
+    lattices = [js.Weights.lattice(6, 8), js.Weights.lattice(8, 6)]
+    design = {"simulate": lambda seed, w, law: None, "w": lattices, "law": [stats.t(3), stats.t(4)]}
+    assert len({cell.key for cell in read_spec(IV | {"designs": {"own": design}}).cells}) == 4
+
+
+def test_estimators_do_not_affect_each_other():
+    def vandal(sample, seed):
+        sample.data["y"] = 0.0
+        return js.sweep.Estimate({"x": 0}, {"x": (-np.inf, np.inf)})
+
+    ml = IV["estimators"]["ml"]
+    others = {"vandal": vandal, "turned": ml | {"weights": js.Weights.lattice(8, 6)}}
+    together, alone = (
+        run({"designs": {"ivcar": {"n": 48}}, "estimators": e | {"ml": ml}}, replications=3)
+        for e in (others, {})
+    )
+    table = together.table.set_index(["estimator", "measure"]).sort_index(kind="stable")
+    assert sorted(table.loc["ml", "value"]) == sorted(alone.table["value"])
+    assert table.loc[("vandal", "coverage"), ["value", "used"]].to_numpy().tolist() == [1, 3]
+    assert together.replications()["upper"].max() == np.inf

@@ -257,6 +257,9 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
     def _collector(self, chains: Chains, thin: int) -> Snapshots:
         return Snapshots(chains, thin, self._snapshots)
 
+    def _recording(self) -> dict[str, Any]:
+        return {"efficiency_draws": self._snapshots}
+
     def _labels(self) -> Labels:
         present = {
             "rho": self._filter,

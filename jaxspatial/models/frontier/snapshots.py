@@ -8,6 +8,13 @@ from jaxspatial.inference.nuts import Nuts
 from jaxspatial.inference.sampler import Arrays
 from jaxspatial.models.frontier.chain import FrontierChain
 
+_EARLY = 16
+
+
+def _stride(draws: int, most: int) -> int:
+    """The smallest power of two with at most `most` multiples up to `draws`."""
+    return 1 << (draws // (most + 1)).bit_length()
+
 
 class Snapshots(Collector):
     """Copies each chain's ũ at every 2ᵏ-th draw, so a longer run keeps a subset of a shorter's."""
@@ -17,9 +24,6 @@ class Snapshots(Collector):
         self._most = max(1, most // chains.count)
         self._own: dict[int, np.ndarray] = {}  # by the number of draws made
 
-    def _stride(self, draws: int) -> int:
-        return 1 << (draws // (self._most + 1)).bit_length()
-
     def _current(self) -> np.ndarray:
         sampler, state = self.chains.sampler, self.chains.state
         if isinstance(sampler, FrontierChain):
@@ -28,7 +32,8 @@ class Snapshots(Collector):
         return np.logaddexp(position["own"], 0) / self._pieces[-1][0]["rate"][:, -1, None, None]
 
     def advance(self, goal: int) -> None:
-        stride = self._stride(goal)
+        # Early on it copies more often than the goal needs, in case the run is cut short.
+        stride = min(_stride(goal, self._most), _stride(self.states + 1, min(self._most, _EARLY)))
         self._own = {draw: own for draw, own in self._own.items() if draw % stride == 0}
         super().advance(min(goal, self.states + stride - self.states % stride))
         if self.states % stride == 0:

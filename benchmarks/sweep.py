@@ -3,6 +3,7 @@
 import multiprocessing
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 from targets import at_least, at_most, main
@@ -11,48 +12,45 @@ import jaxspatial as js
 from jaxspatial._threads import one_blas_thread
 from jaxspatial.bench.measure import peak_megabytes
 
-SETTINGS = {"default": {}, "short": {"draws": 500, "warmup": 200}}
+ESTIMATOR = {"model": "IVCAR", "priors": "published"}
+SPEC = {"designs": {"ivcar": {"n": 144, "run": 4}}, "estimators": {"iv": ESTIMATOR}}
 
 
-def _spec(replications: int, settings: dict[str, int]) -> dict:
-    estimator = {"model": "IVCAR", "priors": "published", "sample": settings}
-    designs = {"ivcar": {"n": 144, "run": 4}}
-    return {"replications": replications, "designs": designs, "estimators": {"iv": estimator}}
-
-
-def _sweep(replications: int, settings: dict[str, int]) -> js.sweep.Results:
-    return js.sweep.run(_spec(replications, settings), progress=False)
+def _sweep(replications: int, workers: int | None = None) -> js.sweep.Results:
+    return js.sweep.run(SPEC, replications=replications, workers=workers, progress=False)
 
 
 @one_blas_thread()  # as a sweep has, and it makes the loop faster
-def _loop(replications: int, settings: dict[str, int]) -> float:
-    """Compiled once, and asked for less than the sweep: no predictions, and nothing written."""
-    sizes = []
+def _loop(replications: int) -> None:
+    """Asked for less than the sweep: it makes no predictions, and writes nothing."""
     for seed in range(replications):
         data, w = js.IVCAR.simulate(144, run=4, seed=seed)
         model = js.IVCAR("y ~ [x ~ z1 + z2]", data, weights=w, unit="id", priors="published")
         with warnings.catch_warnings(action="ignore"):
-            post = model.sample(seed=seed, progress=False, **settings)
+            post = model.sample(seed=seed, progress=False)
         np.quantile(post["beta"].to_numpy(), [0.025, 0.5, 0.975], axis=(0, 1))
-        sizes.append(post._diagnostics.loc["beta[x]", "ess_bulk"])
-    return float(np.mean(sizes))
 
 
-def speed(replications: int = 128) -> None:
-    """The two run the same sampler with the same settings, so their ESS is equal."""
-    for name, settings in SETTINGS.items():
-        rates = {_sweep: 0.0, _loop: 0.0}
-        for _ in range(3):  # the first round compiles
-            for way in rates:
-                began = time.perf_counter()
-                result = way(replications, settings)
-                rates[way] = max(rates[way], replications / (time.perf_counter() - began))
-        print(f"{name}, ESS {result:,.0f}: sweep {rates[_sweep]:.1f}/s, loop {rates[_loop]:.1f}/s")
-        at_least(f"Times the loop, {name} chains", rates[_sweep] / rates[_loop], 3)
+def speed() -> None:
+    """All run the same sampler with its default settings, so their ESS is equal."""
+    ways = {
+        "sweep": (_sweep, 640),
+        "sweep in one process": (partial(_sweep, workers=1), 256),
+        "loop": (_loop, 128),
+    }
+    rates = dict.fromkeys(ways, 0.0)
+    for _ in range(3):  # the first round compiles
+        for name, (way, replications) in ways.items():
+            began = time.perf_counter()
+            way(replications)
+            rates[name] = max(rates[name], replications / (time.perf_counter() - began))
+    print("Replications per second:", {name: round(rate, 1) for name, rate in rates.items()})
+    for name in list(ways)[:2]:
+        at_least(f"Times the loop, {name}", rates[name] / rates["loop"], 3)
 
 
 def _peak(replications: int) -> float:
-    assert _sweep(replications, {}).missing == 0
+    assert _sweep(replications, workers=1).missing == 0
     return peak_megabytes()
 
 

@@ -118,23 +118,27 @@ def with_numbers(design: Design, data: pd.DataFrame) -> Design | None:
     """
     roles = ("exogenous", "instruments", "endogenous", "outcome")
     parts, rows = [getattr(design, role).columns for role in roles], design.layout.rows
-    columns = []
-    for name in (name for part in parts for name in part):
-        if name != INTERCEPT and (name not in data or data[name].to_numpy().dtype.kind not in "if"):
-            return None
-        columns.append(
-            np.ones(len(rows)) if name == INTERCEPT else data[name].to_numpy(float)[rows]
-        )
-    values = np.column_stack(columns)
-    if len(data) != len(rows) or not np.isfinite(values).all():
+    if len(data) != len(rows):
         return None
-    if (
-        np.abs(np.diag(np.linalg.qr(values, mode="r"))) <= 1e-6 * np.linalg.norm(values, axis=0)
-    ).any():
+    source, places = data.to_numpy(), {name: k for k, name in enumerate(data.columns.tolist())}
+    names = [name for part in parts for name in part.tolist()]
+    values = np.ones((len(rows), len(names)))
+    for k, name in enumerate(names):
+        if name != INTERCEPT:
+            if name not in places or len(places) < data.shape[1]:
+                return None
+            column = source[:, places[name]] if source.dtype == float else data[name].to_numpy()
+            if column.dtype.kind not in "if":
+                return None
+            values[:, k] = column[rows]
+    if not np.isfinite(values).all():
+        return None
+    left_over = np.abs(np.diag(np.linalg.qr(values, mode="r")))
+    if (left_over <= 1e-6 * np.linalg.norm(values, axis=0)).any():
         return None
     blocks = np.split(values, np.cumsum([len(part) for part in parts])[:-1], axis=1)
     frames: dict[str, Any] = {
-        role: pd.DataFrame(block, columns=part)
+        role: pd.DataFrame(block, design.outcome.index, part, copy=False)
         for role, block, part in zip(roles, blocks, parts, strict=True)
     }
     return replace(design, **frames)

@@ -97,7 +97,12 @@ class Batch:
     def advance(self, block: Callable[..., Any], span: np.ndarray, *args: Any) -> Any:
         """`block((data, span), state, noise)` for each chain, given (data, state, noise)."""
         leaves, structure = jax.tree.flatten(args)
-        key = block, tuple(span.tolist()), structure, tuple(np.shape(leaf) for leaf in leaves)
+        key = (
+            block,
+            tuple(span.tolist()),
+            structure,
+            tuple([getattr(x, "shape", ()) for x in leaves]),
+        )
         future: Future[Any] = Future()
         with self._books:
             self._check()
@@ -122,7 +127,7 @@ class Batch:
         block, span, structure, _ = key
         try:
             rows = [group[min(k, len(group) - 1)][0] for k in range(self._width)]
-            args = jax.tree.unflatten(structure, [np.stack(x) for x in zip(*rows, strict=True)])
+            args = jax.tree.unflatten(structure, [np.array(x) for x in zip(*rows, strict=True)])
             result = self.devices.map(_Member(block), np.array(span, np.int32), *args)[0]
             leaves, shape = jax.tree.flatten(jax.device_get(result))
         except Exception as error:

@@ -15,6 +15,7 @@ from jaxspatial.sweep.spec import READY
 def _add_shared(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--batch", type=int, default=32, help="replications that run together (default: 32)")
+    add("--workers", type=int, help="local processes (default: chosen from the size of the work)")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
     add("--device", help="cpu, gpu, or one such as gpu:1 (default: all of JAX's default platform)")
     add("--plot", type=Path, metavar="PATH", help="write a plot here")
@@ -23,7 +24,9 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
 def _shared(options: argparse.Namespace) -> dict[str, Any]:
     if options.plot:
         check_image_path(options.plot)
-    given = {name: getattr(options, name) for name in ("replications", "batch", "device")}
+    given = {
+        name: getattr(options, name) for name in ("replications", "batch", "workers", "device")
+    }
     return given | {"client": options.scheduler}
 
 

@@ -6,16 +6,16 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
-from jaxspatial._errors import check_count, warn
+from jaxspatial._errors import InputError, check_count, warn
 from jaxspatial._files import PathLike
 from jaxspatial._threads import one_blas_thread
 from jaxspatial.inference.devices import find_devices
 from jaxspatial.inference.interrupts import immediate_interrupt
-from jaxspatial.sweep.cluster import connected, run_on_cluster
 from jaxspatial.sweep.folder import Folder, holds_sweep
 from jaxspatial.sweep.results import Results
 from jaxspatial.sweep.spec import Cell, Spec, read_spec
 from jaxspatial.sweep.task import Task, forget_shared_work, try_out
+from jaxspatial.sweep.workers import choose_workers, connected, run_locally, run_on_cluster
 
 MOST_BATCH = 1024
 
@@ -37,6 +37,7 @@ def run(
     *,
     replications: int | None = None,
     batch: int = 32,
+    workers: int | None = None,
     client: Any = None,
     device: Any = None,
     encoding: str | None = None,
@@ -50,6 +51,8 @@ def run(
             one, they last only as long as the returned object.
         replications: In place of the spec's.
         batch: Replications that run together and are written together; at most 1,024.
+        workers: Local processes. By default a large sweep of built-in designs and models on a
+            CPU takes up to 8, and any other runs in this one.
         client: A Dask `Client`, or a scheduler's address, to run on its workers.
         device: As in `sample`. On a cluster it names each worker's devices.
         encoding: The spec file's code page, if it is not Unicode.
@@ -60,6 +63,8 @@ def run(
         read_spec(spec, replications, encoding),
         check_count("batch", batch, 1, MOST_BATCH),
     )
+    if workers is not None and check_count("workers", workers, 1, 1024) and client is not None:
+        raise InputError("Give workers= or client=, not both.")
     scratch = tempfile.TemporaryDirectory(prefix="jaxspatial-") if folder is None else None
     path = Path(scratch.name if scratch else str(folder)).expanduser()
     with ExitStack() as stack:
@@ -67,7 +72,7 @@ def run(
         stack.enter_context(one_blas_thread())
         stack.callback(forget_shared_work)
         if client is None:
-            find_devices(device)
+            device = find_devices(device).names
         else:
             client = stack.enter_context(connected(client, device))
         if holds_sweep(path):
@@ -83,13 +88,15 @@ def run(
         )
         done = total - sum(len(gap) for _, gap in gaps)
         bar = tqdm(total=total, initial=done, unit="replication", disable=not progress, leave=False)
-        finished = (
-            ((task, task()) for task in tasks) if client is None else run_on_cluster(client, tasks)
-        )
+        if client is None:
+            fits = (total - done) * len(checked.estimators)
+            finished = run_locally(workers or choose_workers(checked, fits, device), tasks)
+        else:
+            finished = run_on_cluster(client, tasks)
         with bar, closing(finished):
-            for task, records in finished:
-                store.add(task, records)
-                bar.update(len(task.replications))
+            for key, stretch, records in finished:
+                store.add(key, stretch, records)
+                bar.update(len(stretch))
     results = Results(store, scratch)
     if failed := results._tally[1]["failed"]:
         first = next(record for _, record in store.records() if record["status"] == "failed")

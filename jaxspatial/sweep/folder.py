@@ -11,7 +11,7 @@ from jaxspatial._files import PathLike, read_text, write_text
 from jaxspatial._version import __version__
 from jaxspatial.sweep.identity import describe
 from jaxspatial.sweep.spec import Spec
-from jaxspatial.sweep.task import Record, Task
+from jaxspatial.sweep.task import Record
 
 FORMAT_VERSION = 1
 _INDEX = "sweep.json"
@@ -89,11 +89,11 @@ class Folder:
     def _part(self, key: str, replications: range) -> Path:
         return self.path / "parts" / f"{key}-{replications.start:08}-{replications.stop:08}.json"
 
-    def add(self, task: Task, records: list[Record]) -> None:
+    def add(self, key: str, replications: range, records: list[Record]) -> None:
         """Keep a finished task."""
         try:
             (self.path / "parts").mkdir(exist_ok=True)
-            _write(self._part(task.cell.key, task.replications), {"records": records})
+            _write(self._part(key, replications), {"records": records})
         except OSError as error:
             advice = f"The earlier results in {self.path} are whole; run again to resume."
             raise OSError(error.errno, f"{error.strerror}. {advice}") from None

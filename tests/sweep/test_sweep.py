@@ -121,6 +121,9 @@ def test_a_batch_gives_what_single_fits_give_and_shares_its_work(monkeypatch):
 def test_results_depend_on_the_cell_and_replication_alone():
     whole = run(IV).replications()
     pd.testing.assert_frame_equal(run(IV, batch=3).replications(), whole, check_exact=True)
+    pd.testing.assert_frame_equal(
+        run(IV, batch=4, workers=2).replications(), whole, check_exact=True
+    )
     other = {
         "designs": {"ivcar": {"n": 36, "run": [3, 4]}},
         "estimators": dict(reversed(IV["estimators"].items())),

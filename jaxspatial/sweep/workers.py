@@ -1,4 +1,4 @@
-"""Running a sweep's tasks on Dask workers. Only the caller writes, so no disk need be shared."""
+"""Running a sweep's tasks here, in local processes, or on Dask. Only the caller writes."""
 
 import itertools
 from collections.abc import Generator, Iterator
@@ -6,9 +6,50 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from jaxspatial._errors import InputError
+from jaxspatial._memory import most_that_fit
 from jaxspatial._optional import require
 from jaxspatial.inference.devices import find_devices
+from jaxspatial.sweep.designs import DESIGNS
+from jaxspatial.sweep.estimators import BuiltIn
+from jaxspatial.sweep.spec import Spec
 from jaxspatial.sweep.task import Record, Task, failure
+
+Finished = Generator[tuple[str, range, list[Record]], None, None]
+
+_WORTH_STARTING = 300  # fits for each process, which must import and compile for itself
+_MOST_UNASKED = 8
+
+
+def choose_workers(spec: Spec, fits: int, device: Any) -> int:
+    """How many processes suit a sweep. One keeps only about one core busy with small fits.
+
+    A user's own functions stay in the caller's process, where their side effects can be seen.
+    """
+    from joblib import cpu_count
+
+    built_in = all(isinstance(estimator, BuiltIn) for estimator in spec.estimators.values())
+    built_in &= all(
+        entry.get("simulate", name) in DESIGNS
+        for name, entry in spec.description["designs"].items()
+    )
+    if not built_in or not find_devices(device).is_one_cpu:
+        return 1
+    return max(1, min(cpu_count(), _MOST_UNASKED, fits // _WORTH_STARTING, most_that_fit(1e9)))
+
+
+def _labelled(task: Task) -> tuple[str, range, list[Record]]:
+    return task.cell.key, task.replications, task()
+
+
+def run_locally(workers: int, tasks: Iterator[Task]) -> Finished:
+    """Each task's cell, replications and records, as it finishes."""
+    if workers == 1:
+        yield from map(_labelled, tasks)
+        return
+    from joblib import Parallel, delayed
+
+    pool = Parallel(workers, "loky", return_as="generator_unordered", batch_size=1, max_nbytes=None)
+    yield from pool(map(delayed(_labelled), tasks))
 
 
 def _check_device(device: Any) -> None:
@@ -31,10 +72,8 @@ def connected(client: Any, device: Any) -> Iterator[Any]:
         yield client
 
 
-def run_on_cluster(
-    client: Any, tasks: Iterator[Task]
-) -> Generator[tuple[Task, list[Record]], None, None]:
-    """Each task with its records, as it finishes. Dask repeats the tasks of a lost worker."""
+def run_on_cluster(client: Any, tasks: Iterator[Task]) -> Finished:
+    """The same on a cluster. Dask repeats the tasks of a lost worker."""
     distributed = require("distributed", "dask")
     running: dict[Any, Task] = {}
     finished = distributed.as_completed(loop=client.loop)
@@ -55,7 +94,7 @@ def run_on_cluster(
                 records = [
                     failure(r, name, error) for r in task.replications for name in task.estimators
                 ]
-            yield task, records
+            yield task.cell.key, task.replications, records
             top_up()
     finally:
         client.cancel(list(running))

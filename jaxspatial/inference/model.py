@@ -89,10 +89,8 @@ class BayesianModel(ABC, Generic[P]):
         return self.methods[0] if method == "auto" else method
 
     def _label(self, draws: Draws, info: dict[str, Any]) -> P:
-        variables, statistics = (
-            self._labels().apply(draws.variables),
-            Labels().apply(draws.statistics),
-        )
+        variables = self._labels().apply(draws.variables)
+        statistics = Labels().apply(draws.statistics)
         posterior = self._posterior(variables, statistics, info)
         return posterior._with_constants(draws.constants) if draws.constants else posterior
 

@@ -86,10 +86,8 @@ def product(a: jax.Array, b: jax.Array) -> jax.Array:
 def inverse_and_logdet(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The inverse and log-determinant of a small positive definite matrix, by sweeping."""
     n = matrix.shape[0]
-    row, col = (
-        lax.broadcasted_iota(jnp.int32, (n, n), 0),
-        lax.broadcasted_iota(jnp.int32, (n, n), 1),
-    )
+    row = lax.broadcasted_iota(jnp.int32, (n, n), 0)
+    col = lax.broadcasted_iota(jnp.int32, (n, n), 1)
     logdet = jnp.zeros(())
     for j in range(n):
         pivot = matrix[j, j]

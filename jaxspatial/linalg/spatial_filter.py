@@ -119,10 +119,8 @@ class SpatialFilter:
             low = self._extreme(-1, ends[0])
             high = self._norm if self._top_is_norm else self._extreme(1, ends[1])
         else:
-            low, high = (
-                self._arnoldi("SR"),
-                self._norm if self._top_is_norm else self._arnoldi("LR"),
-            )
+            low = self._arnoldi("SR")
+            high = self._norm if self._top_is_norm else self._arnoldi("LR")
         high = self._norm if self._top_is_norm or high < 1e-3 * self._norm else high
         return -1 / (low if low > 1e-3 * self._norm else high), 1 / high
 

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from jaxspatial._errors import InputError, check_choice, listing, warn
+from jaxspatial._errors import InputError, listing, warn
+from jaxspatial.data.equations import read_equations
 from jaxspatial.inference.fit import Fit
 from jaxspatial.stats.common import chi_squared_test
 
@@ -63,12 +64,11 @@ def wald(fit: Fit, hypothesis: str | Sequence[Any] | Mapping[str, float]) -> pd.
         [({k: 1}, v) for k, v in parts.items()] if isinstance(parts, Mapping) else list(parts)
     )
     rules = [({rule: 1}, 0) if isinstance(rule, str) else rule for rule in rules]
-    for coefficients, _ in rules:
-        for name in coefficients:
-            check_choice("A parameter", name, list(fit.params.index))
-    table = pd.DataFrame([rule[0] for rule in rules]).fillna(0)
-    matrix, used = table.to_numpy(float), table.columns
-    gap = matrix @ fit.params[used].to_numpy() - [rule[1] for rule in rules]
+    usage = "hypothesis must be names, a dict of values, or ({name: coefficient}, value) pairs."
+    rows = read_equations(rules, list(fit.params.index), "A parameter", usage)
+    involved = rows[:, :-1].any(axis=0)
+    matrix, used = rows[:, :-1][:, involved], fit.params.index[involved]
+    gap = matrix @ fit.params[used].to_numpy() - rows[:, -1]
     cov = matrix @ fit.cov.loc[used, used].to_numpy() @ matrix.T
     scale = np.sqrt(np.diag(cov))
     if (

@@ -168,10 +168,8 @@ def frontier(rng: np.random.Generator, time_varying: bool = True) -> Trial:
 
 def cost(rng: np.random.Generator) -> Trial:
     """A Generalized Leontief system, noisy enough for the regular set's boundary to matter."""
-    corners, prices = (
-        np.array(np.meshgrid(*[[0.5, 2]] * 3)).reshape(3, -1).T,
-        rng.uniform(0.5, 2, (30, 3)),
-    )
+    corners = np.array(np.meshgrid(*[[0.5, 2]] * 3)).reshape(3, -1).T
+    prices = rng.uniform(0.5, 2, (30, 3))
     rows, cols = np.triu_indices(3)
 
     def demands(beta: np.ndarray, at: np.ndarray) -> np.ndarray:
@@ -200,10 +198,8 @@ def cost(rng: np.random.Generator) -> Trial:
     sigma = r * np.outer(sd, sd)
     y = demands(beta, prices) + rng.standard_normal((30, 3)) @ np.linalg.cholesky(sigma).T
     names = ["p1", "p2", "p3", "x1", "x2", "x3"]
-    data, region = (
-        pd.DataFrame(np.hstack([prices, y]), columns=names),
-        Box(dict.fromkeys(names[:3], (0.5, 2))),
-    )
+    data = pd.DataFrame(np.hstack([prices, y]), columns=names)
+    region = Box(dict.fromkeys(names[:3], (0.5, 2)))
 
     def misfit(p: Arrays) -> Any:
         errors = y - demands(p["beta"], prices)

@@ -59,10 +59,8 @@ def run(
     """
     from tqdm.auto import tqdm
 
-    checked, batch = (
-        read_spec(spec, replications, encoding),
-        check_count("batch", batch, 1, MOST_BATCH),
-    )
+    checked = read_spec(spec, replications, encoding)
+    batch = check_count("batch", batch, 1, MOST_BATCH)
     if workers is not None and check_count("workers", workers, 1, 1024) and client is not None:
         raise InputError("Give workers= or client=, not both.")
     scratch = tempfile.TemporaryDirectory(prefix="jaxspatial-") if folder is None else None

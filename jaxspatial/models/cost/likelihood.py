@@ -57,10 +57,8 @@ class Likelihood:
         """The gradient; the Hessian, and the information that a step of iterated SUR uses."""
         residuals, design = self.whitened(x)
         cross = np.tensordot(residuals, design, (0, 0))
-        flat, both = (
-            design.reshape(-1, self.size),
-            (cross + cross.swapaxes(0, 1)).reshape(-1, self.size),
-        )
+        flat = design.reshape(-1, self.size)
+        both = (cross + cross.swapaxes(0, 1)).reshape(-1, self.size)
         information = flat.T @ flat
         return -np.trace(cross), [information - both.T @ both / (2 * self.rows), information]
 

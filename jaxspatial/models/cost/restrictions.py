@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxspatial._errors import InputError, check_choice
+from jaxspatial._errors import InputError
+from jaxspatial.data.equations import read_equations
 from jaxspatial.regularity.constraints import Frame
 
 _HOW = (
@@ -18,19 +19,7 @@ def read_restrictions(restrictions: Any, parameters: list[str]) -> np.ndarray:
     """Rows [R, r] of Rβ = r."""
     if isinstance(restrictions, Mapping):
         restrictions = [({name: 1}, value) for name, value in restrictions.items()]
-    rows = []
-    try:
-        for coefficients, value in restrictions or ():
-            for name in coefficients.keys():  # noqa: SIM118 (a Series iterates over its values)
-                check_choice("A restricted parameter", name, parameters)
-            rows.append([float(coefficients.get(name, 0)) for name in parameters] + [float(value)])
-    except InputError:
-        raise
-    except (AttributeError, TypeError, ValueError):
-        raise InputError(_HOW) from None
-    if not np.isfinite(rows).all():
-        raise InputError("The restrictions hold a missing or infinite number.")
-    return np.reshape(rows, (-1, len(parameters) + 1))
+    return read_equations(restrictions or (), parameters, "A restricted parameter", _HOW)
 
 
 def solve_restrictions(rows: np.ndarray, start: np.ndarray) -> Frame:

@@ -64,10 +64,8 @@ class CostFit(Fit):
                 the column's, to the column's price.
             observed: Divide by the quantities observed at that row instead of the fitted ones.
         """
-        values, cells = (
-            self._analysis.elasticities(self._beta, at, kind, observed)[0],
-            _cells(self._analysis),
-        )
+        values = self._analysis.elasticities(self._beta, at, kind, observed)[0]
+        cells = _cells(self._analysis)
         return pd.DataFrame(values, cells.unique("input"), cells.unique("price"))
 
     def elasticity_table(

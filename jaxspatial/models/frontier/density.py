@@ -25,10 +25,8 @@ def _unpack(
     rho = jacobian = jnp.zeros(())
     if panel.spillover is not None:
         s, (low, high) = next(scalars), panel.rho_range
-        rho, jacobian = (
-            low + (high - low) * jax.nn.sigmoid(s),
-            -jax.nn.softplus(s) - jax.nn.softplus(-s),
-        )
+        rho = low + (high - low) * jax.nn.sigmoid(s)
+        jacobian = -jax.nn.softplus(s) - jax.nn.softplus(-s)
     own = jax.nn.softplus(position["own"]) / rate
     u = panel.spread(rho, own)
     return (

@@ -107,11 +107,9 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
         )
         self._arguments["data"] = data.copy()
         self._regressors, notes = prepare.add_unit_means(design, mundlak)
-        self._title, self._notes, self._filter = (
-            f"SpatialFrontier({formula})",
-            [*design.notes, *notes],
-            None,
-        )
+        self._title = f"SpatialFrontier({formula})"
+        self._notes = [*design.notes, *notes]
+        self._filter = None
         if design.weights is not None and rho != "zero":
             self._filter = make_filter(design.weights, standardize)
             if (self._filter.matrix.data < 0).any() or self._filter.matrix.diagonal().any():
@@ -157,11 +155,9 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
 
     def _restrict(self, restrictions: Any, sd: float) -> None:
         formula, data, kind = (self._arguments[name] for name in ("formula", "data", "kind"))
-        parsed, layout, (origin, matrix) = (
-            parse_formula(formula),
-            self._design.layout,
-            self._panel.frame,
-        )
+        parsed = parse_formula(formula)
+        layout = self._design.layout
+        origin, matrix = self._panel.frame
         rules = restrictions if isinstance(restrictions, list) else [restrictions]
         named = [
             name for rule in rules if isinstance(rule, TranslogRegularity) for name in rule.columns

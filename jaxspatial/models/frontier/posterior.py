@@ -43,10 +43,8 @@ class FrontierPosterior(Posterior, kind="spatial_frontier"):
 
     def _each(self, measure: str) -> Iterator[np.ndarray]:
         index, rho = self._snapshots
-        own, seen = (
-            self._constants["own_inefficiency"].to_numpy(),
-            self._constants["seen"].to_numpy(),
-        )
+        own = self._constants["own_inefficiency"].to_numpy()
+        seen = self._constants["seen"].to_numpy()
         if measure == "own_inefficiency":
             yield from (own[k] for k in index)
             return
@@ -172,11 +170,9 @@ class FrontierPosterior(Posterior, kind="spatial_frontier"):
         errors = seen * (
             data["outcome"].to_numpy() - data["regressors"].to_numpy() @ means["beta"] - sign * u
         )
-        sigma2, ratio, counts = (
-            means["sigma2"],
-            means.get("sigma2_unit", 0) / means["sigma2"],
-            seen.sum(axis=1),
-        )
+        sigma2 = means["sigma2"]
+        ratio = means.get("sigma2_unit", 0) / means["sigma2"]
+        counts = seen.sum(axis=1)
         squares = np.sum(errors**2) - ratio * np.sum(errors.sum(axis=1) ** 2 / (1 + counts * ratio))
         at_means = (
             squares / sigma2

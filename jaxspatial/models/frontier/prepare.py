@@ -65,11 +65,9 @@ def build_panel(
     inverse = solve_triangular(triangle, np.eye(len(triangle)))
     inverse[0] -= means @ inverse
     residuals = y - basis @ (basis.T @ y)
-    seen, white, sd = (
-        on_grid(layout, np.ones(len(y))),
-        on_grid(layout, sign * basis),
-        residuals.std(),
-    )
+    seen = on_grid(layout, np.ones(len(y)))
+    white = on_grid(layout, sign * basis)
+    sd = residuals.std()
     if has_effects and seen.sum(axis=1).max() < 2:
         raise InputError("Unit effects need units with several periods. Pass effects=None.")
     low, high = (0.0, 1.0) if spatial is None else solvable_range(spatial)

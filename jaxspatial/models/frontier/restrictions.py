@@ -1,13 +1,14 @@
 """Inequality restrictions on a frontier's coefficients."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxspatial._errors import InputError, check_choice, listing
+from jaxspatial._errors import InputError, listing
+from jaxspatial.data.equations import read_equations
 from jaxspatial.regularity import translog
 from jaxspatial.regularity.barrier import Quadratic, count_walls, find_inside, follow
 from jaxspatial.regularity.checks import smallest_set
@@ -131,30 +132,18 @@ def _translog_conditions(
     return conditions
 
 
-def _linear_rows(rule: Any, terms: list[str]) -> list[np.ndarray]:
+def _linear_rows(rule: Any, terms: list[str]) -> np.ndarray:
     """Rows r with r·[1, β] ≥ 0."""
-    try:
-        pairs = [rule]
-        if isinstance(rule, Mapping):
-            ends = [
-                (name, sign, end)
-                for name, (low, high) in rule.items()
-                for sign, end in ((1, low), (-1, high))
-            ]
-            pairs = [
-                ({name: sign}, sign * end)
-                for name, sign, end in ends
-                if end is not None and abs(end) != np.inf
-            ]
-        rows = [
-            np.array([-low, *(weights.get(term, 0) for term in terms)], float)
-            for weights, low in pairs
-        ]
-    except (AttributeError, TypeError, ValueError):
-        raise InputError(_HOW) from None
-    for name in (name for weights, _ in pairs for name in weights):
-        check_choice("A restricted term", name, terms)
-    return rows
+
+    def bounds() -> Iterator[tuple[dict[str, int], float]]:
+        for name, (low, high) in rule.items():
+            for sign, end in ((1, low), (-1, high)):
+                if end is not None and sign * end != -np.inf:
+                    yield {name: sign}, sign * end
+
+    pairs = bounds() if isinstance(rule, Mapping) else [rule]
+    rows = read_equations(pairs, terms, "A restricted term", _HOW)
+    return np.column_stack([-rows[:, -1], rows[:, :-1]])
 
 
 def build_restrictions(

@@ -27,10 +27,8 @@ def simulate(
     if not isinstance(rho, numbers.Real) or not -1 < float(rho) < 1:
         raise InputError(f"rho must lie between -1 and 1, not {rho!r}.")
     weights = Weights.lattice(*squarest(check_count("n", n, 4)))
-    rng, shape = (
-        np.random.default_rng(check_count("seed", seed, 0)),
-        (n, check_count("periods", periods)),
-    )
+    rng = np.random.default_rng(check_count("seed", seed, 0))
+    shape = (n, check_count("periods", periods))
     check_fits(100 * n * periods, "These data", "Lower n or periods.")
     own, x = rng.exponential(1 / _RATES[scenario], shape), rng.standard_normal(shape)
     u = SpatialFilter(weights.row_standardized().sparse).lu(rho).solve(own)

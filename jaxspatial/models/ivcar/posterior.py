@@ -97,10 +97,8 @@ class IVCARPosterior(Posterior, kind="ivcar"):
 
         `draws` and `seed` are as in `spatial_effects`, and give the same effects.
         """
-        chosen, x = (
-            subsample(self._draws, self._constants.sizes["unit"], draws),
-            self._constants["regressors"].to_numpy(),
-        )
+        chosen = subsample(self._draws, self._constants.sizes["unit"], draws)
+        x = self._constants["regressors"].to_numpy()
         values = chosen["beta"].to_numpy().reshape(-1, x.shape[1]) @ x.T
         if spatial and "sigma2_spatial" in self:
             values += self._effects(chosen, seed)

@@ -56,10 +56,8 @@ def draw(
     rng, (second, variance) = np.random.default_rng(check_count("seed", seed, 0)), _RUNS[run]
 
     def shocks() -> np.ndarray:
-        z, u = (
-            rng.normal(0, math.sqrt(variance), (2, n)),
-            _ERROR_ROOT @ rng.standard_normal((n, 2)).T,
-        )
+        z = rng.normal(0, math.sqrt(variance), (2, n))
+        u = _ERROR_ROOT @ rng.standard_normal((n, 2)).T
         return np.vstack(
             [z, u / np.sqrt(rng.chisquare(3, n) / 3) if misspecification == "student" else u]
         )

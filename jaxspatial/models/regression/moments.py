@@ -45,10 +45,8 @@ class Moments(NamedTuple):
         parts, logs = self.fixed, jnp.zeros(())
         if self.between is not None:
             values = self.between.at(log_ratio)
-            parts, logs = (
-                parts + values[1:].reshape(parts.shape) / (1 + jnp.exp(log_ratio)),
-                values[0],
-            )
+            parts = parts + values[1:].reshape(parts.shape) / (1 + jnp.exp(log_ratio))
+            logs = values[0]
         return parts[0] + tau * (tau * parts[2] - parts[1]), logs
 
     def on_host(self, tau: np.ndarray, log_ratio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

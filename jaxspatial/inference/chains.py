@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -89,7 +90,7 @@ class Chains:
         self.state: Any = None  # leading axis: chain
         self.should_pause: Callable[[], bool] = lambda: False  # asked after each block
         self._devices, self._batch = devices, batch
-        self._drawn: tuple[int, Any, Any] = -1, None, None
+        self._drawn: dict[int, tuple[Any, Any]] = {}  # by block: the data, and the noise for them
 
     def rng(self, *stream: int) -> np.random.Generator:
         """The generator of one numbered stream of this run."""
@@ -97,13 +98,24 @@ class Chains:
 
     def _noise(self, block: int) -> Any:
         """One block's random inputs, kept in case the run pauses within it."""
-        if self._drawn[0] != block or self._drawn[1] is not self.sampler.data:
+        data, noise = self._drawn.get(block, (None, None))
+        if noise is None or data is not self.sampler.data:
             noise = self.sampler.noise(self.rng(1, block), (self.count, self.sampler.block))
-            self._drawn = block, self.sampler.data, noise
-        return self._drawn[2]
+            self._drawn = {block - 1: self._drawn.get(block - 1, (None, None))}
+            self._drawn[block] = self.sampler.data, noise
+        return noise
 
-    def map(self, function: Callable[..., Any], shared: Any, *args: Any) -> Any:
-        """Apply `function(shared, *args)` to each chain, in the layout that suits the sampler."""
+    def map(
+        self,
+        function: Callable[..., Any],
+        shared: Any,
+        *args: Any,
+        meanwhile: Callable[[], Any] = dict,
+    ) -> Any:
+        """Apply `function(shared, *args)` to each chain, in the layout that suits the sampler.
+
+        `meanwhile` is called if this thread would otherwise only wait.
+        """
         layout = self.sampler.layout
         threads = 1 if layout == "batch" else min(self.count, os.cpu_count() or 1)
         # Equal batches share one compiled program.
@@ -124,12 +136,15 @@ class Chains:
             return jax.device_get(executable(shared, *own))
 
         with ThreadPoolExecutor(threads) as pool:
-            return jax.tree.map(lambda *parts: join(parts), *pool.map(call, each))
+            results = pool.map(call, each)
+            meanwhile()
+            return jax.tree.map(lambda *parts: join(parts), *results)
 
-    def _run_block(self, data: Any, span: np.ndarray, noise: Any) -> tuple[Any, Any]:
-        block, batch = Block(self.sampler.step), self._batch
+    def _run_block(self, data: Any, span: np.ndarray, number: int) -> tuple[Any, Any]:
+        block, batch, noise = Block(self.sampler.step), self._batch, self._noise(number)
         if batch is None:
-            return self.map(block, (data, span), self.state, noise)
+            ahead = partial(self._noise, number + 1)
+            return self.map(block, (data, span), self.state, noise, meanwhile=ahead)
         if self.sampler.layout == "batch" or not self._devices.is_one_cpu:
             return batch.advance(block, span, data, self.state, noise)
         with batch.aside():  # a heavy step fills a CPU without being stacked
@@ -168,7 +183,7 @@ class Chains:
             number, start = divmod(self.iteration, sampler.block)
             stop = min(sampler.block, start + iterations - done)
             span = np.array([start, stop], dtype=np.int32)
-            self.state, records = self._run_block(data, span, self._noise(number))
+            self.state, records = self._run_block(data, span, number)
             self.iteration += stop - start
             pending.append((records, start, slice(start + (-done - 1) % thin, stop, thin)))
             # Collecting late lets the host draw noise and convert draws while blocks run.

@@ -20,6 +20,7 @@ from jaxspatial.models.frontier.panel import Panel, Parameters
 from jaxspatial.models.frontier.sites import Colouring, rescale_components, sweep_sites
 from jaxspatial.models.frontier.transport import from_hazard, to_hazard
 
+_ACCEPTANCE = 0.48  # of the joint moves
 _WORTH, _MOST_THINNING = 0.35, 25  # modest, since a sweep costs in proportion to the data
 
 
@@ -157,7 +158,7 @@ class Interwoven(FrontierChain):
         cells, moves = (*shape, len(self.panel.counts), self.columns), (*shape, len(self._slow))
         sites = np.empty((*shape, 2, *cells[2:]), dtype=np.float32)
         sites[:, :, 0] = rng.standard_exponential(cells, np.float32) + 1e-12
-        sites[:, :, 1] = rng.random(cells, np.float32) * np.float32(1 - 2e-7) + np.float32(1e-7)
+        sites[:, :, 1] = rng.random(cells, np.float32) * np.float32(0.4) + np.float32(0.3)
         steps = np.stack([rng.uniform(0.5, 1.5, moves), rng.standard_exponential(moves)], axis=-1)
         groups = (
             *shape,
@@ -187,7 +188,7 @@ class Interwoven(FrontierChain):
             # A ridge is how the other parameters move, on average, with a slow one.
             covariance = self._slow @ draws.T @ draws / len(draws)
             sd = (draws @ self._slow.T).std(axis=0)[:, None]
-            self._lengths *= np.exp(1.5 * (records[2].mean(axis=(0, 1)) - 0.6))
+            self._lengths *= np.exp(1.5 * (records[2].mean(axis=(0, 1)) - _ACCEPTANCE))
             ridges = np.divide(
                 covariance * self._lengths[:, None], sd, out=self.data.ridges / 3, where=sd > 1e-12
             )

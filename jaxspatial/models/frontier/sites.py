@@ -81,6 +81,15 @@ def _slice_ends(curvature: Any, slope: Any, depth: Any) -> tuple[jax.Array, jax.
     return low, 2 * depth / jnp.maximum(root + slope, 1e-100)
 
 
+def _rotate(low: jax.Array, high: jax.Array, turn: jax.Array) -> jax.Array:
+    """A move from 0 by a share of the slice, whose two ends are joined into a circle.
+
+    Any rotation keeps a uniform point uniform, and about half a turn moves it furthest.
+    """
+    forward = turn * (high - low)
+    return jnp.where(forward < high, forward, forward - (high - low))
+
+
 def sweep_sites(
     colouring: Colouring | None,
     own: jax.Array,
@@ -90,29 +99,28 @@ def sweep_sites(
     rho: jax.Array,
     noise: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
-    """One exact slice draw of each u from its truncated normal. Returns ũ and the change in u.
+    """One exact slice move of each u in its truncated normal. Returns ũ and the change in u.
 
     `excess` is u less what the data say it is, with that `precision`. `noise` holds an
-    exponential and a uniform for each cell. Slicing needs no normal distribution function.
+    exponential and a turn for each cell. Slicing needs no normal distribution function.
     """
-    depth, uniform = noise
+    depth, turn = noise
     if colouring is None:
         low, high = _slice_ends(precision, precision * excess + rate, depth)
-        low = jnp.maximum(low, -own)
-        change = low + uniform * (high - low)
+        change = _rotate(jnp.maximum(low, -own), high, turn)
         return own + change, change
     pull = rate * (1 - rho * colouring.column_sums[:, None])
-    ends = jnp.stack([*_slice_ends(precision, precision * excess + pull, depth), uniform], axis=1)
+    ends = jnp.stack([*_slice_ends(precision, precision * excess + pull, depth), turn], axis=1)
 
     def move(own: jax.Array, group: Any) -> tuple[jax.Array, jax.Array]:
         members, followers, inverse, source, itself, weight = group
-        low, high, uniform = jnp.moveaxis(_rows(ends, members), 1, 0)
+        low, high, turn = jnp.moveaxis(_rows(ends, members), 1, 0)
         rooms = jnp.where(inverse[..., None] > 0, _rows(own, followers) * inverse[..., None], 1e100)
         room = jax.tree.reduce(jnp.minimum, list(rooms)) if len(rooms) <= 12 else rooms.min(0)
         low = jnp.maximum(low, -_rows(own, members))
         low = jnp.maximum(low, jnp.where(rho < 0, room / rho, -jnp.inf))
         high = jnp.minimum(high, jnp.where(rho > 0, room / rho, jnp.inf))
-        change = low + uniform * (high - low)
+        change = _rotate(low, high, turn)
         moved = own + (itself - rho * weight)[:, None] * _rows(change, source)
         return jnp.maximum(moved, 1e-300), change
 

@@ -24,7 +24,7 @@ check-install:
 	.ci/check-install $(PYTHON)
 
 bench: $(VENV)/has-bench
-	for name in ivcar regression frontier minimum_distance welfare load sweep startup cost; do \
+	for name in ivcar regression frontier minimum_distance welfare sweep startup load cost; do \
 	    $(BIN)/python benchmarks/$$name.py || exit; done
 
 $(BIN)/python:

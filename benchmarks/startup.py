@@ -17,6 +17,7 @@ LIMIT = 300  # seconds for one process
 CHILD = """
 import json, sys, time, warnings
 began = time.perf_counter()
+warnings.filterwarnings("ignore", "Weak instruments")
 import numpy as np, pandas as pd, jaxspatial as js
 imported = time.perf_counter()
 warnings.simplefilter("error" if {strict} else "ignore", js.ConvergenceWarning)

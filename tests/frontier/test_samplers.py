@@ -40,7 +40,7 @@ def build(data, w, formula="y ~ x", **options):
 def unbalanced():
     data = draw_panel(ISLANDS, 8, np.random.default_rng(0)).sample(frac=0.85, random_state=0)
     model = build(data, ISLANDS, rho="full", efficiency_draws=2000)
-    return model, model.sample(3000, thin=2)
+    return model, model.sample(4000, thin=2)
 
 
 @pytest.mark.parametrize("method", ["nuts", pytest.param("numpyro", marks=pytest.mark.slow)])
@@ -68,7 +68,7 @@ def test_and_with_the_published_pairings(unbalanced, method, draws):
 
 
 @pytest.mark.parametrize(
-    "options", [{"effects": None}, pytest.param({"rho": "zero"}, marks=pytest.mark.slow)], ids=str
+    "options", [{"rho": "zero"}, pytest.param({"effects": None}, marks=pytest.mark.slow)], ids=str
 )
 @pytest.mark.filterwarnings("ignore::jaxspatial.ConvergenceWarning")
 def test_time_invariant_inefficiency_on_asymmetric_weights(options):

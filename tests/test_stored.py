@@ -1,0 +1,58 @@
+"""Files of every format version keep opening, with what they gave when they were written."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import small_models
+
+import jaxspatial as js
+
+STORED = Path(__file__).parent / "stored"
+
+
+def test_a_version_1_posterior_opens_whole():
+    post = js.load(STORED / "ivcar_v1.nc")
+    assert list(post) == ["beta", "first_stage", "omega", "sigma2_spatial"]
+    assert post["beta"].shape == (2, 10, 3)
+    assert post.info["method"] == "collapsed"
+    assert list(post.summary().index[:3]) == ["beta[Intercept]", "beta[INC]", "beta[HOVAL]"]
+    data, _ = js.datasets.columbus()
+    expected = post["beta"].values[0, 0] @ [1, data["INC"][0], data["HOVAL"][0]]
+    assert post.fitted_values(spatial=False).sel(unit=1)[0, 0] == pytest.approx(expected)
+    assert post.spatial_effects().shape == (2, 10, 49)
+
+
+def test_a_version_1_benchmark_report_opens_whole():
+    table = js.bench.Report.read(STORED / "report_v1.json").table
+    assert list(table.loc[0, ["model", "size", "method"]]) == ["ivcar", 144, "collapsed"]
+    assert table["ess_bulk_per_s"][0] > 0
+
+
+@pytest.mark.parametrize(
+    ("name", "result", "expected"),
+    [
+        ("regression", lambda post: post.impacts()["mean"], 1.002882461),
+        ("frontier", lambda post: post.efficiency()["absolute"], 0.847113319),
+        ("cost", lambda post: post.elasticity_table()["mean"], -0.870391071),
+    ],
+)
+def test_so_do_the_other_families(name, result, expected):
+    assert result(js.load(STORED / f"{name}_v1.nc")).iloc[0] == pytest.approx(expected)
+
+
+@pytest.mark.filterwarnings("ignore::jaxspatial.ConvergenceWarning")
+def test_a_version_1_checkpoint_opens_and_resumes(tmp_path):
+    path = shutil.copy(STORED / "checkpoint_v1.nc", tmp_path)
+    before = js.load(path)
+    after = small_models()["ivcar"].sample(30, chains=2, checkpoint=path)
+    assert before["beta"].shape == (2, 10, 2)
+    np.testing.assert_array_equal(after["beta"][:, :10], before["beta"])
+
+
+def test_a_version_1_sweep_opens_whole():
+    results = js.sweep.read(STORED / "sweep_v1")
+    assert results.missing == 0
+    assert results.table["value"].iloc[0] == pytest.approx(0.689464903)
+    assert set(results.replications()["replication"]) == {0, 1, 2}

@@ -68,7 +68,7 @@ def test_and_with_the_published_pairings(unbalanced, method, draws):
 
 
 @pytest.mark.parametrize(
-    "options", [{"rho": "zero"}, pytest.param({"effects": None}, marks=pytest.mark.slow)], ids=str
+    "options", [{"effects": None}, pytest.param({"rho": "zero"}, marks=pytest.mark.slow)], ids=str
 )
 @pytest.mark.filterwarnings("ignore::jaxspatial.ConvergenceWarning")
 def test_time_invariant_inefficiency_on_asymmetric_weights(options):

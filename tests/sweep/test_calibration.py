@@ -8,10 +8,10 @@ from jaxspatial.sweep.calibration_cases import CASES
 
 
 def test_a_correct_sampler_passes_and_a_broken_one_fails(tmp_path, capsys):
-    options = ["--replications", "128", "--folder", str(tmp_path / "ranks")]
+    options = ["--replications", "200", "--folder", str(tmp_path / "ranks")]
     assert main(["calibrate", "ivcar", "broken", *options]) == 0
     assert "wrong on purpose" in capsys.readouterr().out
-    result = js.sweep.calibrate(["ivcar", "broken"], tmp_path / "ranks", replications=128)
+    result = js.sweep.calibrate(["ivcar", "broken"], tmp_path / "ranks", replications=200)
     assert result.table["passed"].to_dict() == {"ivcar": True, "broken": False}
     assert len(result.plot().axes) == 2 * 9
     plt.close("all")

@@ -36,6 +36,24 @@ class Design:
         """The weights, in the order of `ids`."""
         return self.layout.weights
 
+    @property
+    def x(self) -> np.ndarray:
+        """The regressors: the exogenous ones, then the endogenous."""
+        return np.hstack([self.exogenous.to_numpy(), self.endogenous.to_numpy()])
+
+    @property
+    def x_names(self) -> list[Any]:
+        return [*self.exogenous, *self.endogenous]
+
+    @property
+    def z(self) -> np.ndarray:
+        """The exogenous regressors, then the instruments."""
+        return np.hstack([self.exogenous.to_numpy(), self.instruments.to_numpy()])
+
+    @property
+    def z_names(self) -> list[Any]:
+        return [*self.exogenous, *self.instruments]
+
 
 def build_design(
     formula: str,

@@ -18,6 +18,7 @@ from jaxspatial._sharing import shared
 from jaxspatial.weights.core import Weights
 
 REACH = 12.0  # of the logit of ρ's position in its range, which comes within 10⁻⁵ of each end
+_NEAR_BOUND = 1e-3  # of ρ's range
 _DENSE_LIMIT = 300
 _MOST_REMEMBERED = 10_000  # log-determinants
 _PARALLEL_FROM = 2000  # units
@@ -123,6 +124,11 @@ class SpatialFilter:
             high = self._norm if self._top_is_norm else self._arnoldi("LR")
         high = self._norm if self._top_is_norm or high < 1e-3 * self._norm else high
         return -1 / (low if low > 1e-3 * self._norm else high), 1 / high
+
+    def near_bound(self, rho: Any) -> Any:
+        """Whether each ρ is at an end of its range, or beyond it."""
+        low, high = self.bounds
+        return np.minimum(rho - low, high - rho) < _NEAR_BOUND * (high - low)
 
     def rho(self, s: Any) -> Any:
         """ρ from the logit of its position in its range."""

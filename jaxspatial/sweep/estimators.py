@@ -78,11 +78,9 @@ class BuiltIn:
             holdout = redraw(model._design, arguments["formula"], sample.data, sample.holdout)
         if isinstance(model, IVCAR):
             estimate, predictor = self._ivcar(model, sample, settings)
-            more = {
-                "errors": predictor.errors(model._design),
-                "holdout_errors": None if holdout is None else predictor.errors(holdout),
-            }
-            return dataclasses.replace(estimate, **more)  # type: ignore[arg-type]
+            errors = predictor.errors(model._design)
+            beyond = None if holdout is None else predictor.errors(holdout)
+            return dataclasses.replace(estimate, errors=errors, holdout_errors=beyond)
         result = getattr(model, self.call)(**settings)
         estimate = as_estimate(result)
         if isinstance(model, SpatialRegression):

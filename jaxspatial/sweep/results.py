@@ -11,19 +11,10 @@ import pandas as pd
 from jaxspatial._files import PathLike
 from jaxspatial.inference import display
 from jaxspatial.sweep.chart import measure_chart
+from jaxspatial.sweep.columns import NUMBERS, REPLICATIONS, SUMMARY
 from jaxspatial.sweep.folder import Folder
 from jaxspatial.sweep.task import UNBOUNDED, Record
 
-_COLUMNS = [
-    "estimator",
-    "parameter",
-    "measure",
-    "value",
-    "mc_error",
-    "used",
-    "unconverged",
-    "failed",
-]
 _NOT_SHOWN = ["mean", "mape_in", "mape_out"]  # in the printed summary
 
 
@@ -85,7 +76,7 @@ class Results(display.Displayed):
             for label, mean in (means[key, estimator] or {("", ""): _Mean()}).items():
                 doubts = count["unconverged"], count["failed"]
                 rows.append([*cells[key], estimator, *label, *mean.row(), *doubts])
-        return pd.DataFrame(rows, columns=self._keys + _COLUMNS), sum(counts.values(), Counter())
+        return pd.DataFrame(rows, columns=self._keys + SUMMARY), sum(counts.values(), Counter())
 
     @property
     def table(self) -> pd.DataFrame:
@@ -112,10 +103,8 @@ class Results(display.Displayed):
             more = {name: [None, value, None, None] for name, value in record["statistics"].items()}
             entries = (record["parameters"] | more) or {"": [None] * 4}
             rows += [[*start, name, *values, *end] for name, values in entries.items()]
-        numbers = ["truth", "estimate", "lower", "upper"]
-        columns = [*self._keys, "estimator", "replication", "parameter", *numbers]
-        table = pd.DataFrame(rows, columns=[*columns, "status", "message", "warnings"])
-        table[numbers] = table[numbers].astype(float)
+        table = pd.DataFrame(rows, columns=self._keys + REPLICATIONS)
+        table[NUMBERS] = table[NUMBERS].astype(float)
         return table.replace({"lower": {-UNBOUNDED: -math.inf}, "upper": {UNBOUNDED: math.inf}})
 
     def plot(self, measure: str = "mse", parameter: str | None = None) -> Any:
@@ -134,12 +123,9 @@ class Results(display.Displayed):
         )
         labels, rows = [*self._keys, "estimator", "parameter"], dict[Any, Any]()
         for _, group in table.groupby(labels[:-1], sort=False, dropna=False):
-            for row in (
-                group[~group["measure"].isin(_NOT_SHOWN)]
-                .astype(object)
-                .fillna(dict.fromkeys(labels, ""))
-                .to_dict("records")
-            ):
+            shown = group[~group["measure"].isin(_NOT_SHOWN)].astype(object)
+            for row in shown.fillna(dict.fromkeys(labels, "")).to_dict("records"):
+                # A fit's statistics have no parameter, so they join its first one's row.
                 row["parameter"] = row["parameter"] or group["parameter"].iloc[0]
                 rows.setdefault(tuple(row[k] for k in labels), {})[row["measure"]] = row["value"]
         wide = pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(rows, names=labels))

@@ -18,6 +18,7 @@ from jaxspatial._errors import InputError, check_choice, check_count, closest, l
 from jaxspatial._files import read_text
 from jaxspatial._loading import load_object
 from jaxspatial.inference.run import Settings
+from jaxspatial.sweep.columns import TAKEN
 from jaxspatial.sweep.designs import DESIGNS
 from jaxspatial.sweep.estimators import MODELS, BuiltIn
 from jaxspatial.sweep.identity import describe, digest
@@ -25,9 +26,6 @@ from jaxspatial.sweep.identity import describe, digest
 READY = ("ivcar", "ivcar-misspecified", "frontier")
 MOST_CELLS, MOST_REPLICATIONS = 10_000, 10_000_000
 _SAMPLE_KEYS = ("draws", "warmup", "chains", "method", "thin", "ess", "max_draws")
-# The other columns of the result tables.
-_TAKEN = "design estimator parameter measure value mc_error used unconverged failed replication"
-_TAKEN += " status message warnings truth estimate lower upper"
 
 
 @dataclass(frozen=True)
@@ -106,7 +104,7 @@ def _cells(name: str, entry: dict[str, Any], folder: Path) -> list[Cell]:
         raise InputError(f"In the spec, {key} has {count:,} cells. The limit is {MOST_CELLS:,}.")
     for axis, values in axes.items():
         with at_key(f"{key}.{axis}"):
-            if axis in _TAKEN.split():
+            if axis in TAKEN:
                 raise InputError("The result tables have a column of this name. Rename it.")
             if not 0 < len(values) == len(set(map(digest, describe(values)))):
                 raise InputError("A list needs one or more values, with no repeats.")

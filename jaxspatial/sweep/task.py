@@ -4,7 +4,7 @@ import copy
 import math
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -33,6 +33,13 @@ _kept = threading.local()  # what the tasks of one thread share, from one to the
 def seed_for(seed: int, cell: Cell, replication: int, estimator: str | None = None) -> int:
     """The seed of a replication's data, or of one estimator on them. Nothing else affects it."""
     return int(digest([seed, cell.key, replication, estimator]), 16) >> 1
+
+
+def _simulate(seed: int, cell: Cell, replication: int) -> Sample:
+    sample = cell.simulate(seed_for(seed, cell, replication))
+    if not isinstance(sample, Sample):
+        raise InputError(f"A design returns a sweep.Sample, not a {type(sample).__name__}.")
+    return sample
 
 
 def _number(value: Any) -> float | None:
@@ -88,14 +95,11 @@ class Task:
     device: Any = None
     batch: int = 1
 
-    def _simulate(self, replication: int) -> Sample | Exception:
+    def _sample_or_error(self, replication: int) -> Sample | Exception:
         try:
-            sample = self.cell.simulate(seed_for(self.seed, self.cell, replication))
-            if not isinstance(sample, Sample):
-                raise InputError(f"A design returns a sweep.Sample, not a {type(sample).__name__}.")
+            return _simulate(self.seed, self.cell, replication)
         except Exception as error:
             return error
-        return sample
 
     def _estimate(self, name: str, replication: int, sample: Sample | Exception) -> Record:
         if isinstance(sample, Exception):
@@ -125,7 +129,7 @@ class Task:
         devices, records = find_devices(self.device), []
         with sharing(vars(_kept)), one_blas_thread():
             samples = {
-                replication: self._simulate(replication) for replication in self.replications
+                replication: self._sample_or_error(replication) for replication in self.replications
             }
             for name in self.estimators:
                 jobs = [partial(self._estimate, name, *item) for item in samples.items()]
@@ -138,7 +142,7 @@ def forget_shared_work() -> None:
     vars(_kept).clear()
 
 
-def _try(attempts: list[Callable[[], Any]]) -> Any:
+def _try(attempts: Sequence[Callable[[], Any]]) -> Any:
     """The first attempt that succeeds. If none does, the spec is at fault."""
     errors: list[Exception] = []
     for attempt in attempts:
@@ -161,19 +165,12 @@ def _rehearse(estimator: BuiltIn, sample: Callable[[], Sample], first: bool) -> 
 
 def try_out(spec: Spec) -> None:
     """Refuse values that no replication could use, by building each cell's data and models."""
-
-    def simulate(cell: Cell, replication: int) -> Sample:
-        sample = Task(cell, range(0), {}, spec.seed)._simulate(replication)
-        if isinstance(sample, Exception):
-            raise sample
-        return sample
-
     with sharing(vars(_kept)):
         for cell in spec.cells:
-            samples = [partial(simulate, cell, r) for r in range(_TRIAL_REPLICATIONS)]
+            samples = [partial(_simulate, spec.seed, cell, r) for r in range(_TRIAL_REPLICATIONS)]
             where = "".join(f", {name} = {value!r}" for name, value in cell.grid.items())
             with at_key(f"designs.{cell.design}{where}"):
-                _try(list(samples))
+                _try(samples)
             for name, estimator in spec.estimators.items():
                 if isinstance(estimator, BuiltIn):
                     with at_key(f"estimators.{name} (on designs.{cell.design}{where})"):

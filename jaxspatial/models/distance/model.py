@@ -15,7 +15,6 @@ from jaxspatial.models.distance.panel import build_panel
 from jaxspatial.models.distance.restrictions import build_restriction
 from jaxspatial.models.distance.results import MinimumDistanceFit
 
-_NEAR_BOUND = 1e-3  # of ρ's range
 _COVARIANCES = {
     "closed_form": "in closed form, with small-sample corrections",
     "uncorrected": "in closed form, without small-sample corrections",
@@ -109,7 +108,7 @@ class MinimumDistancePanel:
     def _bound_notes(self, whose: str, rho: np.ndarray) -> list[str]:
         """Warn of periods in which ρ is at an end of its range, or beyond it."""
         low, high = self._panel.spatial.bounds
-        outside = np.minimum(rho - low, high - rho) < _NEAR_BOUND * (high - low)
+        outside = self._panel.spatial.near_bound(rho)
         if not outside.any():
             return []
         note = (

@@ -229,9 +229,9 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
             del dims["sigma2_spatial"]
         equations = [*design.outcome, *design.endogenous]
         coords = {
-            "term": [*design.exogenous, *design.endogenous],
+            "term": design.x_names,
             "endogenous": [*design.endogenous],
-            "instrument": [*design.exogenous, *design.instruments],
+            "instrument": design.z_names,
             "equation": equations,
             "other_equation": equations,
         }

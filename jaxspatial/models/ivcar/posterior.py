@@ -23,22 +23,18 @@ _draw_effects = jax.jit(CarGraph.draw)
 
 def constants(design: Design, mean_variance: float | None) -> xr.Dataset:
     """The data that a posterior keeps, so that it works the same after saving and loading."""
-    exogenous = design.exogenous.to_numpy()
     variables: dict[str, Any] = {
         "outcome": ("unit", design.outcome.to_numpy()[:, 0]),
-        "regressors": (("unit", "term"), np.hstack([exogenous, design.endogenous.to_numpy()])),
-        "instruments": (
-            ("unit", "instrument"),
-            np.hstack([exogenous, design.instruments.to_numpy()]),
-        ),
+        "regressors": (("unit", "term"), design.x),
+        "instruments": (("unit", "instrument"), design.z),
     }
     if design.weights is not None:
         variables |= pack_links("weights", design.weights.sparse)
         variables["mean_variance"] = (), mean_variance
     coords = {
         "unit": design.ids.to_numpy(),
-        "term": [*design.exogenous, *design.endogenous],
-        "instrument": [*design.exogenous, *design.instruments],
+        "term": design.x_names,
+        "instrument": design.z_names,
     }
     return xr.Dataset(variables, coords)
 

@@ -10,17 +10,13 @@ from jaxspatial.inference.sampler import Arrays
 from jaxspatial.linalg.car import CarStructure
 
 
-def _regressors(design: Design) -> np.ndarray:
-    return np.hstack([design.exogenous.to_numpy(), design.endogenous.to_numpy()])
-
-
 class Predictor(NamedTuple):
     beta: np.ndarray
     effects: np.ndarray | float
 
     def errors(self, design: Design) -> np.ndarray:
         """The outcome less its prediction."""
-        return design.outcome.to_numpy()[:, 0] - _regressors(design) @ self.beta - self.effects
+        return design.outcome.to_numpy()[:, 0] - design.x @ self.beta - self.effects
 
 
 def conditional_residual(variables: Arrays) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -43,14 +39,13 @@ def from_draws(design: Design, car: CarStructure | None, variables: Arrays) -> P
     step = 1 + variables["beta"][..., 0].size // 500
     some = {name: x.reshape(-1, *x.shape[2:])[::step] for name, x in variables.items()}
     on_x, on_z, psi = conditional_residual(some)
-    z = np.hstack([design.exogenous.to_numpy(), design.instruments.to_numpy()])
-    residual = Predictor(-on_x.mean(axis=0), -z @ on_z.mean(axis=0)).errors(design)
+    residual = Predictor(-on_x.mean(axis=0), -design.z @ on_z.mean(axis=0)).errors(design)
     return Predictor(beta, car.smooth(residual, float(np.median(psi / some["sigma2_spatial"]))))
 
 
 def from_fit(design: Design, car: CarStructure | None, params: pd.Series) -> Predictor:
     """The estimated β, with the best linear predictor of the effects if the fit has them."""
-    plain = Predictor(params.to_numpy()[: _regressors(design).shape[1]], 0.0)
+    plain = Predictor(params.to_numpy()[: len(design.x_names)], 0.0)
     if car is None or params.get("sigma2_spatial", 0) == 0:
         return plain
     noise = params["sigma2"] / params["sigma2_spatial"]

@@ -132,8 +132,8 @@ def resolve(
     priors: Any, design: Design, coordinates: Coordinates, mean_degree: float
 ) -> IVCARPriors:
     """The priors with every value filled in."""
-    terms = [*design.exogenous, *design.endogenous]
-    instruments = [*design.exogenous, *design.instruments]
+    terms = design.x_names
+    instruments = design.z_names
     pairs = [(x, z) for z in instruments for x in design.endogenous]
     units, size = coordinates.units, 1 + design.endogenous.shape[1]
     asked = _requested(priors, size)

@@ -12,7 +12,7 @@ from pandas.api import types
 
 from jaxspatial._errors import InputError, listing
 from jaxspatial.data.align import row_labels
-from jaxspatial.data.columns import get_column
+from jaxspatial.data.columns import check_table, get_column
 from jaxspatial.models.load.dates import DAY, clock_label
 from jaxspatial.weights.ids import as_ids, locate
 
@@ -158,7 +158,8 @@ def _step(region: np.ndarray, local: np.ndarray) -> int:
 
 
 def read_clock(data: pd.DataFrame, time: Hashable, region: Hashable | None, timezone: Any) -> Clock:
-    """Check the timestamps, and put each on its region's local clock."""
+    """Check the table and its timestamps, and put each on its region's local clock."""
+    check_table(data)
     column = get_column(data, time)
     if column.hasnans:
         rows = listing(data.index[column.isna().to_numpy()])

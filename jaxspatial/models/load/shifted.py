@@ -9,7 +9,6 @@ import pandas as pd
 from scipy.linalg import block_diag, cho_factor, cho_solve, solve_triangular
 
 from jaxspatial._errors import InputError, as_list, listing, warn
-from jaxspatial.data.columns import check_table
 from jaxspatial.models.load.clock import read_clock
 from jaxspatial.models.load.dates import DAY, as_dates
 from jaxspatial.models.load.regressions import System
@@ -62,7 +61,6 @@ class LoadSimulation:
         location: Any = None,
         missing: str = "raise",
     ) -> None:
-        check_table(data)
         self._title = f"LoadSimulation({formula})"
         clock = read_clock(data, time, None, timezone)
         self._table = table = build_table(

@@ -9,13 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxspatial._errors import InputError, check_choice, listing
-from jaxspatial.data.columns import (
-    check_finite,
-    check_table,
-    clean_columns,
-    get_column,
-    incomplete_rows,
-)
+from jaxspatial.data.columns import check_finite, clean_columns, get_column, incomplete_rows
 from jaxspatial.data.formula import INTERCEPT, evaluate, parse_formula
 from jaxspatial.models.load.clock import Clock, instants
 from jaxspatial.models.load.dates import DAY, as_dates, calendar
@@ -169,7 +163,6 @@ def build_table(
 
     `within` picks the dates that the study uses, if not all.
     """
-    check_table(data)
     check_choice("missing", missing, ("raise", "drop"))
     parsed = parse_formula(formula)
     if parsed.endogenous:

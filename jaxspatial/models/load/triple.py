@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from jaxspatial._errors import InputError, check_choice, listing, warn
-from jaxspatial.data.columns import check_table
 from jaxspatial.models.load.clock import read_clock
 from jaxspatial.models.load.dates import as_dates, clock_label, seconds_of
 from jaxspatial.models.load.errors import estimate
@@ -120,7 +119,6 @@ class TripleDifference:
         location: Any = None,
         missing: str = "raise",
     ) -> None:
-        check_table(data)
         self._title = f"TripleDifference({formula})"
         clock = read_clock(data, time, region, timezone)
         self._table = table = build_table(

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from jaxspatial._errors import InputError, check_count, listing
-from jaxspatial.data.columns import check_table
 from jaxspatial.models.load.clock import read_clock
 from jaxspatial.models.load.dates import as_dates
 from jaxspatial.models.load.errors import estimate
@@ -44,7 +43,6 @@ class WeekBeforeAfter:
         location: Any = None,
         missing: str = "raise",
     ) -> None:
-        check_table(data)
         self._title = f"WeekBeforeAfter({formula})"
         starts = as_dates(list(changes) if isinstance(changes, tuple) else changes, "changes")
         reach = np.timedelta64(check_count("days", days, 2), "D")

@@ -32,8 +32,6 @@ from jaxspatial.models.regression.results import SpatialFit, SpatialPosterior
 from jaxspatial.models.regression.surface import Surface
 from jaxspatial.weights.core import as_weights
 
-_NEAR_BOUND = 1e-3  # of a spatial parameter's range
-
 
 class SpatialRegression(ExtensibleModel[SpatialPosterior]):
     """Spatial lag and error models, for cross-sections, panels and rows nested in districts.
@@ -303,10 +301,8 @@ def _bound_notes(problem: Problem, values: Any) -> list[str]:
     """Warn of each spatial parameter that sits at an end of its range."""
     notes = []
     for name, spatial in (("rho_lag", problem.lag), ("rho_error", problem.error)):
-        if spatial is None:
-            continue
-        low, high = spatial.bounds
-        if min(values[name] - low, high - values[name]) < _NEAR_BOUND * (high - low):
+        if spatial is not None and spatial.near_bound(values[name]):
+            low, high = spatial.bounds
             notes.append(
                 f"{name} = {values[name]:.4f} sits at a bound of ({low:.4f}, {high:.4f}). "
                 "Standard errors and impacts are unreliable there; look for an omitted trend."

@@ -1,6 +1,6 @@
 """MinimumDistancePanel against its speed, memory and coverage targets.
 
-`speed` needs spreg. `coverage` takes about ten minutes.
+`speed` needs spreg. `coverage` can take half an hour.
 """
 
 import contextlib

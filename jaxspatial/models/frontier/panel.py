@@ -35,7 +35,7 @@ class Panel(NamedTuple):
     seen: Any
     counts: Any  # (unit,)
     unit_sums: Any  # (unit, k), of `design`
-    level: Any  # the δ that adds 1 to every row, or zeros if none does
+    level: Any  # the δ that adds 1 to every row, or without an intercept comes closest
     frame: Frame  # from δ to β
     variance_rate: Any  # of the variances' priors
     rate_rate: Any  # of `rate`'s prior
@@ -61,15 +61,26 @@ class Panel(NamedTuple):
         """u from ũ."""
         return own if self.spillover is None else self.spillover.solve(rho, own)
 
-    def filter(self, rho: jax.Array, u: jax.Array) -> jax.Array:
-        """ũ from u."""
-        return u if self.spillover is None else u - rho * self.spillover.matrix.times(u)
+    def lag(self, u: jax.Array) -> jax.Array:
+        """Wu, or zeros without weights."""
+        return 0 * u if self.spillover is None else self.spillover.matrix.times(u)
 
     def residuals(self, delta: jax.Array) -> jax.Array:
         """y − Xβ."""
         return self.outcome - (self.design.reshape(-1, len(delta)) @ delta).reshape(
             self.outcome.shape
         )
+
+    def evidence(self, p: Parameters, effects: Any, columns: int) -> tuple[jax.Array, Any]:
+        """What the data say each u is, and with what precision.
+
+        A time-invariant u competes with α for the unit's mean, so there α is integrated out.
+        """
+        residuals = self.residuals(p.delta)
+        if columns == residuals.shape[1] > 1:
+            return residuals - self.seen * effects[:, None], self.seen / p.sigma2
+        means = jnp.sum(residuals, axis=1) / self.counts
+        return means[:, None], 1 / (p.sigma2 / self.counts + p.sigma2_unit)[:, None]
 
     def loglik(self, errors: jax.Array, sigma2: jax.Array, sigma2_unit: jax.Array) -> jax.Array:
         """The log-likelihood of α + v, which is zero in unseen cells, with α integrated out."""

@@ -74,14 +74,13 @@ def build_panel(
     spillover = None
     if spatial is not None:
         spillover = shared("spillover", spatial.matrix, lambda: build_spillover(spatial))
-    level = white.sum(axis=(0, 1))
     panel = Panel(
         outcome=on_grid(layout, sign * residuals),
         design=white,
         seen=seen,
         counts=seen.sum(axis=1),
         unit_sums=white.sum(axis=1),
-        level=level if np.isclose(level @ level, len(y), rtol=1e-10) else 0 * level,
+        level=white.sum(axis=(0, 1)),
         frame=Frame(inverse @ (basis.T @ y), inverse),
         variance_rate=np.float64(_PSEUDO_VARIANCE * sd**2 / 2),
         rate_rate=np.float64(-np.log(prior_efficiency)),

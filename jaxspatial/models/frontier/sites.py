@@ -140,13 +140,18 @@ def rescale_components(
 ) -> jax.Array:
     """Metropolis factors that multiply ũ and u together, one for each component and period.
 
-    With ρ near 1, single sites can barely change a component's level. `typical` is u's prior mean,
-    and `noise` holds a normal and an exponential for each factor.
+    With ρ near 1, single sites can barely change a component's level. A random-walk step is
+    followed by a reflection about the mode. `typical` is u's prior mean, and `noise` holds a
+    normal and two exponentials for each factor.
     """
     parts = [precision * u**2, precision * u * target - rate * own, precision + 0 * u]
     sums = jax.ops.segment_sum(jnp.stack(parts, axis=1), colouring.component, len(colouring.sizes))
     (square, linear, weight), sizes = jnp.moveaxis(sums, 1, 0), colouring.sizes[:, None]
-    log_factor = 2 * noise[0] * lax.rsqrt(sizes + weight * typical**2)
-    factor = jnp.exp(log_factor)
-    ratio = sizes * log_factor + (factor - 1) * (linear - square * (factor + 1) / 2)
-    return _rows(jnp.where(-noise[1] < ratio, factor, 1), colouring.component)
+
+    def choose(old: Any, new: jax.Array, exponential: jax.Array) -> jax.Array:
+        ratio = sizes * jnp.log(new / old) + (new - old) * (linear - square * (new + old) / 2)
+        return jnp.where(-exponential < ratio, new, old)
+
+    factor = choose(1, jnp.exp(2 * noise[0] * lax.rsqrt(sizes + weight * typical**2)), noise[1])
+    mode = _slice_ends(2 * square, -linear, sizes)[1]
+    return _rows(choose(factor, mode**2 / factor, noise[2]), colouring.component)

@@ -1,0 +1,106 @@
+"""Guided walks along the posterior's ridges, which carry every ũ with the parameters.
+
+A ridge is a direction in the logs of σ², σ²_unit, `rate` and ρ's room to grow. The intercept
+absorbs any change in u's average, and α stays where it is.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxspatial.models.frontier.chain import State
+from jaxspatial.models.frontier.panel import Panel, Parameters
+from jaxspatial.models.frontier.transport import from_hazard, to_hazard
+
+_LONGEST_PRODUCT = 16  # slopes that can be multiplied without underflow
+
+
+def coordinates(panel: Panel, p: Parameters, moves_effects: bool) -> np.ndarray:
+    """Draws as points in the ridges' space."""
+    unit = p.sigma2_unit if moves_effects else np.ones(p.rho.shape)
+    return np.log(np.stack([p.sigma2, unit, p.rate, panel.rho_ceiling - p.rho], axis=-1))
+
+
+def _moved(panel: Panel, p: Parameters, shift: jax.Array) -> Parameters:
+    scales = jnp.exp(shift)
+    sigma2, sigma2_unit, rate = scales[:3] * jnp.stack(p[1:4])
+    rho = p.rho + (panel.rho_ceiling - p.rho) * (1 - scales[3])
+    return Parameters(p.delta, sigma2, sigma2_unit, rate, rho)
+
+
+def _approximation(panel: Panel, state: State) -> Callable[[Parameters], tuple[Any, Any]]:
+    """Each ũ's conditional normal before truncation, roughly: its mean over its sd, and its sd.
+
+    The result is a function of the variances, `rate` and ρ alone. For the moves to be reversible
+    it must ignore the intercept, so it takes u's average to be its prior mean.
+    """
+    p, columns, square = state.parameters, state.own.shape[1], panel.level @ panel.level
+    slopes = p.delta - panel.level * (panel.level @ p.delta) / jnp.maximum(square, 1e-300)
+    target = panel.evidence(p._replace(delta=slopes), state.effects, columns)[0]
+    varies, absorbed = columns > 1, square / jnp.sum(panel.counts)
+    seen, rows = (panel.seen > 0, 1) if varies else (True, panel.counts[:, None])
+    offset = jnp.sum(rows * target) / jnp.sum(panel.counts)
+    centred = jnp.where(seen, target - offset, 0)  # an unseen neighbour counts as average
+    lagged, row_sums = panel.lag(centred), panel.lag(jnp.ones((len(target), 1)))
+
+    def at(p: Parameters) -> tuple[Any, Any]:
+        average = offset + absorbed * panel.typical(p)
+        signal = centred - p.rho * lagged + average * (1 - p.rho * row_sums)
+        narrow = lax.rsqrt(p.sigma2 if varies else p.sigma2 / rows + p.sigma2_unit)
+        sd = jnp.where(seen, 1 / narrow, 10 / p.rate)  # an unseen cell has a wide normal
+        return signal * jnp.where(seen, narrow, p.rate / 10) - p.rate * sd, sd
+
+    return at
+
+
+def _log_volume(slopes: jax.Array) -> jax.Array:
+    """Σ log, with few logs."""
+    if slopes.shape[1] <= _LONGEST_PRODUCT:
+        slopes = jax.tree.reduce(jnp.multiply, list(slopes.reshape(slopes.shape[::-1])))
+    return jnp.sum(jnp.log(slopes))
+
+
+def _density(panel: Panel, p: Parameters, own: jax.Array, errors: jax.Array) -> jax.Array:
+    """The posterior of ũ and the ridges' coordinates. `errors` are v, or α + v if u is fixed."""
+    total = panel.log_prior(p) + jnp.log(panel.rho_ceiling - p.rho)
+    total += own.size * jnp.log(p.rate) - p.rate * jnp.sum(own)
+    if own.shape[1] == 1:
+        return total + panel.loglik(errors, p.sigma2, p.sigma2_unit)
+    return total - (jnp.sum(errors**2) / p.sigma2 + jnp.sum(panel.counts) * jnp.log(p.sigma2)) / 2
+
+
+def ride(
+    panel: Panel, state: State, ridges: jax.Array, noise: jax.Array
+) -> tuple[State, jax.Array]:
+    """One step along each ridge, and whether it was accepted."""
+    first, effects, own, u, directions = state
+    residuals = panel.residuals(first.delta) - (own.shape[1] > 1) * panel.seen * effects[:, None]
+    ones = panel.outcome - panel.residuals(panel.level)
+    approximate, before = _approximation(panel, state), jnp.sum(panel.seen * u)
+    mean, sd = approximate(first)
+    hazard = to_hazard(own / sd, mean)
+
+    def step(current: Any, move: Any) -> tuple[Any, Any]:
+        (p, _, _, level), (ridge, direction, (length, exponential)) = current, move
+        q = _moved(panel, p, direction * length * ridge)
+        mean, sd = approximate(q)
+        moved, slopes = (sd * part for part in from_hazard(hazard, mean))
+        spread = panel.spread(jnp.where(panel.allows(q.rho), q.rho, 0), moved)
+        rise = (jnp.sum(panel.seen * spread) - before) / jnp.sum(panel.counts)
+        q = q._replace(delta=first.delta - rise * panel.level)
+        errors = residuals + rise * ones - panel.seen * spread
+        reached = _density(panel, q, moved, errors) + _log_volume(slopes)
+        accept = (-exponential < reached - level) & (jnp.min(moved) > 0)
+        proposed = (q, moved, spread, reached)
+        current = jax.tree.map(lambda new, old: jnp.where(accept, new, old), proposed, current)
+        return current, (jnp.where(accept, direction, -direction), accept)
+
+    level = _density(panel, first, own, residuals - panel.seen * u)
+    level += _log_volume(sd * from_hazard(hazard, mean)[1])
+    moves = ridges, directions, noise
+    (p, own, u, _), (directions, accepted) = lax.scan(step, (first, own, u, level), moves)
+    return State(p, effects, own, u, directions), accepted

@@ -67,7 +67,8 @@ def _check_keys(table: Any, allowed: Collection[str], key: str) -> None:
     for name in table:
         if name not in allowed:
             path = f"{key}.{name}".lstrip(".")
-            raise InputError(f"The spec has an unknown key, {path}. {closest(name, allowed)}")
+            hint = closest(name, allowed) if allowed else f"{key} takes no such settings."
+            raise InputError(f"The spec has an unknown key, {path}. {hint}")
 
 
 def _bind(function: Any, given: Mapping[str, Any], first: int, key: str) -> Callable[..., Any]:
@@ -162,13 +163,13 @@ def _document(source: Any, encoding: str | None) -> tuple[Mapping[str, Any], Pat
         raise InputError(
             f"A spec is a dict, a TOML file or one of {listing(READY)}, not {source!r}."
         )
+    text = read_text(source, encoding)
     try:
-        return tomllib.loads(read_text(source, encoding)), Path(source).expanduser().parent
+        return tomllib.loads(text), Path(source).expanduser().parent
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(
-            f"{source} is not TOML: {error}. Write decimals with a point, lists with commas, and "
-            "text in straight quotes."
-        ) from None
+        hint = "Write decimals with a point, lists with commas, and text in straight quotes."
+        hint += " It also has non-breaking spaces: retype them as plain ones." * ("\xa0" in text)
+        raise InputError(f"{source} is not TOML: {error}. {hint}") from None
 
 
 def read_spec(source: Any, replications: int | None = None, encoding: str | None = None) -> Spec:

@@ -289,6 +289,11 @@ def changed(section, **entry):
         (changed("estimators", fit={}), "both sample and fit"),
         ("[designs.frontier]\nrho = 0,3", r"not TOML.*line 2.*decimals with a point"),
         ("[designs.ivcar]\nn = [49; 100]", r"not TOML.*line 2.*lists with commas"),
+        ("seed =\xa01", "non-breaking spaces"),
+        (
+            IV | {"estimators": {"ml": {"model": "SpatialRegression", "fit": {"method": "ml"}}}},
+            "estimators.ml.fit takes no such settings",
+        ),
     ],
 )
 def test_a_bad_spec_fails_before_any_work(bad, message, tmp_path, compilations):

@@ -74,7 +74,7 @@ def scenarios() -> None:
     ]
     for (scenario, rho), theirs in zip(CELLS, PUBLISHED, strict=True):
         rows = table.loc[[(scenario, rho, *key) for key in shown]].assign(published=theirs)
-        print(rows[["value", "mc_error", "published", "unconverged"]].round(4))
+        print(rows[["value", "mc_error", "published", "unconverged"]].round(4).to_string())
         name, means = f"Scenario {scenario}, rho {rho}", rows["value"].to_numpy()
         at_most(f"{name}: |mean error of rho|", abs(means[0] - rho), 0.03)
         at_most(f"{name}: % error of sigma2", abs(means[2] / 0.01 - 1) * 100, 15)

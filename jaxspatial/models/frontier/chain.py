@@ -51,7 +51,7 @@ class FrontierChain(Sampler):
 
     def __init__(self, panel: Panel, columns: int, inside: np.ndarray) -> None:
         self.panel, self.columns, self._inside = panel, columns, inside
-        self.block = int(np.clip(_NOISE_VALUES // (2 * len(panel.counts) * columns), 2, 200))
+        self.block = int(np.clip(_NOISE_VALUES // (len(panel.counts) * columns), 2, 200))
 
     def directions(self, own: np.ndarray) -> Any:
         """The guided walks' first directions, with a leading chain axis."""

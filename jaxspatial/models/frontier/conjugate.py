@@ -10,6 +10,7 @@ from jaxspatial.kernels.noise import Shape, as_key, key_data
 from jaxspatial.linalg.dense import gaussian_draw
 from jaxspatial.models.frontier.panel import PRIOR_SHAPE, Panel, Parameters
 
+_REFLECTION = 0.8  # of Adler's overrelaxation
 _SLICES = 4  # elliptical slices for one draw of a restricted β
 
 
@@ -49,9 +50,12 @@ def _restricted_draw(panel: Panel, precision: Any, shift: Any, delta: Any, key: 
 
 
 def update(
-    panel: Panel, p: Parameters, u: jax.Array, own: jax.Array, noise: Noise
+    panel: Panel, p: Parameters, u: jax.Array, own: jax.Array, noise: Noise, old: Any = None
 ) -> tuple[Parameters, jax.Array]:
-    """New parameters but for ρ, and new unit effects. β is drawn with α integrated out."""
+    """New parameters but for ρ, and new unit effects. β is drawn with α integrated out.
+
+    Given the `old` effects, the new ones lean to the other side of their conditional mean.
+    """
     k, target = len(p.delta), panel.outcome - panel.seen * u
     precision, shift = jnp.eye(k), target.ravel() @ panel.design.reshape(-1, k)
     sums = jnp.sum(target, axis=1)
@@ -66,8 +70,12 @@ def update(
 
     effects, sigma2_unit = jnp.zeros(len(sums)), p.sigma2_unit
     if panel.has_effects is not None:
+        deviation = jnp.sqrt(shrink * p.sigma2) * noise.effects
+        if old is not None:
+            before = old - shrink * (sums - panel.unit_sums @ p.delta)
+            deviation = np.sqrt(1 - _REFLECTION**2) * deviation - _REFLECTION * before
         sums -= panel.unit_sums @ delta
-        effects = shrink * sums + jnp.sqrt(shrink * p.sigma2) * noise.effects
+        effects = shrink * sums + deviation
         sigma2_unit = (panel.variance_rate + effects @ effects / 2) / noise.gammas[1]
         # Rescaling α and its sd together keeps small effects from freezing their variance.
         weight = panel.counts @ effects**2

@@ -14,7 +14,7 @@ from jaxspatial.kernels.noise import Shape
 from jaxspatial.models.frontier import conjugate
 from jaxspatial.models.frontier.chain import FrontierChain, State, record
 from jaxspatial.models.frontier.panel import Panel
-from jaxspatial.models.frontier.ridges import coordinates, ride
+from jaxspatial.models.frontier.ridges import coordinates, find_ridges, ride
 from jaxspatial.models.frontier.sites import Colouring, rescale_components, sweep_sites
 
 _ACCEPTANCE = 0.48  # of the joint moves
@@ -49,7 +49,9 @@ def sweep(data: Data, state: State, noise: Noise) -> tuple[State, Any]:
             data.colouring, own, u, target, precision, p.rate, panel.typical(p), noise.levels
         )
         own, u = factors * own, factors * u
-    state = State(*conjugate.update(panel, p, u, own, noise.conjugate), own, u, state.directions)
+    old = state.effects if own.shape[1] > 1 else None  # otherwise the moves above ignored α
+    p, effects = conjugate.update(panel, p, u, own, noise.conjugate, old)
+    state = State(p, effects, own, u, state.directions)
     return state, (*record(panel, state), accepted)
 
 
@@ -77,9 +79,9 @@ class Interwoven(FrontierChain):
 
     def noise(self, rng: np.random.Generator, shape: Shape) -> Noise:
         cells, moves = (*shape, len(self.panel.counts), self.columns), (*shape, len(self._slow))
-        sites = np.empty((*shape, 2, *cells[2:]), dtype=np.float32)
-        sites[:, :, 0] = rng.standard_exponential(cells, np.float32) + 1e-12
-        sites[:, :, 1] = rng.random(cells, np.float32) * np.float32(0.4) + np.float32(0.3)
+        depths = rng.standard_exponential(cells, np.float32)
+        depths += 1e-12
+        sites = depths, rng.uniform(0.3, 0.7, (*shape, self.columns))
         steps = np.stack([rng.uniform(0.5, 1.5, moves), rng.standard_exponential(moves)], axis=-1)
         groups = (
             *shape,
@@ -98,13 +100,8 @@ class Interwoven(FrontierChain):
             if records is None or records[2].shape[1] < 5:
                 continue
             draws = coordinates(self.panel, records[0], self._moves_effects)
-            draws = (draws - draws.mean(axis=1, keepdims=True)).reshape(-1, draws.shape[2])
-            # A ridge is how the other parameters move, on average, with a slow one.
-            covariance = self._slow @ draws.T @ draws / len(draws)
-            sd = (draws @ self._slow.T).std(axis=0)[:, None]
             self._lengths *= np.exp(1.5 * (records[2].mean(axis=(0, 1)) - _ACCEPTANCE))
-            ridges = np.divide(
-                covariance * self._lengths[:, None], sd, out=self.data.ridges / 3, where=sd > 1e-12
-            )
+            found = find_ridges(draws, self._slow)
+            ridges = self.data.ridges / 3 if found is None else found * self._lengths[:, None]
             self.data = self.data._replace(ridges=ridges)
         settle_thinning(chains, iterations - chains.iteration, _WORTH, _MOST_THINNING)

@@ -25,6 +25,18 @@ def coordinates(panel: Panel, p: Parameters, moves_effects: bool) -> np.ndarray:
     return np.log(np.stack([p.sigma2, unit, p.rate, panel.rho_ceiling - p.rho], axis=-1))
 
 
+def find_ridges(draws: np.ndarray, slow: np.ndarray) -> np.ndarray | None:
+    """How the coordinates move, on average, with one sd of each slow combination of them.
+
+    Each ridge holds the earlier combinations fixed. None if the draws have hardly moved.
+    """
+    centred = (draws - draws.mean(axis=1, keepdims=True)).reshape(-1, draws.shape[2])
+    shocks, triangle = np.linalg.qr(centred @ slow.T)
+    if not np.abs(np.diag(triangle)).min() > 1e-10:
+        return None
+    return np.sign(np.diag(triangle))[:, None] * shocks.T @ centred / np.sqrt(len(centred))
+
+
 def _moved(panel: Panel, p: Parameters, shift: jax.Array) -> Parameters:
     scales = jnp.exp(shift)
     sigma2, sigma2_unit, rate = scales[:3] * jnp.stack(p[1:4])

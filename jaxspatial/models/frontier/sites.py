@@ -97,12 +97,12 @@ def sweep_sites(
     precision: jax.Array,
     rate: jax.Array,
     rho: jax.Array,
-    noise: jax.Array,
+    noise: tuple[jax.Array, jax.Array],
 ) -> tuple[jax.Array, jax.Array]:
     """One exact slice move of each u in its truncated normal. Returns ũ and the change in u.
 
     `excess` is u less what the data say it is, with that `precision`. `noise` holds an
-    exponential and a turn for each cell. Slicing needs no normal distribution function.
+    exponential for each cell, and a turn for each period. No normal CDF is needed.
     """
     depth, turn = noise
     if colouring is None:
@@ -110,17 +110,17 @@ def sweep_sites(
         change = _rotate(jnp.maximum(low, -own), high, turn)
         return own + change, change
     pull = rate * (1 - rho * colouring.column_sums[:, None])
-    ends = jnp.stack([*_slice_ends(precision, precision * excess + pull, depth), turn], axis=1)
+    ends = jnp.stack(_slice_ends(precision, precision * excess + pull, depth), axis=1)
 
     def move(own: jax.Array, group: Any) -> tuple[jax.Array, jax.Array]:
         members, followers, inverse, source, itself, weight = group
-        low, high, turn = jnp.moveaxis(_rows(ends, members), 1, 0)
+        low, high = jnp.moveaxis(_rows(ends, members), 1, 0)
         rooms = jnp.where(inverse[..., None] > 0, _rows(own, followers) * inverse[..., None], 1e100)
         room = jax.tree.reduce(jnp.minimum, list(rooms)) if len(rooms) <= 12 else rooms.min(0)
         low = jnp.maximum(low, -_rows(own, members))
         low = jnp.maximum(low, jnp.where(rho < 0, room / rho, -jnp.inf))
         high = jnp.minimum(high, jnp.where(rho > 0, room / rho, jnp.inf))
-        change = _rotate(low, high, turn)
+        change = lax.optimization_barrier(_rotate(low, high, turn))  # once for each member
         moved = own + (itself - rho * weight)[:, None] * _rows(change, source)
         return jnp.maximum(moved, 1e-300), change
 

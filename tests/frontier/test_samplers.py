@@ -82,14 +82,15 @@ def test_time_invariant_inefficiency_on_asymmetric_weights(options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("formula", ["y ~ x", "y ~ 0 + I(x + 2)"])
-@pytest.mark.filterwarnings("ignore::jaxspatial.ConvergenceWarning")
+@pytest.mark.parametrize("formula", ["y ~ x", "y ~ 0 + I(x + 1)"])
 def test_villages_with_strong_spillovers(formula):
     """Here the moves of whole components do most of the mixing."""
     village = np.repeat(np.arange(4), [3, 6, 9, 12])
     w = js.Weights.from_sparse((village[:, None] == village) & ~np.eye(30, dtype=bool), range(30))
     model = build(draw_panel(w, 5, np.random.default_rng(2), rho=0.8, rate=6.0), w, formula)
-    assert_same_posterior(model.sample(5000, thin=8), model.sample(4000, method="nuts"))
+    ours, theirs = model.sample(5000, thin=8), model.sample(4000, method="nuts")
+    assert theirs.summary()["r_hat"].max() < 1.01
+    assert_same_posterior(ours, theirs)
 
 
 def test_a_cross_section_against_the_closed_form_likelihood():

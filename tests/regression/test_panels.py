@@ -124,6 +124,14 @@ def test_with_islands_time_effects_are_dummies():
     written = build(data, "y ~ a + b + C(year)", weights=w, effects="fixed", durbin=["a", "b"])
     pd.testing.assert_series_equal(fit.params, written.fit().params)
     assert "estimated as dummies" in repr(fit)
+    pd.testing.assert_frame_equal(fit.impacts(), written.fit().impacts().loc[["a", "b"]])
+
+
+def test_a_stored_posterior_reports_no_impacts_of_time_effects(tmp_path):
+    model = build(simulate(w := archipelago(4)), weights=w, effects="two_way", error=False)
+    model.sample(progress=False).save(tmp_path / "post.nc")
+    impacts = js.load(tmp_path / "post.nc").impacts()
+    assert list(impacts.index.unique("term")) == ["a", "b"]
 
 
 def test_without_spatial_terms_a_panel_may_have_gaps():

@@ -16,13 +16,12 @@ KINDS = ["direct", "indirect", "total"]
 
 
 def impact_labels(problem: Problem) -> pd.MultiIndex:
-    """(term, impact), for every regressor but the intercept and the Durbin lags."""
+    """(term, impact), for every regressor but the intercept, time effects and Durbin lags."""
     terms = problem.regressors.columns[: problem.regressors.shape[1] - len(problem.durbin)]
-    if list(terms) == [INTERCEPT]:
+    terms = terms.drop([INTERCEPT, *problem.time_effects], errors="ignore")
+    if terms.empty:
         raise InputError("The model has no regressor whose impacts could be computed.")
-    return pd.MultiIndex.from_product(
-        [terms.drop(INTERCEPT, errors="ignore"), KINDS], names=["term", "impact"]
-    )
+    return pd.MultiIndex.from_product([terms, KINDS], names=["term", "impact"])
 
 
 def impacts(problem: Problem, beta: np.ndarray, phi: np.ndarray) -> np.ndarray:

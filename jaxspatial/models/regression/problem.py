@@ -22,7 +22,10 @@ LAGGED = "W_"
 
 @dataclass(frozen=True)
 class Problem:
-    """`regressors` ends with the lags of the `durbin` terms. `spatial` is W, used or not."""
+    """`regressors` ends with the lags of the `durbin` terms. `spatial` is W, used or not.
+
+    `time_effects` names the regressors that stand in for the time effects of a two-way model.
+    """
 
     outcome: np.ndarray
     regressors: pd.DataFrame
@@ -32,6 +35,7 @@ class Problem:
     spatial: SpatialFilter | None
     has_lag: bool
     error: SpatialFilter | None
+    time_effects: tuple[str, ...]
 
     @property
     def lag(self) -> SpatialFilter | None:
@@ -82,6 +86,7 @@ class Problem:
             "durbin": list(self.durbin),
             "effects": self.structure.effects,
             "periods": self.structure.periods,
+            "time_effects": list(self.time_effects),
             "lag": self.has_lag,
             "index": [name if name is None else str(name) for name in self.index.names],
         }
@@ -106,6 +111,7 @@ class Problem:
             read("weights"),
             facts["lag"],
             read("error_weights"),
+            tuple(facts.get("time_effects", ())),
         )
 
 
@@ -165,8 +171,8 @@ def build_problem(
     chosen = slopes if durbin is True else [] if durbin is False else as_list(durbin)
     for term in chosen:
         check_choice("A Durbin term", term, slopes)
-    if time_dummies:
-        regressors = pd.concat([regressors, _time_dummies(layout)], axis=1)
+    dummies = _time_dummies(layout) if time_dummies else regressors.iloc[:, :0]
+    regressors = pd.concat([regressors, dummies], axis=1)
     if spatial is not None and chosen:
         names = [LAGGED + term for term in chosen]
         if taken := set(names) & set(regressors):
@@ -186,6 +192,7 @@ def build_problem(
         spatial,
         has_lag,
         error,
+        tuple(dummies),
     )
     if taken := set(problem.scalars) & set(regressors):
         raise InputError(f"{listing(taken)} is the name of a parameter. Rename that column.")

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
 
 from jaxspatial._errors import InputError, listing
 
@@ -52,7 +52,7 @@ class Devices:
 
     def _sharding(self, *axes: str) -> Any:
         if len(self.members) == 1:
-            return SingleDeviceSharding(self.members[0])
+            return make_single_device_sharding(self.members[0])
         return NamedSharding(Mesh(np.array(self.members), ("batch",)), PartitionSpec(*axes))
 
     def put(self, tree: Any) -> Any:

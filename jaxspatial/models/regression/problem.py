@@ -171,8 +171,10 @@ def build_problem(
     chosen = slopes if durbin is True else [] if durbin is False else as_list(durbin)
     for term in chosen:
         check_choice("A Durbin term", term, slopes)
-    dummies = _time_dummies(layout) if time_dummies else regressors.iloc[:, :0]
-    regressors = pd.concat([regressors, dummies], axis=1)
+    time_effects: tuple[str, ...] = ()
+    if time_dummies:
+        dummies = _time_dummies(layout)
+        regressors, time_effects = pd.concat([regressors, dummies], axis=1), tuple(dummies)
     if spatial is not None and chosen:
         names = [LAGGED + term for term in chosen]
         if taken := set(names) & set(regressors):
@@ -192,7 +194,7 @@ def build_problem(
         spatial,
         has_lag,
         error,
-        tuple(dummies),
+        time_effects,
     )
     if taken := set(problem.scalars) & set(regressors):
         raise InputError(f"{listing(taken)} is the name of a parameter. Rename that column.")

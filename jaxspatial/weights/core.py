@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from jaxspatial._errors import InputError, check_choice, check_count, listing
 from jaxspatial._files import PathLike
 from jaxspatial.weights import builders, files
-from jaxspatial.weights.ids import as_ids, locate
+from jaxspatial.weights.ids import as_ids, is_default_index, locate
 
 
 class Weights:
@@ -22,6 +22,9 @@ class Weights:
     Row i holds the weights that unit i gives to its neighbours. Instances are immutable;
     every transform returns a new one. `Weights(matrix, ids)` is `Weights.from_sparse`.
     """
+
+    # Whether the ids could be mere row numbers, counted from 0 or 1, because nobody named them.
+    _positional = False
 
     def __init__(self, matrix: Any, ids: Iterable[Any] | None = None) -> None:
         if isinstance(matrix, pd.DataFrame):
@@ -37,6 +40,7 @@ class Weights:
         if csr.ndim != 2 or csr.shape[0] != csr.shape[1] or csr.shape[0] == 0:
             raise InputError(f"A weights matrix must be square and not empty, not {csr.shape}.")
         self._has_ids = ids is not None
+        self._positional = ids is None
         self._ids = pd.RangeIndex(csr.shape[0]) if ids is None else as_ids(ids, "The weights")
         if len(self._ids) != csr.shape[0]:
             raise InputError(f"There are {len(self._ids):,} ids for {csr.shape[0]:,} units.")
@@ -48,6 +52,12 @@ class Weights:
         self._matrix = csr
 
     # Constructors
+
+    @classmethod
+    def _of(cls, matrix: Any, ids: Iterable[Any] | None, positional: bool) -> "Weights":
+        weights = cls(matrix, ids)
+        weights._positional |= positional
+        return weights
 
     @classmethod
     def read(
@@ -68,7 +78,7 @@ class Weights:
             encoding: The code page of a file that is not Unicode.
             header: Whether a .csv starts with column names, if that cannot be told.
         """
-        return cls(*files.read(path, values, ids, encoding, header))
+        return cls._of(*files.read(path, values, ids, encoding, header))
 
     @classmethod
     def from_sparse(cls, matrix: Any, ids: Iterable[Any] | None = None) -> "Weights":
@@ -80,7 +90,8 @@ class Weights:
         """Convert a libpysal `W` or `Graph`, with its ids and its current transformation."""
         for attribute in ("unique_ids", "id_order"):
             if hasattr(w_or_graph, attribute):
-                return cls(w_or_graph.sparse, getattr(w_or_graph, attribute))
+                ids = as_ids(getattr(w_or_graph, attribute), "The weights")
+                return cls._of(w_or_graph.sparse, ids, is_default_index(ids))
         raise InputError(f"Expected a libpysal W or Graph, not a {type(w_or_graph).__name__}.")
 
     @classmethod
@@ -262,14 +273,15 @@ class Weights:
     def subset(self, ids: Iterable[Any]) -> "Weights":
         """Keep these units, in this order, and the links among them. Nothing is rescaled."""
         keep = self._positions(ids)
-        return Weights(self._matrix[keep][:, keep], self._ids[keep] if self._has_ids else None)
+        kept = self._ids[keep] if self._has_ids else None
+        return Weights._of(self._matrix[keep][:, keep], kept, self._positional)
 
     def with_ids(self, ids: Iterable[Any]) -> "Weights":
         """Label the units anew, in matrix order."""
         return Weights(self._matrix, ids)
 
     def _with(self, matrix: Any) -> "Weights":
-        return Weights(matrix, self._ids if self._has_ids else None)
+        return Weights._of(matrix, self._ids if self._has_ids else None, self._positional)
 
     def _positions(self, ids: Iterable[Any]) -> np.ndarray:
         labels = as_ids(ids, "ids")

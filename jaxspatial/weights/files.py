@@ -10,7 +10,7 @@ from scipy import sparse
 from jaxspatial._errors import InputError
 from jaxspatial._files import PathLike, read_text, write_text
 from jaxspatial.weights import edge_list, geoda
-from jaxspatial.weights.ids import as_ids
+from jaxspatial.weights.ids import are_row_numbers, as_ids
 from jaxspatial.weights.links import LinkList
 
 _FORMATTERS = {
@@ -34,8 +34,8 @@ def read(
     ids: Iterable[Any] | None,
     encoding: str | None,
     header: bool | None,
-) -> tuple[sparse.csr_array, pd.Index]:
-    """A file's matrix and ids."""
+) -> tuple[sparse.csr_array, pd.Index, bool]:
+    """A file's matrix and ids, and whether those could be mere row numbers."""
     extension = _extension(path)
     text, links = read_text(path, encoding), LinkList(Path(path))
     labels = None if ids is None else as_ids(ids, "ids")
@@ -47,7 +47,8 @@ def read(
         raise InputError(f"{path}: a .gal file holds no weights, so values=True does not apply.")
     else:
         geoda.read_gal(text, links)
-    return links.assemble(labels)
+    matrix, found = links.assemble(labels)
+    return matrix, found, labels is None and not links.keyed and are_row_numbers(found)
 
 
 def write(path: PathLike, matrix: sparse.csr_array, ids: pd.Index) -> None:

@@ -11,6 +11,7 @@ from jaxspatial._errors import InputError, listing
 from jaxspatial.weights.links import LinkList
 
 _COUNT = re.compile(r"[0-9]{1,18}")
+_NO_KEY = {"unknown", "na", "null", "none"}  # what libpysal and spdep write for want of a name
 
 Lines = Iterator[tuple[int, list[str]]]
 
@@ -33,6 +34,7 @@ def _open(text: str, links: LinkList) -> tuple[int, int, Lines]:
             "expected a header with the number of units, 'N' or '0 N name key', "
             f"but found {' '.join(fields)[:60]!r}.",
         )
+    links.keyed = len(fields) > 3 and fields[-1].lower() not in _NO_KEY
     return number, int(count), lines
 
 

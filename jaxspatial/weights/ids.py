@@ -47,6 +47,18 @@ def as_ids(values: Iterable[Any], what: str) -> pd.Index:
     return index
 
 
+def is_default_index(ids: pd.Index) -> bool:
+    """Whether these are the unnamed 0..n-1 that a table gets when nobody sets its index."""
+    return ids.name is None and ids.equals(pd.RangeIndex(len(ids)))
+
+
+def are_row_numbers(ids: pd.Index) -> bool:
+    """Whether distinct ids are 0..n-1 or 1..n, in any order."""
+    if ids.dtype.kind != "i" or len(ids) == 0:
+        return False
+    return bool(ids.min() in (0, 1) and ids.max() - ids.min() == len(ids) - 1)
+
+
 def from_text(tokens: Sequence[str]) -> pd.Index:
     """Ids read from a file: integers if that loses nothing, so that "01001" stays text."""
     if all(_PLAIN_INTEGER.fullmatch(token) for token in tokens):

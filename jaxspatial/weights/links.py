@@ -18,6 +18,7 @@ class LinkList:
     """What a reader has found so far. `units` maps each declared id to its line."""
 
     path: Path
+    keyed: bool = False  # whether the file says which column its ids come from
     units: dict[str, int] = field(default_factory=dict)
     sources: list[str] = field(default_factory=list)
     targets: list[str] = field(default_factory=list)

@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench check-install
+.PHONY: demo test test-slow stress lint bench check-install
 
 demo: $(VENV)/has-plot
 	$(BIN)/python examples/demo.py
@@ -13,6 +13,9 @@ test: $(VENV)/has-test
 
 test-slow: $(VENV)/has-test
 	$(BIN)/python -m pytest -m slow
+
+stress: $(VENV)/has-test
+	PYTHONPATH=tests OPENBLAS_NUM_THREADS=1 $(BIN)/python -m stress --workers 2
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

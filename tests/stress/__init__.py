@@ -1,0 +1,1 @@
+"""Seeded random problems, each answered by the library and by a slow dense oracle."""

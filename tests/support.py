@@ -78,7 +78,12 @@ def z_limit(comparisons, false_alarm=1e-3):
 
 
 def assert_same_posterior(one, other):
-    """The 10%, 50% and 90% points of every parameter agree within Monte Carlo error."""
+    """Both converged, and all their 10%, 50% and 90% points agree within Monte Carlo error.
+
+    Chains that do not mix have errors so large that they would agree with anything.
+    """
+    assert one.convergence_problems() == []
+    assert other.convergence_problems() == []
     (names, a), (other_names, b) = one._flatten(None), other._flatten(None)
     assert list(names) == list(other_names)
     (qa, ea), (qb, eb) = (quantiles_with_errors(x, (0.1, 0.5, 0.9)) for x in (a, b))

@@ -1,0 +1,97 @@
+"""A user's JAX function, fixed as it is now.
+
+Tracing freezes whatever a function reads from outside, so the same function object can be
+another program a moment later. Compiled code is therefore keyed on the traced program.
+"""
+
+import hashlib
+import itertools
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+_tracings = itertools.count()
+
+
+@cache
+def _trace_number() -> Any:
+    """A setting that JAX's own caches are keyed on, for a function's inner jits and loops."""
+    return jax.make_user_context()
+
+
+@dataclass(frozen=True)
+class _Program:
+    """`run(constants, arguments)`. Programs with the same digest are equal."""
+
+    digest: str
+    run: Callable[[Any, Any], Any] = field(compare=False)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Snapshot:
+    """A function as a pytree, to pass into compiled code. Its leaves are the arrays it read."""
+
+    constants: tuple[Any, ...]
+    program: _Program = field(metadata={"static": True})
+
+    def __call__(self, *args: Any) -> Any:
+        return self.program.run(self.constants, args)
+
+
+def _digest(run: Callable[[Any, Any], Any], constants: Any, args: Any, derivative: bool) -> str:
+    """A hash of the lowered program, and if asked of its derivative's."""
+
+    def pulled_back(constants: Any, args: Any) -> Any:
+        def total(args: Any) -> Any:
+            return sum(jnp.sum(1.0 * x) for x in jax.tree.leaves(run(constants, args)))
+
+        return run(constants, args), jax.grad(total, allow_int=True)(args)
+
+    text = jax.jit(lambda *both: run(*both)).lower(constants, args).as_text()
+    if derivative:
+        try:
+            text = jax.jit(pulled_back).lower(constants, args).as_text()
+        except (NotImplementedError, TypeError, ValueError):
+            return uuid.uuid4().hex
+    if "callback" in text:  # the text does not say which Python function is called
+        return uuid.uuid4().hex
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def snapshot(function: Callable[..., Any], *args: Any) -> Snapshot:
+    """Trace `function` now, for arguments with the shapes and types of `args`.
+
+    Two snapshots share compiled code exactly when they differ only in the values of arrays.
+    """
+    from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+    args = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)), args)
+    with _trace_number()(next(_tracings)):
+        traced, shapes = jax.make_jaxpr(lambda *own: function(*own), return_shape=True)(*args)
+    jaxpr, results = traced.jaxpr, jax.tree.structure(shapes)
+    types = [x.dtype for x in jax.tree.leaves(args)]
+    keys = [jnp.issubdtype(jnp.result_type(x), jax.dtypes.prng_key) for x in traced.consts]
+    constants = tuple(
+        np.array(jax.random.key_data(x) if key else x)
+        for x, key in zip(traced.consts, keys, strict=True)
+    )
+    kinds = [key and jax.random.key_impl(x) for x, key in zip(traced.consts, keys, strict=True)]
+
+    def run(constants: Any, args: Any) -> Any:
+        constants = [
+            jax.random.wrap_key_data(x, impl=kind) if kind else x
+            for x, kind in zip(constants, kinds, strict=True)
+        ]
+        leaves = [jnp.asarray(x, t) for x, t in zip(jax.tree.leaves(args), types, strict=True)]
+        return jax.tree.unflatten(results, jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*leaves))
+
+    # A custom derivative is a function of its own, which the traced program does not show.
+    digest = _digest(run, constants, args, derivative="custom_" in str(jaxpr))
+    return Snapshot(constants, _Program(f"{digest}{results}", run))

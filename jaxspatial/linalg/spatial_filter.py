@@ -1,6 +1,5 @@
 """I − ρW: the range of ρ that keeps it invertible, its log-determinant, and solves with it."""
 
-import contextlib
 import os
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
@@ -10,15 +9,17 @@ import numpy as np
 import qdldl
 from scipy import sparse
 from scipy.linalg import eigvalsh_tridiagonal
-from scipy.sparse.linalg import ArpackNoConvergence, eigs, splu
+from scipy.sparse.linalg import splu
 from scipy.special import expit, logit
 
 from jaxspatial._errors import InputError, warn
 from jaxspatial._sharing import shared
+from jaxspatial.linalg import spectrum
 from jaxspatial.weights.core import Weights
 
-REACH = 12.0  # of the logit of ρ's position in its range, which comes within 10⁻⁵ of each end
-_NEAR_BOUND = 1e-3  # of ρ's range
+REACH = 12.0  # in logits beyond both the middle of ρ's range and 0: within 10⁻⁵ of each bound
+_NEAR_BOUND = 1e-3  # of the bound itself, since the two may differ greatly in size
+_NEGLIGIBLE = 1e-3  # of W's norm: an extreme eigenvalue this small sets no bound
 _DENSE_LIMIT = 300
 _MOST_REMEMBERED = 10_000  # log-determinants
 _PARALLEL_FROM = 2000  # units
@@ -68,7 +69,10 @@ class SpatialFilter:
         self._logdets: dict[float, float] = {}
         sums = matrix.sum(axis=1)
         self.is_stochastic = bool(np.allclose(sums, 1, rtol=0, atol=1e-12))
-        self._norm = float(min(abs(matrix).sum(axis=0).max(), abs(matrix).sum(axis=1).max()))
+        self._norm = spectrum.norm(matrix)
+        self.row_sum = (
+            float(sums[0]) if np.ptp(sums) <= 2e-12 * self._norm else None
+        )  # if all agree
         # The largest eigenvalue is known if the linked units all have one row sum.
         linked = sums > 0
         self._top_is_norm = (matrix.data > 0).all() and np.allclose(
@@ -86,49 +90,60 @@ class SpatialFilter:
         if self.n > _DENSE_LIMIT:
             return None
         if self.twin is None:
-            return np.linalg.eigvals(self.matrix.toarray())
+            return spectrum.all_eigenvalues(self.matrix)
         return np.linalg.eigvalsh(self.twin.matrix.toarray())
 
     def _extreme(self, sign: int, estimate: float) -> float:
         """Push an estimate of a symmetric W's extreme eigenvalue out until it is a bound."""
-        for margin in (3e-4, 3e-3, 3e-2):
-            if (bound := abs(estimate) * (1 + margin)) > self._norm * (1 - 2e-3):
-                break
-            if (self._factorize(None, sign / bound).factors()[1] > 0).all():
-                return bound
-        return self._norm
+        inside = max(sign * estimate, 1e-9 * self._norm)
+        outside, trials = self._norm, [inside * 1.0003, inside * 1.0029]
+        while outside > 1.003 * inside:
+            trial = trials.pop(0) if trials else (inside * outside) ** 0.5
+            if (self._factorize(None, sign / trial).factors()[1] > 0).all():
+                outside = trial
+            else:
+                inside = trial
+        return outside
 
-    def _arnoldi(self, which: str) -> float:
-        start = np.random.default_rng(0).random(self.n)
-        for size, tolerance in ((20, 1e-4), (60, 1e-3)):
-            with contextlib.suppress(ArpackNoConvergence):
-                found = eigs(
-                    self.matrix, 1, which=which, v0=start, ncv=size, tol=tolerance, maxiter=size
-                )
-                return min(self._norm, abs(float(found[0][0].real)) * (1 + 1e-3 + tolerance))
-        warn("W's extreme eigenvalue was not found, so its norm bounds the spatial parameter.")
-        return self._norm
+    def _real_extremes(self, signs: list[int]) -> list[float]:
+        """For each sign, the largest real eigenvalue of sign·W, or slightly more."""
+        if self.eigenvalues is not None:
+            return [spectrum.largest_real(sign * self.eigenvalues) for sign in signs]
+        if self.twin is not None:
+            ends = _lanczos_range(self.twin.matrix)
+            return [self._extreme(sign, ends[sign > 0]) for sign in signs]
+        found = spectrum.real_extremes(self.matrix, signs)
+        if not all(tight for _, tight in found):
+            warn(
+                "An extreme real eigenvalue of W was not found, so the spatial parameter's range "
+                "may be narrower than W allows. That matters only for estimates near its ends."
+            )
+        return [end for end, _ in found]
 
     @cached_property
     def bounds(self) -> tuple[float, float]:
-        """The reciprocals of W's extreme real eigenvalues; for a large W, up to 0.3% inside."""
-        if (values := self.eigenvalues) is not None:
-            real = values.real[np.abs(values.imag) < 1e-9 * self._norm]
-            low, high = -real.min(initial=0), real.max(initial=0)
-        elif self.twin is not None:
-            ends = _lanczos_range(self.twin.matrix)
-            low = self._extreme(-1, ends[0])
-            high = self._norm if self._top_is_norm else self._extreme(1, ends[1])
-        else:
-            low = self._arnoldi("SR")
-            high = self._norm if self._top_is_norm else self._arnoldi("LR")
-        high = self._norm if self._top_is_norm or high < 1e-3 * self._norm else high
-        return -1 / (low if low > 1e-3 * self._norm else high), 1 / high
+        """The reciprocals of W's extreme real eigenvalues; for a large W, up to 0.3% inside.
+
+        With none above zero the upper bound is one over W's norm, and with none below zero the
+        lower bound mirrors the upper.
+        """
+        low, high = [*self._real_extremes([-1] if self._top_is_norm else [-1, 1]), self._norm][:2]
+        # A symmetric matrix with no trace has eigenvalues of both signs, however small.
+        hollow = self.twin is not None and not self.matrix.diagonal().any()
+        least = 0 if hollow else _NEGLIGIBLE * self._norm
+        high = high if high > least else self._norm
+        return -1 / (low if low > least else high), 1 / high
+
+    @cached_property
+    def reach(self) -> tuple[float, float]:
+        """The range of `logit`: at least ±`REACH`, and further on the side of the nearer bound."""
+        zero = float(np.log(-self.bounds[0] / self.bounds[1]))
+        return min(zero, 0) - REACH, max(zero, 0) + REACH
 
     def near_bound(self, rho: Any) -> Any:
         """Whether each ρ is at an end of its range, or beyond it."""
         low, high = self.bounds
-        return np.minimum(rho - low, high - rho) < _NEAR_BOUND * (high - low)
+        return np.maximum(rho / low, rho / high) > 1 - _NEAR_BOUND
 
     def rho(self, s: Any) -> Any:
         """ρ from the logit of its position in its range."""
@@ -136,9 +151,9 @@ class SpatialFilter:
         return low + (high - low) * expit(s)
 
     def logit(self, rho: Any) -> Any:
-        """The inverse of `rho`, held within ±`REACH`."""
+        """The inverse of `rho`, held within `reach`."""
         low, high = self.bounds
-        return logit(np.clip((rho - low) / (high - low), expit(-REACH), expit(REACH)))
+        return logit(np.clip((rho - low) / (high - low), *expit(self.reach)))
 
     @cached_property
     def _upper(self) -> tuple[sparse.csc_array, np.ndarray]:

@@ -1,107 +1,155 @@
-"""An independence proposal for one to three dimensions: a grid that zooms in on every mode."""
+"""An independence proposal for one to three dimensions, from a grid that is fine wherever mass is.
 
-from collections.abc import Callable
+The grid starts fine around each peak and coarse elsewhere. Cells are split and never merged, and
+every round judges all of them afresh, so a region that looked empty is reopened when it fills.
+"""
+
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxspatial.kernels.noise import Shape
+from jaxspatial.kernels.peaks import OnProduct, Peak
 
-DEPTH = 16.0  # a cell this far below the peak in log-density is left coarse
+DEPTH = 16.0  # a point this far below the top in log-density does not matter
+_FIRST_CELLS = (64, 32, 16)  # on an axis, by the number of axes
+_ROUGHNESS = (0.02, 0.08, 0.16)  # the rise within a cell, as a root mean square over the mass
+_NEGLIGIBLE = 1e-5  # of the mass, in one slice's cells that rise by more than 1
+_LADDER = np.r_[
+    0.3:2:0.3, 2.2:4:0.4, 4.4, 5.2, 6.5, 10 * 3.0 ** np.arange(26)
+]  # in a peak's widths
+_MOST_CELLS = 3_000_000
+_MOST_ROUNDS = 60
+_STEEP = 4.0  # a rise within a cell that the proposal cannot follow
 
 
 class Mesh(NamedTuple):
-    """A product of axes. `optimism` bounds the log-density anywhere in each cell."""
+    """A product of axes, with log-densities measured from the highest peak."""
 
     edges: list[np.ndarray]
     values: np.ndarray  # at the cells' centres
-    optimism: np.ndarray
+    rises: list[np.ndarray]  # along each axis, from a cell's centre to its highest point
+    ceiling: np.ndarray  # the most that the log-density reaches in each cell
 
     @property
     def centres(self) -> list[np.ndarray]:
         return [(edges[1:] + edges[:-1]) / 2 for edges in self.edges]
 
+    @property
+    def volumes(self) -> np.ndarray:
+        return reduce(np.multiply.outer, map(np.diff, self.edges))
+
+    def shares(self, log_density: np.ndarray) -> np.ndarray:
+        """Each cell's share of the mass under these heights."""
+        mass = np.exp(np.maximum(log_density - log_density.max(), -200)) * self.volumes
+        return mass / mass.sum()
+
     def shortfall(self, axis: int) -> np.ndarray:
-        """For each slice across an axis, how far below the peak it lies at best."""
-        others = tuple(k for k in range(self.values.ndim) if k != axis)
-        return self.values.max() - self.optimism.max(axis=others)
+        """For each slice across an axis, how far below the top it lies at best."""
+        return -self.ceiling.max(axis=_others(axis, self.values.ndim))
+
+    def unresolved(self) -> float:
+        """The share of the mass that could lie in cells too coarse to show it."""
+        return float(self.shares(self.ceiling)[self.ceiling > self.values + _STEEP].sum())
+
+    def beyond(self, axis: int) -> float:
+        """The share of the mass past an axis's ends, for tails that fall by 1 in each unit."""
+        shares = self.shares(self.values).sum(axis=_others(axis, self.values.ndim))
+        return float((shares / np.diff(self.edges[axis]))[[0, -1]].sum())
 
 
-def _evaluate(function: Callable[[list[np.ndarray]], np.ndarray], edges: list[np.ndarray]) -> Mesh:
-    centres = [(e[1:] + e[:-1]) / 2 for e in edges]
-    values = np.nan_to_num(function(centres), nan=-1e100, neginf=-1e100)
-    optimism = values.copy()
-    for axis, (points, ends) in enumerate(zip(centres, edges, strict=True)):
-        if len(points) == 1:
-            continue
-        # A concave function stays under the line through two neighbours, extended past them.
-        along = np.moveaxis(values, axis, -1)
-        slopes = np.clip(np.diff(along), -1e12, 1e12) / np.diff(points)
-        rise = np.zeros(along.shape)
-        rise[..., 1:] = np.maximum(slopes, 0)
-        rise[..., :-1] = np.maximum(rise[..., :-1], -slopes)
-        optimism += np.moveaxis(rise * np.diff(ends) / 2, -1, axis)
-    return Mesh(edges, values, optimism)
+def _others(axis: int, size: int) -> tuple[int, ...]:
+    return tuple(k for k in range(size) if k != axis)
 
 
-def zoom(
-    function: Callable[[list[np.ndarray]], np.ndarray],
-    ranges: list[tuple[float, float]],
-    cells: list[int],
-) -> Mesh:
-    """Spend about `cells` on each axis where a log-density might be near its peak.
+def _rise(values: np.ndarray, edges: np.ndarray, axis: int) -> np.ndarray:
+    """Along the line to a higher neighbour, or at a summit along the line from a lower one."""
+    if len(edges) == 2:
+        return np.zeros(values.shape)
+    along, halves = (
+        np.moveaxis(values, axis, 0),
+        np.diff(edges).reshape(-1, *[1] * (values.ndim - 1)) / 2,
+    )
+    slopes = np.diff(along, axis=0) / (halves[1:] + halves[:-1])
+    left, right = np.concatenate([slopes[:1], slopes]), np.concatenate([slopes, slopes[-1:]])
+    uphill = np.maximum(-left, right)
+    return np.moveaxis(np.where(uphill > 0, uphill, np.maximum(left, -right)) * halves, 0, axis)
 
-    `function` takes each axis's points and returns values on their product.
+
+def _evaluate(function: OnProduct, edges: list[np.ndarray], top: float) -> Mesh:
+    values = function([(e[1:] + e[:-1]) / 2 for e in edges])
+    values = np.fmax(values - max(top, np.nanmax(values)), -1e12)
+    rises = [_rise(values, ends, axis) for axis, ends in enumerate(edges)]
+    return Mesh(edges, values, rises, np.minimum(sum(rises, values), 1))
+
+
+def _first_edges(low: float, high: float, cells: int, peaks: list[Peak], axis: int) -> np.ndarray:
+    """Even cells, and around each peak a ladder of narrower ones."""
+    edges = np.linspace(low, high, cells + 1)
+    for peak in peaks:
+        # Rounded, so that the last digits of a peak do not move the cells, nor so the draws.
+        width = 2 ** (np.round(2 * np.log2(peak.widths[axis])) / 2)
+        rungs = width * (np.round(2 * peak.x[axis] / width) / 2 + np.r_[-_LADDER[::-1], 0, _LADDER])
+        rungs = rungs[(rungs > low) & (rungs < high)]
+        if len(rungs) > 1:
+            finer = np.gradient(rungs) < np.diff(edges)[edges.searchsorted(rungs) - 1]
+            before, edges = edges, np.union1d(edges, rungs[finer])
+            least = 0.01 * min(width, np.diff(before).min())  # a narrower cell is a sliver
+            edges = edges[np.diff(edges, prepend=-np.inf) > least]
+    return np.r_[edges[:-1], high]
+
+
+def _parts(mesh: Mesh, shares: np.ndarray, axis: int, roughness: float, steep: float) -> np.ndarray:
+    """Into how many parts to cut each slice across an axis."""
+    rise, others = mesh.rises[axis], _others(axis, shares.ndim)
+    parts = np.where((shares * (rise > steep)).sum(axis=others) > _NEGLIGIBLE, 3, 1)
+    loss = (shares * np.minimum(rise, 2) ** 2).sum(axis=others)
+    if loss.sum() > (1.5 * roughness) ** 2:
+        # Cutting in p divides a slice's loss by p², so the fewest cuts go by its cube root.
+        wanted = np.cbrt(loss) * np.sqrt(np.cbrt(loss).sum()) / roughness
+        parts = np.maximum(parts, np.minimum(wanted.round(), 8).astype(int))
+    return parts
+
+
+def cover(function: OnProduct, ranges: np.ndarray, peaks: list[Peak]) -> Mesh:
+    """A mesh over `ranges`, (axis, 2), that resolves the mass around and between the peaks.
+
+    An axis whose range is a single point gets one cell. `Mesh.unresolved` says if the limit on
+    cells stopped it short.
     """
-    mesh = _evaluate(function, [np.linspace(*r, n + 1) for r, n in zip(ranges, cells, strict=True)])
-    for _ in range(8):
-        alive = [mesh.shortfall(axis) < DEPTH for axis in range(len(cells))]
-        if all(keep.sum() > 0.6 * n for keep, n in zip(alive, cells, strict=True)):
+    top, size = max(peak.height for peak in peaks), max(np.count_nonzero(np.diff(ranges)), 1)
+    peaks = [peak for peak in peaks if peak.height > top - 2 * DEPTH]
+    edges = [
+        _first_edges(low, high, _FIRST_CELLS[size - 1], peaks, axis)
+        if high > low
+        else low + np.array([-0.5, 0.5])
+        for axis, (low, high) in enumerate(ranges)
+    ]
+    for _ in range(_MOST_ROUNDS):
+        mesh = _evaluate(function, edges, top)
+        shares = mesh.shares(mesh.ceiling)
+        # As cells run short, efficiency is given up before coverage is.
+        standards = [(_ROUGHNESS[size - 1], 1.0), (0.4, 1.0), (np.inf, _STEEP / size)]
+        for standard in standards[int(shares.size > _MOST_CELLS / 20) :]:
+            parts = [_parts(mesh, shares, axis, *standard) for axis in range(len(edges))]
+            if (cells := np.prod([p.sum() for p in parts])) <= _MOST_CELLS:
+                break
+        if not shares.size < cells <= _MOST_CELLS:
             break
-        edges = []
-        for old, keep, n in zip(mesh.edges, alive, cells, strict=True):
-            # Dead cells merge, but for one beside each live stretch, which gives it its slopes.
-            near = np.convolve(keep, np.ones(4), "full")[1:-1] > 0
-            near[[0, -1]] = True
-            parts = np.arange(1, max(1, round(n / keep.sum())))[:, None] / max(
-                1, round(n / keep.sum())
-            )
-            edges.append(np.union1d(old[near], (old[:-1] + parts * np.diff(old))[:, keep]))
-        if sum(map(len, edges)) == sum(map(len, mesh.edges)) and all(
-            map(np.array_equal, edges, mesh.edges)
-        ):
-            break
-        mesh = _evaluate(function, edges)
+        ends = [np.r_[0, p.cumsum()] for p in parts]
+        edges = [np.interp(np.arange(k[-1] + 1), k, e) for k, e in zip(ends, edges, strict=True)]
     return mesh
 
 
-def _volumes(mesh: Mesh) -> np.ndarray:
-    return np.prod(np.meshgrid(*map(np.diff, mesh.edges), indexing="ij"), axis=0)
-
-
-def sharpen(function: Callable[[list[np.ndarray]], np.ndarray], mesh: Mesh) -> Mesh:
-    """Move each axis's cells towards its mass, so that long thin tails do not use them up."""
-    mass, edges = np.exp(mesh.values - mesh.values.max()) * _volumes(mesh), []
-    for axis, old in enumerate(mesh.edges):
-        widths = np.diff(old)
-        density = np.moveaxis(mass, axis, 0).reshape(len(widths), -1).sum(axis=1) / widths
-        share = np.r_[0, np.cumsum((density / density.max() + 1e-30) ** 0.3 * widths)]
-        alive = mesh.shortfall(axis) < DEPTH
-        borders = old[np.diff(alive, prepend=not alive[0], append=not alive[-1])]
-        edges.append(
-            np.union1d(np.interp(np.linspace(0, share[-1], len(old))[1:-1], share, old), borders)
-        )
-    return _evaluate(function, edges)
-
-
 class GridProposal:
-    """Uniform within each cell. Every cell has some mass, so the proposal misses nothing."""
+    """Uniform within each cell, with tails heavier than the target's and some mass everywhere."""
 
     def __init__(self, mesh: Mesh) -> None:
         self._edges, self._shape = mesh.edges, mesh.values.shape
-        volume = _volumes(mesh).ravel()
-        mass = np.exp(0.95 * (mesh.values - mesh.values.max())).ravel() * volume
-        mass = mass / mass.sum() + 1e-3 * volume / volume.sum()
+        volume = mesh.volumes.ravel()
+        mass = mesh.shares(0.95 * np.maximum(mesh.values, mesh.ceiling - 1)).ravel()
+        mass += 1e-3 * volume / volume.sum()
         self._cumulative = np.cumsum(mass) / mass.sum()
         self._log_density = np.log(mass / volume)
 

@@ -16,6 +16,26 @@ from jaxspatial.linalg.spatial_filter import SpatialFilter
 
 W1 = archipelago(5, weighted=True)
 W2 = js.Weights.knn(np.random.default_rng(0).random((W1.n, 2)), 3, ids=W1.ids)
+NAMES = [
+    "Intercept",
+    "a",
+    "b",
+    "W_a",
+    "rho_lag",
+    "rho_error",
+    "sigma2",
+    "sigma2_unit",
+    "W_Intercept",
+]
+BETA = [0, 1, 2, 8, 3]  # the terms' places among the names
+
+
+def vector(fit):
+    return fit.params.reindex(NAMES, fill_value=0).to_numpy()
+
+
+def places(fit):
+    return [NAMES.index(name) for name in fit.params.index]
 
 
 class Dense:
@@ -29,8 +49,8 @@ class Dense:
             self.member @ w.row_standardized().sparse @ average for w in (first, second)
         )
         self.n, a, b = len(self.member), *rng.standard_normal((2, len(self.member)))
-        self.x = np.column_stack([np.ones(self.n), a, b, self.w @ a])
-        mean, cov = self.moments([1, 1, -0.5, 0.7, 0.4, 0.3, 1, 0.5 * (largest > 1)])
+        self.x = np.column_stack([np.ones(self.n), a, b, self.w.sum(axis=1), self.w @ a])
+        mean, cov = self.moments([1, 1, -0.5, 0.7, 0.4, 0.3, 1, 0.5 * (largest > 1), 0])
         self.y = rng.multivariate_normal(mean, cov, method="cholesky")
         ids = first.ids[self.member.argmax(axis=1)]
         self.data = pd.DataFrame({"id": ids, "y": self.y, "a": a, "b": b}).sample(
@@ -41,7 +61,7 @@ class Dense:
         a, b = np.eye(self.n) - p[4] * self.w, np.eye(self.n) - p[5] * self.m
         spread = np.linalg.inv(b @ a)
         errors = p[6] * np.eye(self.n) + p[7] * self.member @ self.member.T
-        return np.linalg.solve(a, self.x @ p[:4]), spread @ errors @ spread.T
+        return np.linalg.solve(a, self.x @ np.take(p, BETA)), spread @ errors @ spread.T
 
     def loglik(self, p):
         mean, cov = self.moments(p)
@@ -53,7 +73,7 @@ class Dense:
 
     def covariance(self, p, free):
         inverse = np.linalg.inv(self.moments(p)[1])
-        ends = [(self.moments(p + step), self.moments(p - step)) for step in 1e-5 * np.eye(8)[free]]
+        ends = [(self.moments(p + step), self.moments(p - step)) for step in 1e-5 * np.eye(9)[free]]
         means = np.array([(up[0] - down[0]) / 2e-5 for up, down in ends])
         covs = np.array([inverse @ (up[1] - down[1]) / 2e-5 for up, down in ends])
         return np.linalg.inv(means @ inverse @ means.T + np.einsum("aij,bji->ab", covs, covs) / 2)
@@ -81,12 +101,15 @@ def post():
 
 
 def test_estimates_and_covariance(fit):
-    p = fit.params.to_numpy()
-    assert " ".join(fit.params.index) == "Intercept a b W_a rho_lag rho_error sigma2 sigma2_unit"
+    p = vector(fit)
+    assert (
+        " ".join(fit.params.index)
+        == "Intercept a b W_Intercept W_a rho_lag rho_error sigma2 sigma2_unit"
+    )
     assert fit.loglik == pytest.approx(DENSE.loglik(p), abs=1e-6)
     slopes = optimize.approx_fprime(p - 5e-8, DENSE.loglik, 1e-7)
-    assert np.abs(slopes * fit.bse).max() < 1e-3
-    np.testing.assert_allclose(fit.cov, DENSE.covariance(p, slice(None)), rtol=1e-5, atol=1e-9)
+    assert np.abs(slopes[places(fit)] * fit.bse).max() < 1e-3
+    np.testing.assert_allclose(fit.cov, DENSE.covariance(p, places(fit)), rtol=1e-5, atol=1e-9)
     assert "row-standardised" in repr(fit)
 
 
@@ -99,12 +122,13 @@ def test_the_sparse_route(symmetric):
     fit, values = model.fit(), np.linalg.eigvals(dense.w).real
     assert model.bounds["rho_lag"] == pytest.approx((1 / values.min(), 1), rel=3e-3)
     assert model.bounds["rho_lag"][0] >= 1 / values.min() - 1e-12
-    p = np.r_[fit.params[:5], 0, fit.params["sigma2"], 0]
+    p = vector(fit)
+    x = dense.x if symmetric else np.delete(dense.x, 3, axis=1)  # only one of them has islands
     assert fit.loglik == pytest.approx(dense.loglik(p), abs=1e-5)
-    step = 1e-4 * np.eye(8)[4]
+    step = 1e-4 * np.eye(9)[4]
     assert abs(dense.loglik(p + step) - dense.loglik(p - step)) / 2e-4 * fit.bse["rho_lag"] < 1e-4
     np.testing.assert_allclose(
-        fit.bse, np.sqrt(np.diag(dense.covariance(p, [0, 1, 2, 3, 4, 6]))), rtol=2e-3
+        fit.bse, np.sqrt(np.diag(dense.covariance(p, places(fit)))), rtol=2e-3
     )
     effect = np.linalg.solve(np.eye(w.n) - p[4] * dense.w, p[1] * np.eye(w.n) + p[3] * dense.w)
     direct, total = np.trace(effect) / w.n, effect.sum() / w.n
@@ -113,9 +137,9 @@ def test_the_sparse_route(symmetric):
     )
     # The posterior of φ, by quadrature on exact eigenvalues.
     phi = np.linspace(p[4] - 0.4, min(p[4] + 0.4, 0.999), 801)
-    residuals = np.linalg.lstsq(dense.x, dense.y[:, None] - np.outer(dense.w @ dense.y, phi))[1]
+    residuals = np.linalg.lstsq(x, dense.y[:, None] - np.outer(dense.w @ dense.y, phi))[1]
     logdets = np.log(np.abs(1 - np.outer(phi, np.linalg.eigvals(dense.w)))).sum(axis=1)
-    mass = np.exp((log := logdets - (w.n - 4) / 2 * np.log(residuals)) - log.max())
+    mass = np.exp((log := logdets - (w.n - x.shape[1]) / 2 * np.log(residuals)) - log.max())
     post = model.sample(10_000)
     assert_mean(post["rho_lag"], mass @ phi / mass.sum())
     assert_mean(post["rho_lag"] ** 2, mass @ phi**2 / mass.sum())
@@ -140,14 +164,14 @@ def test_impacts_multipliers_and_their_uncertainty(fit, post):
 
     table, slopes = (
         fit.impacts().loc["a"],
-        optimize.approx_fprime(fit.params.to_numpy(), dense_impacts),
+        optimize.approx_fprime(vector(fit), dense_impacts)[:, places(fit)],
     )
-    np.testing.assert_allclose(table["estimate"], dense_impacts(fit.params.to_numpy()), rtol=1e-7)
+    np.testing.assert_allclose(table["estimate"], dense_impacts(vector(fit)), rtol=1e-7)
     np.testing.assert_allclose(
         table["se"] ** 2, np.diag(slopes @ fit.cov.to_numpy() @ slopes.T), rtol=1e-4
     )
     one = post.draws.isel(chain=2, draw=11)
-    expected = dense_impacts(np.r_[one["beta"], one["rho_lag"]])
+    expected = dense_impacts(np.r_[np.delete(one["beta"].to_numpy(), 3), one["rho_lag"]])
     np.testing.assert_allclose(post.impact_draws().sel(term="a")[2, 11], expected, rtol=1e-6)
     assert post.impacts().loc[("b", "total"), "hdi_upper"] < 0
     own = fit.multipliers()
@@ -159,9 +183,9 @@ def test_impacts_multipliers_and_their_uncertainty(fit, post):
 
 
 def test_residuals_and_district_effects(fit, post):
-    p = fit.params.to_numpy()
+    p = vector(fit)
     errors = (np.eye(DENSE.n) - p[5] * DENSE.m) @ (
-        DENSE.y - p[4] * DENSE.w @ DENSE.y - DENSE.x @ p[:4]
+        DENSE.y - p[4] * DENSE.w @ DENSE.y - DENSE.x @ np.take(p, BETA)
     )
     cov = p[6] * np.eye(DENSE.n) + p[7] * DENSE.member @ DENSE.member.T
     effects = p[7] * DENSE.member.T @ np.linalg.solve(cov, errors)
@@ -183,7 +207,7 @@ def test_the_logdensity_is_the_dense_posterior(x64):
         density, v = jax.device_get(
             jax.jit(lambda q: (MODEL.logdensity(q), MODEL.constrain(q)))(position)
         )
-        p = np.r_[v["beta"], v["rho_lag"], v["rho_error"], v["sigma2"], v["sigma2_unit"]]
+        p = np.r_[np.delete(v["beta"], 3), [v[name] for name in NAMES[4:8]], v["beta"][3]]
         gaps.append(density - DENSE.loglik(p) - stats.logistic.logpdf(position["x"]).sum())
     assert np.ptp(gaps) < 1e-5
 
@@ -244,7 +268,7 @@ def test_fixed_effects_are_the_dummy_variable_regression():
 
 def test_slx_is_least_squares():
     fit = build(effects="pooled", lag=False).fit()
-    np.testing.assert_allclose(fit.params[:4], np.linalg.lstsq(DENSE.x, DENSE.y)[0])
+    np.testing.assert_allclose(fit.params[:5], np.linalg.lstsq(DENSE.x, DENSE.y)[0])
     linked = 1 - len(W1.islands) / W1.n
     assert fit.impacts()["estimate"]["a", "indirect"] == pytest.approx(linked * fit.params["W_a"])
 
@@ -252,7 +276,7 @@ def test_slx_is_least_squares():
 def test_units_and_row_order_change_nothing(fit, post):
     data = DENSE.data[::-1].assign(a=DENSE.data["a"] * 1e-6, b=DENSE.data["b"] * 1e9 + 1e15)
     model = build(data, error=True, error_weights=W2)
-    scale = np.array([1e6, 1e-9, 1e6, 1, 1, 1, 1])
+    scale = np.array([1e6, 1e-9, 1, 1e6, 1, 1, 1, 1])
     np.testing.assert_allclose(model.fit().params[1:] / scale, fit.params[1:], rtol=1e-5)
     np.testing.assert_allclose(model.fit().bse[1:] / scale, fit.bse[1:], rtol=1e-5)
     np.testing.assert_allclose(model.sample(5000)["rho_lag"], post["rho_lag"], atol=1e-6)
@@ -339,7 +363,7 @@ LEVEL = DENSE.data.assign(level=DENSE.data.groupby("id")["a"].transform("mean"))
         (lambda: build(DENSE.data.drop_duplicates("id")), "needs units with several rows"),
         (
             lambda: build(LEVEL, "y ~ a + level", effects="fixed", lag=False),
-            "absorb 'level', 'W_a'",
+            "absorb 'level', constant",
         ),
         (lambda: build(DENSE.data.assign(a=np.nan)), r"column 'a' for ids \('u0', "),
         (lambda: build(formula="y ~ [a ~ b]"), "IVCAR does"),

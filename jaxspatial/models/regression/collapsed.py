@@ -1,7 +1,7 @@
 """The collapsed sampler: independence Metropolis–Hastings from a grid over (φ, τ, κ).
 
-β and σ² are integrated out for the accept step and then drawn exactly. The grid covers every
-mode, so the chain jumps between them freely.
+β and σ² are integrated out for the accept step and then drawn exactly. The grid is fine around
+every mode, so the chain jumps between them freely.
 """
 
 from typing import Any, NamedTuple
@@ -30,7 +30,7 @@ def step(data: Data, state: Any, noise: Noise) -> tuple[Any, jax.Array]:
     """One proposal. The state is its importance weight and its record (δ, σ², x)."""
     phi, tau, log_ratio = data.unpack(noise.x)
     gram, logs = data.moments.at(tau, log_ratio)
-    k = len(noise.normal)
+    k, phi = len(noise.normal), phi - data.units.pivot
     # The Gram matrix of [X, y − φWy]; its factor's last row holds the fit.
     gram = gram[:, np.r_[:k, k + 1]] - phi * (np.arange(k + 1) == k)[None] * gram[:, k : k + 1]
     gram = gram[np.r_[:k, k + 1]] - phi * (np.arange(k + 1) == k)[:, None] * gram[k : k + 1]

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspatial.linalg.spatial_filter import REACH
+from jaxspatial.kernels.grid_proposal import DEPTH, Mesh
 from jaxspatial.linalg.tables import Table
-from jaxspatial.models.regression.moments import LOG_RATIO_RANGE, Moments, Units
+from jaxspatial.models.regression.moments import Moments, Units
 from jaxspatial.models.regression.structure import Strata
 from jaxspatial.models.regression.surface import Surface
 
@@ -26,6 +26,7 @@ class Data:
     moments: Moments
     logdets: tuple[Table | None, Table | None]
     bounds: Any  # (2, 2), for φ and τ
+    ranges: Any  # (coordinate, 2), for those that the model has
     units: Units
     rows: Strata | None
     active: tuple[bool, ...] = field(metadata={"static": True})
@@ -58,22 +59,22 @@ class Data:
         }
 
 
-def build_data(surface: Surface, with_rows: bool = False) -> Data:
-    """The arrays for compiled code, with the log-determinants as they now stand."""
-    lag, error = (logdet.table() if logdet else None for logdet in surface.logdets)
+def build_data(surface: Surface, mesh: Mesh) -> Data:
+    """The arrays for compiled code, with the log-determinants checked over the mesh's mass."""
+    lag, error = (
+        logdet.table(mesh.centres[axis][mesh.shortfall(axis) < DEPTH / 2]) if logdet else None
+        for axis, logdet in enumerate(surface.logdets)
+    )
     bounds = np.array(
         [logdet.filter.bounds if logdet else (0.0, 0.0) for logdet in surface.logdets]
     )
-    rows = surface.strata if with_rows else None
-    return Data(
-        surface.moments, (lag, error), bounds, surface.units, rows, tuple(surface.active.tolist())
-    )
+    ranges, active = surface.ranges[surface.active], tuple(surface.active.tolist())
+    return Data(surface.moments, (lag, error), bounds, ranges, surface.units, None, active)
 
 
 def _support(data: Data, x: jax.Array) -> jax.Array:
     """0 within the coordinates' ranges, and −inf beyond."""
-    low, high = np.array([(-REACH, REACH), (-REACH, REACH), LOG_RATIO_RANGE])[list(data.active)].T
-    return jnp.where(jnp.all((x >= low) & (x <= high)), 0, -jnp.inf)
+    return jnp.where(jnp.all((x >= data.ranges[:, 0]) & (x <= data.ranges[:, 1])), 0, -jnp.inf)
 
 
 def logdensity(data: Data, position: dict[str, jax.Array]) -> jax.Array:
@@ -81,7 +82,7 @@ def logdensity(data: Data, position: dict[str, jax.Array]) -> jax.Array:
     x, log_sigma2 = position.get("x", jnp.zeros(0)), position["log_sigma2"]
     phi, tau, log_ratio = data.unpack(x)
     gram, logs = data.moments.at(tau, log_ratio)
-    c = jnp.concatenate([-position["delta"], jnp.stack([-phi, jnp.ones(())])])
+    c = jnp.concatenate([-position["delta"], jnp.stack([data.units.pivot - phi, jnp.ones(())])])
     fit = data.moments.dof * log_sigma2 + logs + c @ gram @ c * jnp.exp(-log_sigma2)
     return data.outside_terms(x) + _support(data, x) - fit / 2
 
@@ -108,7 +109,7 @@ def program(data: Data) -> None:
     }
     x, log_sigma2 = position.get("x", jnp.zeros(0)), position["log_sigma2"]
     phi, tau, log_ratio = data.unpack(x)
-    c = jnp.concatenate([-position["delta"], jnp.stack([-phi, jnp.ones(())])])
+    c = jnp.concatenate([-position["delta"], jnp.stack([data.units.pivot - phi, jnp.ones(())])])
     residual = data.rows.plain @ c - (tau * (data.rows.lagged @ c) if data.active[1] else 0)
     inflation = 1 + data.rows.size * jnp.exp(log_ratio) if data.active[2] else jnp.ones(1)
     fit = jnp.sum(residual**2 / inflation) * jnp.exp(-log_sigma2) + jnp.sum(jnp.log(inflation))

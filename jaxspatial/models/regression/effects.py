@@ -10,7 +10,8 @@ from jaxspatial.data.design import Design
 from jaxspatial.data.formula import INTERCEPT
 from jaxspatial.linalg.multipliers import diagonals, mean_own_lag, mean_total_lag
 from jaxspatial.linalg.spatial_filter import SpatialFilter
-from jaxspatial.models.regression.problem import LAGGED, Problem
+from jaxspatial.models.regression.durbin import LAGGED
+from jaxspatial.models.regression.problem import Problem
 
 KINDS = ["direct", "indirect", "total"]
 
@@ -28,7 +29,8 @@ def impacts(problem: Problem, beta: np.ndarray, phi: np.ndarray) -> np.ndarray:
     """Average effects on a unit's own outcome, on the others', and on all: (vector, label)."""
     terms, columns = impact_labels(problem).unique("term"), problem.regressors.columns
     own, lagged = beta[:, columns.get_indexer(terms)], np.zeros((len(beta), len(terms)))
-    lagged[:, terms.get_indexer(problem.durbin)] = beta[:, len(columns) - len(problem.durbin) :]
+    slopes = problem.lagged_slopes
+    lagged[:, terms.get_indexer(slopes)] = beta[:, len(columns) - len(slopes) :]
     reach = np.zeros((2, 1))
     if problem.lag is not None:
         reach = np.array([mean_own_lag(problem.lag, phi), mean_total_lag(problem.lag, phi)])
@@ -102,9 +104,9 @@ def holdout_errors(
     terms = old.columns.intersection(holdout.exogenous.columns)
     change = holdout.exogenous[terms] - old[terms]
     shift = change.to_numpy() @ np.array([values[term] for term in terms])[:, None]
-    if problem.spatial is not None and problem.durbin:
-        lags = structure.lag(problem.spatial.matrix, change[list(problem.durbin)].to_numpy())
-        shift += lags @ np.array([values[LAGGED + term] for term in problem.durbin])[:, None]
+    if problem.spatial is not None and (slopes := problem.lagged_slopes):
+        lags = structure.lag(problem.spatial.matrix, change[slopes].to_numpy())
+        shift += lags @ np.array([values[LAGGED + term] for term in slopes])[:, None]
     shift -= unfilter(problem.error, "rho_error", residuals[:, None])
     predicted = problem.outcome + unfilter(problem.lag, "rho_lag", shift)[:, 0]
     return holdout.outcome.to_numpy()[:, 0] - predicted

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtri
 
+from jaxspatial.kernels.peaks import local_maxima
 from jaxspatial.models.regression.results import SpatialFit
 
 
@@ -29,22 +29,35 @@ class Mixture:
 
 
 def best_mixture(
-    loglik: Callable[[float], float], fit: Callable[[float], SpatialFit], prob: float
+    loglik: Callable[[float], float], fit: Callable[[float], SpatialFit], prob: float, tilt: float
 ) -> Mixture:
-    """Scan α, polish the best value, and find where the profile falls by the critical amount."""
+    """Scan the range, polish each peak, and find where the profile falls by the critical amount.
+
+    `loglik` and `fit` take the first matrix's share once both have the same norm, so the search
+    ignores their scales. `tilt` is the first's norm over the second's.
+    """
     from scipy.optimize import brentq, minimize_scalar
 
     tried: dict[float, float] = {}
 
-    @cache
-    def profile(alpha: float) -> float:
-        return tried.setdefault(float(alpha), loglik(alpha))
+    def profile(share: float) -> float:
+        if share not in tried:
+            tried[float(share)] = loglik(share)
+        return tried[share]
 
-    best = max(np.linspace(0, 1, 11).tolist(), key=profile)
-    near = (max(best - 0.1, 0), min(best + 0.1, 1))
-    minimize_scalar(lambda a: -profile(a), bounds=near, method="bounded", options={"xatol": 1e-4})
-    alpha = max(tried, key=profile)
-    floor = profile(alpha) - chdtri(1, 1 - prob) / 2
+    def polish(share: float, reach: float, tolerance: float) -> None:
+        near, options = (max(share - reach, 0), min(share + reach, 1)), {"xatol": tolerance}
+        minimize_scalar(lambda a: -profile(a), bounds=near, method="bounded", options=options)
+
+    scan, tolerance = np.linspace(0, 1, 11), 1e-4
+    for share in scan[local_maxima(np.array([profile(a) for a in scan]))]:
+        polish(share, 0.1, tolerance)
+    best = max(tried, key=profile)
+    # A narrow peak needs a tolerance that is still a small part of its width.
+    while tolerance > 1e-9 and profile(abs(best - 30 * tolerance)) < profile(best) - 0.5:
+        polish(best, 3 * tolerance, tolerance := tolerance / 30)
+        best = max(tried, key=profile)
+    floor = profile(best) - chdtri(1, 1 - prob) / 2
     inside, ends = [a for a in tried if profile(a) >= floor], []
     for edge, limit in ((min(inside), 0.0), (max(inside), 1.0)):
         beyond = [a for a in tried if (a - edge) * (limit - edge) > 0]
@@ -52,7 +65,11 @@ def best_mixture(
         ends.append(
             edge
             if nearest is None
-            else brentq(lambda a: profile(a) - floor, edge, nearest, xtol=1e-4)
+            else brentq(lambda a: profile(a) - floor, edge, nearest, xtol=tolerance)
         )
-    table = pd.Series(tried, name="loglik").sort_index().rename_axis("alpha")
-    return Mixture(alpha, (ends[0], ends[1]), table, fit(alpha))
+
+    def alpha(share: float) -> float:
+        return share / (share + (1 - share) * tilt)
+
+    table = pd.Series(tried, name="loglik").rename(index=alpha).sort_index().rename_axis("alpha")
+    return Mixture(alpha(best), (alpha(ends[0]), alpha(ends[1])), table, fit(best))

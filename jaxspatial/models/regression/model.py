@@ -1,6 +1,7 @@
 """The `SpatialRegression` class."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -23,8 +24,9 @@ from jaxspatial.inference.numpyro_nuts import NumPyroNuts
 from jaxspatial.inference.nuts import Nuts, Target
 from jaxspatial.inference.sampler import Arrays, Sampler
 from jaxspatial.kernels.grid_proposal import GridProposal
+from jaxspatial.linalg import spectrum
 from jaxspatial.linalg.spatial_filter import SpatialFilter, make_filter
-from jaxspatial.models.regression import density, likelihood
+from jaxspatial.models.regression import density, likelihood, notes, search
 from jaxspatial.models.regression.collapsed import Collapsed
 from jaxspatial.models.regression.mixing import Mixture, best_mixture
 from jaxspatial.models.regression.problem import Problem, build_problem, needs_time_dummies
@@ -47,6 +49,7 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         unit: The column of ids that joins rows to the weights.
         lag, error: Whether the model has φ, and τ.
         durbin: True for the lags of all regressors, or a list of terms. They are named "W_x".
+            The intercept is lagged too where W's row sums differ, and redundant lags are skipped.
             With `lag=False` this is the SLX model.
         effects: "random"; "fixed"; "two_way" for fixed unit and time effects; or "pooled" for
             none. None is "pooled" in a panel, and otherwise means one row a unit.
@@ -121,10 +124,11 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         second = spatial if error_weights is None else self._filter(error_weights, "error_weights")
         second = second if error else None
         dummies = needs_time_dummies(effects, spatial if lag else None, second)
-        self._effects = effects
+        self._effects, self._durbin = effects, durbin
         self._problem = build_problem(design, effects, spatial, lag, second, durbin, dummies)
         if time is not None:
-            self._notes += _panel_notes(self._problem, dummies)
+            self._notes += notes.panel_notes(self._problem)
+        self._notes += notes.durbin_notes(self._problem, by_name=durbin is not True)
 
     def _filter(self, weights: Any, what: str) -> SpatialFilter:
         return make_filter(
@@ -146,22 +150,22 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         return self._fit(self._problem, Surface(self._problem))
 
     def _fit(self, problem: Problem, surface: Surface) -> SpatialFit:
-        loglik, x = likelihood.maximise(surface)
-        point, units = surface.point(x), surface.units
+        peak = search.maximise(surface)
+        point, units = surface.point(peak.x), surface.units
         sigma2 = point.sigma2 * units.sigma**2
         scalars = {"rho_lag": point.phi, "rho_error": point.tau, "sigma2": sigma2}
-        scalars["sigma2_unit"] = sigma2 * point.ratio * (point.ratio > 1e-7)
+        scalars["sigma2_unit"] = sigma2 * point.ratio * (not search.is_ratio_zero(surface, peak))
         params = pd.Series(
             [*units.beta(point.delta, np.array(point.phi)), *map(scalars.get, problem.scalars)],
             index=[*problem.regressors, *problem.scalars],
         )
-        notes = self._notes + _bound_notes(problem, params)
+        doubts = notes.bound_doubts(problem, params) + notes.peak_doubts(surface, peak)
         if problem.is_random and scalars["sigma2_unit"] == 0:
-            notes.append("sigma2_unit is at its bound of zero: the data show no unit effects.")
-            warn(notes[-1])
+            doubts.append("sigma2_unit is at its bound of zero: the data show no unit effects.")
         cov = likelihood.covariance(problem, surface, point)
-        details = {"title": self._title, "method": "maximum likelihood", "notes": notes}
-        return SpatialFit(problem, params, cov, loglik=loglik, **details)
+        said = self._notes + notes.warned(doubts + cov.doubts)
+        details = {"title": self._title, "method": "maximum likelihood", "notes": said}
+        return SpatialFit(problem, params, cov.matrix, loglik=peak.height, **details)
 
     def likelihood_surface(self, points: int = 121) -> xr.DataArray:
         """The log-likelihood over `rho_lag` × `rho_error`, at the best of the other parameters."""
@@ -174,11 +178,7 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
             axes.append(logdet.filter.logit(coords[name]))
             while logdet.refine(axes[-1], 0.1):
                 pass
-        ratios = np.arange(-10, 6, 0.05) if surface.active[2] else np.zeros(1)
-        parts = np.array_split(ratios, 1 + len(ratios) // 16)
-        values = np.max(
-            [surface.values([*axes, part], False).max(axis=2) for part in parts], axis=0
-        )
+        values = search.profile_over_ratio(surface, *axes)
         return xr.DataArray(values, coords, list(coords), "log-likelihood")
 
     def mix_weights(self, other: Any, *, prob: float = 0.95) -> Mixture:
@@ -193,33 +193,38 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         rival = self._filter(other, "other")
         first, second = base.spatial.matrix, rival.matrix
         dummies = needs_time_dummies(self._effects, base.spatial, base.error, rival)
+        tilt = spectrum.norm(first) / spectrum.norm(second)
 
-        def mixed(alpha: float) -> tuple[Problem, Surface]:
-            matrix = alpha * first + (1 - alpha) * second
+        def mixed(share: float) -> tuple[Problem, Surface]:
+            matrix = share * first + (1 - share) * tilt * second
+            matrix /= share + (1 - share) * tilt
             matrix.eliminate_zeros()
             spatial = SpatialFilter(matrix)
             error = spatial if base.error is base.spatial else base.error
             problem = build_problem(
-                self._design, self._effects, spatial, base.has_lag, error, base.durbin, dummies
+                self._design, self._effects, spatial, base.has_lag, error, self._durbin, dummies
             )
             return problem, Surface(problem)
 
         return best_mixture(
-            lambda alpha: likelihood.maximise(mixed(alpha)[1])[0],
-            lambda alpha: self._fit(*mixed(alpha)),
+            lambda share: search.maximise(mixed(share)[1]).height,
+            lambda share: self._fit(*mixed(share)),
             prob,
+            tilt,
         )
 
     # The posterior for other samplers
 
     @cached_property
-    def _proposal(self) -> GridProposal:
-        return GridProposal(self._surface.mesh(posterior=True))
+    def _prepared(self) -> tuple[GridProposal, density.Data, list[str]]:
+        """All that is needed of the mesh, which is large and is not kept."""
+        mesh = search.cover_posterior(self._surface)
+        doubts = notes.mesh_doubts(self._surface, mesh)
+        return GridProposal(mesh), density.build_data(self._surface, mesh), doubts
 
-    @cached_property
+    @property
     def _data(self) -> density.Data:
-        _ = self._proposal  # makes the log-determinants accurate wherever the posterior is
-        return density.build_data(self._surface)
+        return self._prepared[1]
 
     def _logdensity(self) -> tuple[Any, Any]:
         return density.logdensity, self._data
@@ -232,11 +237,12 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
 
     @cached_property
     def _row_data(self) -> density.Data:
-        _ = self._proposal
-        return density.build_data(self._surface, with_rows=True)
+        return replace(self._data, rows=self._surface.strata)
 
     def _positions(self, rng: np.random.Generator, chains: int) -> Arrays:
-        x = self._proposal.draw(rng, (chains,))[0].clip(-6, 6)
+        # The proposal strays far from the posterior now and then, which is no place to start.
+        x, heights = self._prepared[0].draw(rng, (chains, 3))
+        x = x[np.arange(chains), heights.argsort()[:, 1]]
         points = [self._surface.point(row) for row in x]
         positions: dict[str, Any] = {
             "delta": [p.delta + 2 * rng.standard_normal(len(p.delta)) for p in points],
@@ -248,7 +254,7 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
     def _sampler(self, method: str, warmup: int) -> Sampler:
         data = self._data
         if method == "collapsed":
-            return Collapsed(data, self._proposal)
+            return Collapsed(data, self._prepared[0])
         if method == "nuts":
             return Nuts(
                 Target(density.logdensity, data, self._positions, partial(density.constrain, data))
@@ -269,43 +275,14 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         self, draws: xr.Dataset, stats: xr.Dataset, info: dict[str, Any]
     ) -> SpatialPosterior:
         medians = {name: float(np.median(draws[name])) for name in self.bounds}
-        notes = self._notes + _bound_notes(self._problem, medians)
+        doubts = notes.bound_doubts(self._problem, medians) + self._prepared[2]
         info = {
             "model": self._title,
             **info,
             "specification": self._problem.describe(),
-            "notes": notes,
+            "notes": self._notes + notes.warned(doubts),
         }
         return SpatialPosterior(draws, stats=stats, constants=self._problem.to_dataset(), info=info)
 
     def __repr__(self) -> str:
         return f"{self._title} on {len(self._problem.outcome):,} rows"
-
-
-def _panel_notes(problem: Problem, time_dummies: bool) -> list[str]:
-    """Which of the usual conventions a panel model follows."""
-    structure, notes = problem.structure, []
-    if structure.is_fixed:
-        notes.append(
-            f"Fixed effects leave {structure.dof:,} independent rows, which sigma2 and the "
-            "likelihood count (Lee and Yu's correction)."
-        )
-    if time_dummies:
-        notes.append("Not every row of W sums to one, so time effects are estimated as dummies.")
-    if problem.is_random and problem.error is not None:
-        notes.append("The error filter acts on the unit effects too (Kapoor, Kelejian and Prucha).")
-    return notes
-
-
-def _bound_notes(problem: Problem, values: Any) -> list[str]:
-    """Warn of each spatial parameter that sits at an end of its range."""
-    notes = []
-    for name, spatial in (("rho_lag", problem.lag), ("rho_error", problem.error)):
-        if spatial is not None and spatial.near_bound(values[name]):
-            low, high = spatial.bounds
-            notes.append(
-                f"{name} = {values[name]:.4f} sits at a bound of ({low:.4f}, {high:.4f}). "
-                "Standard errors and impacts are unreliable there; look for an omitted trend."
-            )
-            warn(notes[-1])
-    return notes

@@ -1,6 +1,7 @@
 """The data as a few small matrices, after which no evaluation depends on N.
 
-In whitened columns [X, Wy, y], the sum of squares is c′(G₀ − τG₁ + τ²G₂)c with c = (−δ, −φ, 1).
+In whitened columns [X, Wy, y], the sum of squares is c′(G₀ − τG₁ + τ²G₂)c with c = (−δ, φ₀ − φ, 1).
+Whitening takes out a first fit, φ₀ among it, so that a strong signal costs no digits.
 With random effects the G depend smoothly on log κ, and are tabulated.
 """
 
@@ -16,16 +17,18 @@ from jaxspatial.linalg.tables import Table, tabulate
 from jaxspatial.models.regression.problem import Problem
 from jaxspatial.models.regression.structure import Strata
 
-LOG_RATIO_RANGE = (-20.0, 16.0)
+_LARGE_RATIO = 100.0  # from which the first fit weights the units' means down
+_PANEL_WIDTH, _PANEL_BATCH = 0.3, 144  # in log κ; panels come in batches so that shapes repeat
 
 
 class Units(NamedTuple):
-    """β = center − φ·pull + matrix·δ, and whitened errors are errors over `sigma`."""
+    """β = center − φ·pull + matrix·δ, and whitened errors are errors/`sigma`; φ₀ is `pivot`."""
 
     center: Any
     pull: Any
     matrix: Any
     sigma: Any
+    pivot: Any
 
     def beta(self, delta: Any, phi: Any) -> Any:
         """Over any leading axes, in NumPy or JAX."""
@@ -59,26 +62,56 @@ class Moments(NamedTuple):
         return np.tensordot(np.vander(-tau, 3, increasing=True), parts, (1, 1)), logs
 
 
-def whiten(problem: Problem) -> tuple[Strata, Units]:
-    """The strata of [X, Wy, y], with X orthonormal and the others its least-squares residuals."""
+def _first_fit(problem: Problem, columns: np.ndarray) -> tuple[np.ndarray, float]:
+    """The triangular factor of [X, Wy, y] by least squares, and the rough κ that weighted it."""
+    structure = problem.structure
+    if not structure.has_effects:
+        return np.asarray(np.linalg.qr(columns, mode="r")), 0.0
+    rows = structure.strata(columns, None)
+    within = np.asarray(np.linalg.qr(rows.plain[: len(columns)], mode="r"))
+    if structure.is_fixed:
+        return within, 0.0
+
+    def factor(ratio: float) -> np.ndarray:
+        means = rows.plain[len(columns) :] / np.sqrt(1 + ratio * structure.counts)[:, None]
+        return np.asarray(np.linalg.qr(np.vstack([within, means]), mode="r"))
+
+    pooled = factor(0)
+    scaled = within / np.maximum(np.linalg.norm(pooled, axis=0), 1e-300)
+    left, values, _ = np.linalg.svd(scaled[:, :-1], full_matrices=False)
+    left = left[:, values > 1e-12]
+    noise = np.linalg.norm(scaled[:, -1] - left @ (left.T @ scaled[:, -1]))
+    if noise < 1e-14:  # nothing is left within units, and the likelihood may have no maximum
+        return pooled, 0.0
+    ratio = (pooled[-1, -1] / np.linalg.norm(pooled[:, -1]) / noise) ** 2
+    return (factor(ratio), ratio) if ratio > _LARGE_RATIO else (pooled, 0.0)
+
+
+def whiten(problem: Problem) -> tuple[Strata, Units, tuple[float, float]]:
+    """The strata of [X, Wy, y − φ₀Wy], with X orthonormal and the others its residuals.
+
+    Also the range of log κ: from where no unit's mean feels its effect, to far past the first fit.
+    """
     x, structure = problem.regressors.to_numpy(), problem.structure
     columns, k = np.column_stack([x, problem.lagged_outcome(), problem.outcome]), x.shape[1]
     means = np.zeros(k + 2)
     if problem.regressors.columns[0] == INTERCEPT or structure.is_fixed:
         means = columns.mean(axis=0) * (np.arange(k + 2) > 0 if not structure.is_fixed else 1)
     columns = columns - means
-    plain = structure.strata(columns, None).plain if structure.is_fixed else columns
-    r = np.asarray(np.linalg.qr(plain, mode="r"))
+    (r, ratio), pivot = _first_fit(problem, columns), 0.0
+    if problem.lag is not None:
+        pivot = np.clip(r[k, -1] / r[k, k], *problem.lag.bounds)
     inverse = solve_triangular(r[:k, :k], np.eye(k))
-    fitted, sigma = inverse @ r[:k, k:], np.linalg.norm(r[k:, -1]) / np.sqrt(structure.dof)
-    white = np.hstack(
-        [columns[:, :k] @ inverse, (columns[:, k:] - columns[:, :k] @ fitted) / sigma]
-    )
+    fitted = inverse @ r[:k, k:]
+    sigma = np.linalg.norm(r[k:, k:] @ [-pivot, 1]) / np.sqrt(structure.dof)
+    residuals = (columns[:, k:] - columns[:, :k] @ fitted) @ np.array([[1, -pivot], [0, 1]])
+    white = np.hstack([columns[:, :k] @ inverse, residuals / sigma])
     if not structure.is_fixed:  # put the means back, in the intercept
         fitted[0] += means[k:] - means[:k] @ fitted
         inverse[0] -= means[:k] @ inverse
     strata = structure.strata(white, None if problem.error is None else problem.error.matrix)
-    return strata, Units(fitted[:, 1], fitted[:, 0], sigma * inverse, np.float64(sigma))
+    units = Units(fitted[:, 1], fitted[:, 0], sigma * inverse, np.float64(sigma), np.float64(pivot))
+    return strata, units, (-18 - np.log(structure.counts.max()), 16 + np.log1p(ratio))
 
 
 def _grams(plain: np.ndarray, lagged: np.ndarray) -> np.ndarray:
@@ -86,7 +119,7 @@ def _grams(plain: np.ndarray, lagged: np.ndarray) -> np.ndarray:
     return np.array([plain.T @ plain, cross + cross.T, lagged.T @ lagged])
 
 
-def summarise(strata: Strata, problem: Problem) -> Moments:
+def summarise(strata: Strata, problem: Problem, log_ratios: tuple[float, float]) -> Moments:
     """One pass over the rows."""
     dof = np.float64(problem.structure.dof)
     if not problem.is_random:
@@ -103,4 +136,5 @@ def summarise(strata: Strata, problem: Problem) -> Moments:
         logs = np.log1p(ratio * sizes[1:]) @ counts[1:]
         return np.column_stack([logs, weights @ np.reshape(grams[1:], (len(sizes) - 1, -1))])
 
-    return Moments(grams[0], tabulate(between, *LOG_RATIO_RANGE, 120), dof)
+    panels = _PANEL_BATCH * int(np.ceil(np.ptp(log_ratios) / _PANEL_WIDTH / _PANEL_BATCH))
+    return Moments(grams[0], tabulate(between, *log_ratios, panels), dof)

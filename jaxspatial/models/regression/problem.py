@@ -8,16 +8,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxspatial._errors import InputError, as_list, check_choice, listing
+from jaxspatial._errors import InputError, listing
 from jaxspatial.data.align import Layout, storable
 from jaxspatial.data.design import Design
 from jaxspatial.data.formula import INTERCEPT
 from jaxspatial.data.rank import check_full_rank
 from jaxspatial.inference.storage import pack_links, unpack_links
 from jaxspatial.linalg.spatial_filter import SpatialFilter
+from jaxspatial.models.regression.durbin import LAGGED, choose_terms, lag_terms
 from jaxspatial.models.regression.structure import Structure
-
-LAGGED = "W_"
 
 
 @dataclass(frozen=True)
@@ -25,6 +24,7 @@ class Problem:
     """`regressors` ends with the lags of the `durbin` terms. `spatial` is W, used or not.
 
     `time_effects` names the regressors that stand in for the time effects of a two-way model.
+    `durbin` may start with the intercept; `skipped` names the terms whose lags were redundant.
     """
 
     outcome: np.ndarray
@@ -36,6 +36,7 @@ class Problem:
     has_lag: bool
     error: SpatialFilter | None
     time_effects: tuple[str, ...]
+    skipped: tuple[str, ...] = ()
 
     @property
     def lag(self) -> SpatialFilter | None:
@@ -59,6 +60,11 @@ class Problem:
     @property
     def ids(self) -> pd.Index:
         return self.index.unique(0) if self.index.nlevels > 1 else self.index
+
+    @property
+    def lagged_slopes(self) -> list[str]:
+        """The Durbin terms but the intercept. Their lags are the last regressors."""
+        return [term for term in self.durbin if term != INTERCEPT]
 
     def lagged_outcome(self) -> np.ndarray:
         """Wy, or zeros without a lag."""
@@ -146,7 +152,7 @@ def _time_dummies(layout: Layout) -> pd.DataFrame:
 
 def needs_time_dummies(effects: str | None, *filters: SpatialFilter | None) -> bool:
     """Whether removing each period's mean would fail to commute with one of these W."""
-    return effects == "two_way" and not all(f is None or f.is_stochastic for f in filters)
+    return effects == "two_way" and any(f is not None and f.row_sum is None for f in filters)
 
 
 def build_problem(
@@ -167,22 +173,19 @@ def build_problem(
     structure = Structure(layout.units, "fixed" if time_dummies else effects, periods)
     if structure.has_effects and not structure.is_nested:
         raise InputError(f"effects={effects!r} needs units with several rows, and each has one.")
-    slopes = [term for term in regressors if term != INTERCEPT]
-    chosen = slopes if durbin is True else [] if durbin is False else as_list(durbin)
-    for term in chosen:
-        check_choice("A Durbin term", term, slopes)
+    chosen, skipped = choose_terms(durbin, list(regressors)), list[str]()
     time_effects: tuple[str, ...] = ()
     if time_dummies:
         dummies = _time_dummies(layout)
         regressors, time_effects = pd.concat([regressors, dummies], axis=1), tuple(dummies)
     if spatial is not None and chosen:
-        names = [LAGGED + term for term in chosen]
+        lags, skipped = lag_terms(chosen, regressors, structure, spatial.matrix)
+        chosen, names = list(lags), [LAGGED + term for term in lags]
         if taken := set(names) & set(regressors):
             raise InputError(
                 f"The formula already has {listing(taken)}, the name of a Durbin term."
             )
-        lags = structure.lag(spatial.matrix, regressors[chosen].to_numpy())
-        regressors = pd.concat([regressors, pd.DataFrame(lags, columns=names)], axis=1)
+        regressors = pd.concat([regressors, lags.set_axis(names, axis=1)], axis=1)
     if structure.is_fixed:
         regressors = _without_fixed_effects(regressors, design.outcome, structure)
     problem = Problem(
@@ -195,6 +198,7 @@ def build_problem(
         has_lag,
         error,
         time_effects,
+        tuple(skipped),
     )
     if taken := set(problem.scalars) & set(regressors):
         raise InputError(f"{listing(taken)} is the name of a parameter. Rename that column.")

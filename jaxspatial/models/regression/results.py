@@ -31,7 +31,10 @@ class SpatialFit(Fit):
         """Each term's direct, indirect and total impact, with delta-method standard errors."""
         k, labels = len(self._beta), effects.impact_labels(self._problem)
         size = k + self._problem.has_lag
-        steps = 1e-3 * np.diag(self.bse.iloc[:size])
+        # Impacts are linear in β, and change with φ on the scale of its distance from a bound.
+        steps = np.diag(np.abs(self._params.iloc[:size]) + self.bse.iloc[:size])
+        if self._problem.lag is not None:
+            steps[k, k] = 1e-4 * np.abs(self._params.iloc[k] - self._problem.lag.bounds).min()
         points = self._params.to_numpy()[:size] + np.vstack([0 * steps[:1], steps, -steps])
         phi = points[:, k] if self._problem.has_lag else np.zeros(len(points))
         values = effects.impacts(self._problem, points[:, :k], phi)

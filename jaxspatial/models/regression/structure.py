@@ -29,8 +29,8 @@ class Structure:
 
     Attributes:
         units: Each row's unit.
-        effects: None, "pooled", "random", "fixed" or "two_way". The last needs rows of W that
-            sum to one, so that removing each period's mean commutes with W.
+        effects: None, "pooled", "random", "fixed" or "two_way". The last needs rows of W with
+            one sum, so that removing each period's mean commutes with W.
         periods: How many a balanced panel has, or None.
     """
 

@@ -3,19 +3,25 @@
 They are the logits of φ and τ within their ranges, and log κ. An absent one is held at 0.
 """
 
-from functools import partial
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import log_expit
 
-from jaxspatial.kernels.grid_proposal import DEPTH, Mesh, sharpen, zoom
 from jaxspatial.linalg.log_determinant import LogDeterminant
-from jaxspatial.linalg.spatial_filter import REACH
-from jaxspatial.models.regression.moments import LOG_RATIO_RANGE, summarise, whiten
+from jaxspatial.linalg.tables import tabulate
+from jaxspatial.models.regression.moments import summarise, whiten
 from jaxspatial.models.regression.problem import Problem
 
-_TOLERANCE = 0.01  # of a log-determinant's doubt; its actual error is about a tenth of that
+_MOST_ENTRIES = 4_000_000  # of Gram matrices held at once
+
+
+class Section(NamedTuple):
+    """At each (τ, κ): the Gram matrix of [Wy, y] given X, and the terms that φ does not touch."""
+
+    gram: np.ndarray
+    rest: np.ndarray
 
 
 class Point(NamedTuple):
@@ -28,80 +34,101 @@ class Point(NamedTuple):
     sigma2: float
 
 
+def _better(
+    height: Callable[[np.ndarray], np.ndarray],
+    trials: np.ndarray,
+    best: np.ndarray,
+    top: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The best points and their heights, after some trials stacked on a first axis."""
+    for trial, value in zip(trials, height(trials), strict=True):
+        best, top = np.where(value > top, trial, best), np.fmax(value, top)
+    return best, top
+
+
 class Surface:
     """Does the work that depends on N once, and refines the log-determinants on demand."""
 
     def __init__(self, problem: Problem) -> None:
-        self.strata, self.units = whiten(problem)
-        self.moments = summarise(self.strata, problem)
+        self.strata, self.units, log_ratios = whiten(problem)
+        self.moments = summarise(self.strata, problem, log_ratios)
         shape = problem.structure.copies, problem.structure.is_two_way
         lag = error = None if problem.lag is None else LogDeterminant(problem.lag, *shape)
         if problem.error is not problem.lag:
             error = None if problem.error is None else LogDeterminant(problem.error, *shape)
         self.logdets = (lag, error)
         self.active = np.array([lag is not None, error is not None, problem.is_random])
-        self.ranges = [(-REACH, REACH), (-REACH, REACH), LOG_RATIO_RANGE]
+        reaches = [logdet.filter.reach if logdet else (0, 0) for logdet in self.logdets]
+        self.ranges = np.array([*reaches, log_ratios if problem.is_random else (0, 0)], float)
 
     def _rho(self, axis: int, s: np.ndarray) -> np.ndarray:
         logdet = self.logdets[axis]
         return 0 * s if logdet is None else logdet.filter.rho(s)
 
-    def values(self, axes: list[np.ndarray], posterior: bool) -> np.ndarray:
-        """On the product of three axes: the profile log-likelihood, or the log posterior."""
-        grams, logs = self.moments.on_host(self._rho(1, axes[1]), axes[2])
+    def _own_term(self, axis: int, s: np.ndarray, posterior: bool) -> np.ndarray:
+        """One coordinate's log-determinant, and its uniform prior on φ, τ or κ/(1 + κ)."""
+        logdet = self.logdets[axis] if axis < 2 else None
+        term = 0 * s if logdet is None else logdet(s)
+        return term + log_expit(s) + log_expit(-s) if posterior and self.active[axis] else term
+
+    def _section(self, s: np.ndarray, log_ratio: np.ndarray, posterior: bool) -> Section:
+        if len(s) > 1 and len(s) * len(log_ratio) * self.moments.fixed[0].size > _MOST_ENTRIES:
+            halves = [self._section(half, log_ratio, posterior) for half in np.array_split(s, 2)]
+            return Section(*map(np.concatenate, zip(*halves, strict=True)))
+        grams, logs = self.moments.on_host(self._rho(1, s), log_ratio)
         k, dof = grams.shape[-1] - 2, self.moments.dof
         xx, xy = grams[..., :k, :k], grams[..., :k, k:]
-        rest = grams[..., k:, k:] - xy.swapaxes(-1, -2) @ np.linalg.solve(xx, xy)
-        phi = self._rho(0, axes[0])[:, None, None]
-        squares = np.maximum(
-            rest[..., 1, 1] + phi * (phi * rest[..., 0, 0] - 2 * rest[..., 0, 1]), 1e-300
-        )
+        gram = grams[..., k:, k:] - xy.swapaxes(-1, -2) @ np.linalg.solve(xx, xy)
+        rest = self._own_term(1, s, posterior)[:, None] - logs / 2
         if posterior:
-            total = -((dof - k) * np.log(squares) + np.linalg.slogdet(xx)[1] + logs) / 2
-        else:
-            total = (
-                -(dof * (np.log(2 * np.pi * self.units.sigma**2 / dof * squares) + 1) + logs) / 2
+            return Section(
+                gram, rest + self._own_term(2, log_ratio, True) - np.linalg.slogdet(xx)[1] / 2
             )
-        for axis, s in enumerate(axes):
-            logdet = self.logdets[axis] if axis < 2 else None
-            term = 0 * s if logdet is None else logdet(s)
-            if posterior and self.active[axis]:  # uniform priors on φ, τ and κ/(1 + κ)
-                term = term + log_expit(s) + log_expit(-s)
-            total = total + term.reshape([-1 if a == axis else 1 for a in range(3)])
-        return total
+        return Section(gram, rest - dof / 2 * (np.log(2 * np.pi * self.units.sigma**2 / dof) + 1))
 
-    def mesh(self, posterior: bool) -> Mesh:
-        """Find everywhere that matters, adding factorizations until it is accurate there."""
-        cells = {0: [1] * 3, 1: [256] * 3, 2: [72, 72, 48], 3: [48, 40, 20]}[self.active.sum()]
-        cells = np.where(self.active, cells, 1).tolist()
-        ranges = [r if on else (-0.5, 0.5) for r, on in zip(self.ranges, self.active, strict=True)]
-        function = partial(self.values, posterior=posterior)
-        while True:
-            mesh, refined = zoom(function, ranges, cells), False
-            for axis, logdet in enumerate(self.logdets):
-                if logdet is not None and not logdet.is_exact:
-                    s = np.union1d(np.linspace(-REACH, REACH, 400), mesh.centres[axis])
-                    shortfall = self._shortfall(mesh, axis, s, posterior)
-                    depth = DEPTH if posterior else 1
-                    refined |= logdet.refine(s[shortfall < depth + 3 * logdet.doubt(s)], _TOLERANCE)
-            if not refined:
-                return sharpen(function, mesh) if posterior and self.active.sum() > 1 else mesh
+    def _fit_term(self, section: Section, s: np.ndarray, posterior: bool) -> np.ndarray:
+        gram, change = section.gram, self._rho(0, s) - self.units.pivot
+        squares = gram[..., 1, 1] + change * (change * gram[..., 0, 0] - 2 * gram[..., 0, 1])
+        power = self.moments.dof - posterior * len(self.units.center)
+        # A sum of squares that rounding has wiped out must not pass for a perfect fit.
+        return section.rest - power / 2 * np.log(np.where(squares > 0, squares, 1e300))
 
-    def _shortfall(self, mesh: Mesh, axis: int, s: np.ndarray, posterior: bool) -> np.ndarray:
-        """How far below the peak each s lies at best."""
-        if self.active.sum() > 1:
-            return mesh.shortfall(axis)[mesh.edges[axis][1:-1].searchsorted(s)]
-        axes = [s if a == axis else np.zeros(1) for a in range(3)]
-        values = self.values(axes, posterior).ravel()
-        return values.max() - values
+    def values(self, axes: list[np.ndarray], posterior: bool) -> np.ndarray:
+        """On the product of three axes: the profile log-likelihood, or the log posterior."""
+        section = self._section(axes[1], axes[2], posterior)
+        own = self._own_term(0, axes[0], posterior)[:, None, None]
+        return self._fit_term(section, axes[0][:, None, None], posterior) + own
+
+    def crest(self, axes: list[np.ndarray], posterior: bool) -> tuple[np.ndarray, np.ndarray]:
+        """For each pair from the last two axes, about the best first coordinate, and its value.
+
+        The search starts from the best of the first axis's even points and the least-squares φ.
+        """
+        assert self.logdets[0] is not None
+        section, (low, high) = self._section(axes[1], axes[2], posterior), self.ranges[0]
+        own = tabulate(lambda s: self._own_term(0, s, posterior)[:, None], low, high, 16)
+
+        def height(s: np.ndarray) -> np.ndarray:
+            return self._fit_term(section, s, posterior) + own.on_host(s.ravel()).reshape(s.shape)
+
+        phi = self.units.pivot + section.gram[..., 0, 1] / np.fmax(section.gram[..., 0, 0], 1e-300)
+        best = self.logdets[0].filter.logit(phi)
+        top, step = height(best), axes[0][1] - axes[0][0]
+        best, top = _better(height, axes[0][:, None, None], best, top)
+        for _ in range(7):
+            step /= 2
+            trials = np.clip([best - step, best + step], low, high)
+            best, top = _better(height, trials, best, top)
+        return best, top
 
     def point(self, x: np.ndarray) -> Point:
         """The other parameters at their best."""
         phi, tau = (float(self._rho(axis, x[axis : axis + 1])[0]) for axis in (0, 1))
         gram = self.moments.on_host(np.array([tau]), x[2:])[0][0, 0]
         k = len(gram) - 2
-        delta = np.linalg.solve(gram[:k, :k], gram[:k, k:] @ [-phi, 1])
-        c = np.r_[-delta, -phi, 1]
+        ends = np.array([self.units.pivot - phi, 1])
+        delta = np.linalg.solve(gram[:k, :k], gram[:k, k:] @ ends)
+        c = np.r_[-delta, ends]
         return Point(
             phi, tau, float(np.exp(x[2]) * self.active[2]), delta, c @ gram @ c / self.moments.dof
         )

@@ -16,6 +16,7 @@ from jaxspatial.kernels.noise import Shape
 
 _BINS = 96
 _WALK_SHARE = 0.05
+_MOST_PASSES = 16
 _DEPTH = 14.0  # the histogram spans where the log-density is within this of its peak
 
 
@@ -27,23 +28,43 @@ class Histogram(NamedTuple):
     log_mass: Any
 
 
+def _with_summits(values: np.ndarray) -> np.ndarray:
+    """Raise each local maximum to its parabola's top, so that no narrow peak hides in a bin."""
+    rise, fall = values[1:-1] - values[:-2], values[1:-1] - values[2:]
+    peak = (rise > 0) & (fall > 0) & np.isfinite(rise + fall)
+    raised = values.copy()
+    raised[1:-1][peak] += (rise[peak] - fall[peak]) ** 2 / (8 * (rise[peak] + fall[peak]))
+    return raised
+
+
+def bin_centres(histogram: Histogram) -> np.ndarray:
+    """A grid that spans the histogram."""
+    return histogram.start + histogram.width * (np.arange(_BINS) + 0.5)
+
+
 def fit_histogram(
     log_densities: Callable[[np.ndarray], np.ndarray], low: float, high: float
 ) -> Histogram:
-    """Zoom in on the average of some densities that lie between `low` and `high`.
+    """Find and zoom in on the average of some densities, looking first from `low` to `high`.
 
-    `log_densities` maps points to unnormalised values of shape (point, density).
+    `log_densities` maps points to unnormalised values of shape (point, density). The range
+    widens while its first or last bin holds mass.
     """
-    for _ in range(8):
+    zoomed = False
+    for _ in range(_MOST_PASSES):
         start, width = low, (high - low) / _BINS
         centres = start + width * (np.arange(_BINS) + 0.5)
-        values = log_densities(centres)
+        values = _with_summits(log_densities(centres))
         mass = np.exp(values - values.max(axis=0))
         mass = (mass / mass.sum(axis=0)).mean(axis=1)
         first, last = np.flatnonzero(mass > mass.max() * np.exp(-_DEPTH))[[0, -1]]
-        if last - first > _BINS // 3:
+        if not zoomed and (first == 0 or last == _BINS - 1):
+            reach = (high - low) / 4
+            low, high = low - reach * (first == 0), high + reach * (last == _BINS - 1)
+        elif last - first > _BINS // 3:
             break
-        low, high = centres[first] - 1.5 * width, centres[last] + 1.5 * width
+        else:
+            low, high, zoomed = centres[first] - 1.5 * width, centres[last] + 1.5 * width, True
     # Flattened a little, so that its tails are not lighter than a conditional's.
     mass = mass**0.92 + 1e-5
     log_mass = np.r_[-np.inf, np.log(mass / mass.sum()), -np.inf]

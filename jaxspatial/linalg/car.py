@@ -1,7 +1,7 @@
 """The intrinsic CAR prior: its precision structure, and exact conditional draws of its effects.
 
 The effects v have precision L/σ², where L = D − W. They sum to zero on each connected
-component. An island is left free and gets a 1 on L's diagonal, so its effect is N(0, σ²).
+component. An island is left free and gets a weight a on L's diagonal, so its effect is N(0, σ²/a).
 """
 
 from typing import Any, NamedTuple
@@ -75,7 +75,7 @@ class CarGraph(NamedTuple):
     def roughness(self, v: jax.Array) -> jax.Array:
         """v′Lv, summed over the edge list."""
         steps = v[self.first] - v[self.second]
-        return jnp.sum(self.weight * steps**2) + jnp.sum(self.island * v**2)
+        return jnp.sum(self.weight * steps**2) + jnp.sum(self.island * self.diagonal * v**2)
 
     def draw(self, residual: jax.Array, psi: Any, sigma2: Any, noise: jax.Array) -> jax.Array:
         """Draw v given residual = v + N(0, ψI), by perturbing and solving.
@@ -96,16 +96,22 @@ class CarGraph(NamedTuple):
 
 
 class CarStructure:
-    """L and its null space on the host, for weights that passed `check_car_weights`."""
+    """L and its null space on the host, for weights that passed `check_car_weights`.
 
-    def __init__(self, weights: Weights) -> None:
+    `island_weight` is by default the mean weight of a link, so that L is proportional to W.
+    """
+
+    def __init__(self, weights: Weights, island_weight: float | None = None) -> None:
         matrix = weights.sparse
         self.adjacency = (matrix + matrix.T) / 2
         degree = self.adjacency.sum(axis=1)
         self.n = weights.n
         self.island = degree == 0
         self.mean_degree = float(degree[~self.island].mean())
-        self.laplacian = (sparse.diags_array(degree + self.island) - self.adjacency).tocsc()
+        self.mean_weight = float(degree.sum() / self.adjacency.count_nonzero())
+        self.island_weight = self.mean_weight if island_weight is None else island_weight
+        diagonal = degree + self.island_weight * self.island
+        self.laplacian = (sparse.diags_array(diagonal) - self.adjacency).tocsc()
         labels = np.where(self.island, self.n, weights.components.to_numpy())
         _, firsts, self.group = np.unique(labels, return_index=True, return_inverse=True)
         self.anchors = firsts[~self.island[firsts]]  # one unit from each constrained component
@@ -134,7 +140,7 @@ class CarStructure:
             (np.r_[root, -root], (np.r_[upper.row, upper.col], np.r_[link, link])),
             shape=(self.n, upper.nnz),
         )
-        own = sparse.diags_array(self.island.astype(float)).tocsr()
+        own = sparse.diags_array(np.sqrt(self.island_weight) * self.island).tocsr()
         own.eliminate_zeros()
         return CarGraph(
             adjacency=pad(self.adjacency),

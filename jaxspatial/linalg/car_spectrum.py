@@ -65,12 +65,13 @@ class DenseSpectrum:
     """The sums from a full eigendecomposition, exact to rounding."""
 
     def __init__(self, car: CarStructure, columns: np.ndarray) -> None:
-        self._eigen = eigen = shared("CAR spectrum", car.adjacency, lambda: _Eigen(car))
-        loadings = eigen.vectors.T @ columns
+        self._eigen = eigen = shared("CAR spectrum", car.laplacian, lambda: _Eigen(car))
+        loadings = eigen.vectors.T @ car.center(columns)
         self._outer = (loadings[:, :, None] * loadings[:, None, :]).reshape(car.rank, -1)
         self.low, self.high = float(eigen.mu[0]), float(eigen.mu[-1])
         self.log_determinant = float(np.log(eigen.mu).sum())
-        self.error = 0.0
+        # Rounding moves every eigenvalue by a share of the largest.
+        self.error = float(car.n / 2 * np.finfo(float).eps * self.high / self.low)
 
     def sums(self, lam: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log sum, and the flattened matrix sum, at each λ."""

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspatial._errors import warn
 from jaxspatial._memory import check_fits
 from jaxspatial.linalg.car import CarStructure
 from jaxspatial.linalg.car_spectrum import spectrum
@@ -39,12 +38,26 @@ class CarTable(NamedTuple):
         gram = self.null_gram + values[1:] / growth
         return values[0] + self.rank * jnp.log(growth), gram
 
-    def on_host(self, log_ratio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The same at many points, in NumPy, with whole matrices."""
+    def within(self, log_ratio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same as `on_host`, with each component's mean taken out of the columns."""
         growth = 1 + np.exp(log_ratio) / self.scale
         values = self.table.on_host(log_ratio)
-        gram = self.null_gram + values[:, 1:] / growth[:, None]
-        return values[:, 0] + self.rank * np.log(growth), unpack(gram)
+        return values[:, 0] + self.rank * np.log(growth), unpack(values[:, 1:] / growth[:, None])
+
+    def on_host(self, log_ratio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same as `at`, at many points, in NumPy, with whole matrices."""
+        logdet, gram = self.within(log_ratio)
+        return logdet, gram + unpack(self.null_gram)[None]
+
+    def doubts(self) -> list[str]:
+        """What to tell the user if the bound on the error is too large."""
+        if self.error <= _ACCEPTABLE_ERROR:
+            return []
+        return [
+            f"The CAR tables may be off by {self.error:.2g} in log-likelihood, because the "
+            "eigenvalues of these weights span too many orders of magnitude. Remove the weakest "
+            "links, or compare with method='gibbs', whose likelihood does not use the tables."
+        ]
 
 
 def build_car_table(car: CarStructure, columns: np.ndarray) -> CarTable:
@@ -68,12 +81,6 @@ def build_car_table(car: CarStructure, columns: np.ndarray) -> CarTable:
     size = np.abs(exact[:, 1:]).max(axis=1, keepdims=True)
     relative = np.divide(miss[:, 1:], size, out=np.zeros_like(miss[:, 1:]), where=size > 0)
     error = sums.error + (miss[:, 0].max() + n * relative.max()) / 2
-    if not error <= _ACCEPTABLE_ERROR:
-        warn(
-            f"The CAR tables may be off by {error:.2g} in log-likelihood, because the eigenvalues "
-            f"of these weights span {sums.low:.1e} to {sums.high:.1e}. Remove the weakest links, "
-            "or compare with method='gibbs', whose draws do not use them."
-        )
     tiny = np.array([sums.low * 1e-6])
     means = car.null_basis.T @ columns
     numbers = (scale, car.rank, sums.sums(tiny)[0][0] / tiny[0] / n, error)

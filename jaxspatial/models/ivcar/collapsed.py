@@ -8,6 +8,10 @@ c′M(λ)c and a log-determinant, both tabulated. One sweep draws
 2. δ and γ together given F, a Gaussian;
 3. Var(u₂) given F, an inverse Wishart;
 4. log λ with ψ integrated out, by Metropolis–Hastings, and then ψ, an inverse gamma.
+
+The effects sum to zero, so the intercept is known to within √(ψ/N), and holding it fixed would trap
+a small ψ. Step 4 therefore integrates a flat intercept out too. The next sweep draws it afresh, and
+the record is taken before step 4, where all its parts belong together.
 """
 
 from typing import Any, NamedTuple
@@ -25,7 +29,7 @@ from jaxspatial.kernels.noise import Shape, bartlett_factors
 from jaxspatial.linalg.car_table import CarTable
 from jaxspatial.linalg.dense import gaussian_draw, pack, product, unpack, wishart_draw
 from jaxspatial.models.ivcar.coordinates import Geometry, Units, assemble_omega
-from jaxspatial.models.ivcar.priors import WhitenedPrior
+from jaxspatial.models.ivcar.priors import WhitenedPrior, share_prior
 from jaxspatial.models.ivcar.starts import disperse
 
 
@@ -34,7 +38,9 @@ class Data(NamedTuple):
     prior: WhitenedPrior
     joint_precision: Any  # the prior of (δ, F) as one block
     joint_shift: Any
+    both_precision: Any  # the part of the prior of (δ, γ) that is free of ψ
     psi_shape: Any
+    flat: Any  # 1 if step 4 integrates out the coefficient of Q's first column, else 0
     table: CarTable | None
     proposal: histogram.Histogram | None
 
@@ -96,32 +102,38 @@ def sweep(data: Data, state: State, noise: Noise) -> tuple[State, jax.Array]:
         design,
         geometry.outcome,
         weight,
-        _corner(prior.delta_precision, 0, m) + _corner(prior.scale[1:, 1:] / psi, k, 0),
+        data.both_precision + _corner(prior.scale[1:, 1:] / psi, k, 0),
         jnp.concatenate([prior.delta_shift, prior.scale[1:, 0] / psi]),
         noise.structural,
     )
     gamma = both[k:]
+    record = [both[:k], first.ravel(), gamma, precision22.ravel(), psi[None], log_ratio[None]]
     c = geometry.outcome - product(design, both[:, None])[:, 0]
     contrast = jnp.concatenate([jnp.ones(1), -gamma])
     base = jnp.sum(prior.scale * contrast[:, None] * contrast[None, :])
-    outer = pack(c[:, None] * c[None, :] * (2 - np.eye(d)))
 
     if data.table is None or data.proposal is None:
         squares = base + jnp.sum(c * c)
     else:
         table = data.table
+        outer = pack(c[:, None] * c[None, :] * (2 - np.eye(d)))
+        leading = pack(c[:, None] * np.eye(1, d))
 
         def conditional(t: jax.Array) -> tuple[jax.Array, Any]:
             logdet, gram = table.at(t)
-            squares = base + jnp.sum(gram * outer) + 2 * prior.rate * jnp.exp(-t)
-            density = -logdet / 2 - prior.shape * t - data.psi_shape * jnp.log(squares)
+            pivot = jnp.where(data.flat > 0, gram[0], 1)
+            squares = jnp.sum(gram * outer) - data.flat * jnp.sum(gram * leading) ** 2 / pivot
+            squares += base + 2 * prior.rate * jnp.exp(-t)
+            # One logarithm serves both the share's prior and the intercept's integral.
+            odds = prior.share * table.mean_variance * jnp.exp(t)
+            density = (prior.share / 2 - prior.shape) * t - data.psi_shape * jnp.log(squares)
+            density -= (logdet + jnp.log(pivot * (1 + odds) ** 2)) / 2
             return density, (gram, squares)
 
         log_ratio, (gram, squares) = histogram.update(
             data.proposal, log_ratio, noise.move, conditional
         )
     psi = squares / (2 * noise.psi)
-    record = [both[:k], first.ravel(), gamma, precision22.ravel(), psi[None], log_ratio[None]]
     return State(gamma, psi, precision22, log_ratio, gram), jnp.concatenate(record)
 
 
@@ -131,14 +143,18 @@ class Collapsed(Sampler):
     def __init__(
         self, geometry: Geometry, prior: WhitenedPrior, units: Units, table: CarTable | None
     ) -> None:
-        shape = (geometry.n + prior.df + geometry.sizes[2]) / 2
+        leads = abs(geometry.regressors[0, 0] - 1) < 1e-12  # the first regressor is exogenous
+        flat = np.float64(table is not None and leads and prior.delta_precision[0, 0] == 0)
+        shape = (geometry.n + prior.psi_df - flat) / 2
         self.step, self._units = sweep, units
         self.data = Data(
             geometry,
             prior,
             block_diag(prior.delta_precision, prior.first_precision),
             np.r_[prior.delta_shift, prior.first_shift],
+            block_diag(prior.delta_precision, prior.gamma_precision * np.eye(geometry.sizes[2])),
             shape if table is None else shape + prior.shape,
+            flat,
             table,
             None,
         )
@@ -168,13 +184,19 @@ class Collapsed(Sampler):
         def conditionals(t: np.ndarray) -> np.ndarray:
             logdet, gram = table.on_host(t)
             squares = gram.reshape(len(t), -1) @ outer.T + base
-            squares += 2 * prior.rate * np.exp(-t)[:, None]
-            return -(logdet / 2 + prior.shape * t)[:, None] - self.data.psi_shape * np.log(squares)
+            if self.data.flat:
+                squares -= (gram[:, 0] @ c.T) ** 2 / gram[:, 0, :1]
+                logdet = logdet + np.log(gram[:, 0, 0])
+            # Rounding can take a sum of squares below the prior's part of it.
+            squares = np.maximum(squares, base) + 2 * prior.rate * np.exp(-t)[:, None]
+            rest = prior.share * share_prior(t + np.log(table.mean_variance)) - prior.shape * t
+            return (rest - logdet / 2)[:, None] - self.data.psi_shape * np.log(squares)
 
-        # A prior far from the data's scale can put the mass beyond the panels.
-        edges, pull = table.table.edges(), np.log(prior.rate / prior.shape / prior.scale[0, 0])
-        low = min(edges[0], np.log(prior.rate / prior.shape) - 10)
-        proposal = histogram.fit_histogram(conditionals, low, max(edges[-1], pull + 20))
+        low, high = table.table.edges()[[0, -1]]
+        if prior.shape:  # a prior far from the data's scale can put the mass beyond the panels
+            typical = np.log(prior.rate / prior.shape)
+            low, high = min(low, typical - 10), max(high, typical - np.log(prior.scale[0, 0]) + 20)
+        proposal = histogram.fit_histogram(conditionals, low, high)
         self.data = self.data._replace(proposal=proposal)
 
     def noise(self, rng: np.random.Generator, shape: Shape) -> Noise:
@@ -183,7 +205,7 @@ class Collapsed(Sampler):
         return Noise(
             joint=rng.standard_normal((*shape, k + q * m)) if m else None,
             structural=rng.standard_normal((*shape, k + m)),
-            bartlett=bartlett_factors(rng, shape, data.prior.df - 1 + data.geometry.n, m),
+            bartlett=bartlett_factors(rng, shape, data.prior.first_df + data.geometry.n, m),
             psi=rng.standard_gamma(data.psi_shape, shape),
             move=None if data.proposal is None else histogram.moves(data.proposal, rng, shape),
         )

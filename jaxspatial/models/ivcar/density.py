@@ -4,6 +4,10 @@ A position is a dict of unconstrained arrays in whitened coordinates:
 
     delta (k,), first (q, m), gamma (m,), log_psi (), log_sigma2 () if there are weights, and
     root (m(m+1)/2,): the lower Cholesky factor of Var(u₂), row by row, with a log diagonal.
+
+Where ψ can reach zero, so can the spread of the intercept given ψ, and gradient samplers cannot
+enter such a funnel. Under the share's prior a position therefore holds δ non-centred: as its
+standardised distance from its mean given the rest.
 """
 
 from functools import partial
@@ -12,13 +16,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import solve_triangular
 
 from jaxspatial.inference.nuts import Target
 from jaxspatial.inference.sampler import Arrays
 from jaxspatial.linalg.car_table import CarTable
 from jaxspatial.linalg.dense import unpack
 from jaxspatial.models.ivcar.coordinates import Geometry, Units, assemble_omega
-from jaxspatial.models.ivcar.priors import WhitenedPrior
+from jaxspatial.models.ivcar.priors import (
+    WhitenedPrior,
+    coefficient_prior,
+    noise_prior,
+    spatial_prior,
+)
 from jaxspatial.models.ivcar.starts import disperse
 
 
@@ -36,53 +46,76 @@ def _root(packed: Any, m: int, xp: Any) -> Any:
     return xp.where((col == row)[lead], xp.exp(full), full * (col < row)[lead])
 
 
-def coefficient_prior(prior: WhitenedPrior, delta: jax.Array, first: jax.Array) -> jax.Array:
-    """The log prior density of the coefficients, up to a constant."""
-    first = first.ravel()
-    return delta @ (prior.delta_shift - prior.delta_precision @ delta / 2) + first @ (
-        prior.first_shift - prior.first_precision @ first / 2
-    )
+def non_centred(data: Data) -> bool:
+    """Whether positions hold δ standardised."""
+    return data.table is not None and bool(data.prior.share)
+
+
+def _errors(geometry: Geometry, first: jax.Array) -> jax.Array:
+    return jnp.concatenate([-first, geometry.endogenous[len(first) :]])
+
+
+def centre(data: Data, position: dict[str, jax.Array]) -> tuple[dict[str, jax.Array], jax.Array]:
+    """A non-centred position with δ itself in it, and the log Jacobian of that change."""
+    geometry, prior, log_psi = data.geometry, data.prior, position["log_psi"]
+    gram = unpack(data.table.at(position["log_sigma2"] - log_psi)[1])
+    weighted = geometry.regressors.T @ gram * jnp.exp(-log_psi)
+    response = geometry.outcome - _errors(geometry, position["first"]) @ position["gamma"]
+    root = jnp.linalg.cholesky(weighted @ geometry.regressors + prior.delta_precision)
+    half = solve_triangular(root, weighted @ response + prior.delta_shift, lower=True)
+    delta = solve_triangular(root.T, half + position["delta"])
+    return {**position, "delta": delta}, -jnp.sum(jnp.log(jnp.diagonal(root)))
+
+
+def _centred(data: Data, position: dict[str, jax.Array]) -> dict[str, jax.Array]:
+    return centre(data, position)[0]
+
+
+def _non_centred_logdensity(data: Data, position: dict[str, jax.Array]) -> jax.Array:
+    position, jacobian = centre(data, position)
+    return logdensity(data, position) + jacobian
 
 
 def logdensity(data: Data, position: dict[str, jax.Array]) -> jax.Array:
-    """The log posterior density of a position, up to a constant."""
-    geometry, prior = data.geometry, data.prior
-    _, q, m = geometry.sizes
+    """The log posterior density of a position that holds δ itself, up to a constant."""
+    geometry, prior, m = data.geometry, data.prior, data.geometry.sizes[2]
     delta, first, gamma = position["delta"], position["first"], position["gamma"]
-    log_psi = position["log_psi"]
-    errors = jnp.concatenate([-first, geometry.endogenous[q:]])
+    log_psi, errors = position["log_psi"], _errors(geometry, first)
     c = geometry.outcome - geometry.regressors @ delta - errors @ gamma
-    total = coefficient_prior(prior, delta, first)
+    total = coefficient_prior(prior, delta, first) + noise_prior(prior, log_psi, gamma)
 
     squares = c @ c
     if data.table is not None:
         log_sigma2 = position["log_sigma2"]
         logdet, gram = data.table.at(log_sigma2 - log_psi)
         squares = c @ unpack(gram) @ c
-        total -= logdet / 2 + prior.shape * log_sigma2 + prior.rate * jnp.exp(-log_sigma2)
-
-    # The likelihood and the inverse Wishart prior share the power of |Ω| = ψ |Var(u₂)|.
-    power = geometry.n + prior.df + m + 2
-    contrast = jnp.concatenate([jnp.ones(1), -gamma])
-    squares += contrast @ prior.scale @ contrast
-    total += (1 - power / 2) * log_psi - squares * jnp.exp(-log_psi) / 2
+        total += spatial_prior(prior, log_psi, log_sigma2, data.table.mean_variance) - logdet / 2
+    total -= (geometry.n * log_psi + squares * jnp.exp(-log_psi)) / 2
     if m:
         root = _root(position["root"], m, jnp)
         inverse = jax.lax.linalg.triangular_solve(root, jnp.eye(m), left_side=True, lower=True)
         total -= jnp.sum((inverse @ (prior.scale[1:, 1:] + errors.T @ errors)) * inverse) / 2
-        # The Jacobian has |Var(u₂)| for γ, and a falling power for each pivot of the factor.
-        total += (2 + np.arange(m + 1, 1, -1) - power) @ jnp.log(jnp.diagonal(root))
+        # The Jacobian has a falling power for each pivot of the factor.
+        total -= (geometry.n + prior.first_df + np.arange(m)) @ jnp.log(jnp.diagonal(root))
     return total
 
 
 def constrain(units: Units, position: dict[str, Any], xp: Any = np) -> Arrays:
-    """The model's variables at positions with any leading axes."""
+    """The model's variables at positions that hold δ itself, with any leading axes."""
     root = _root(position["root"], position["gamma"].shape[-1], xp)
     omega = assemble_omega(
         xp.exp(position["log_psi"]), position["gamma"], root @ root.swapaxes(-1, -2), xp
     )
     sigma2 = xp.exp(position["log_sigma2"]) if "log_sigma2" in position else None
     return units.restore(position["delta"], position["first"], omega, sigma2)
+
+
+def over_positions(function: Any, data: Data, position: dict[str, Any]) -> dict[str, jax.Array]:
+    """`function(data, position)`, over any leading axes of the position."""
+    apply = partial(function, jax.tree.map(jnp.asarray, data))
+    for _ in range(jnp.ndim(position["log_psi"])):
+        apply = jax.vmap(apply)
+    return apply(position)
 
 
 def _positions(data: Data, rng: np.random.Generator, chains: int) -> Arrays:
@@ -97,9 +130,14 @@ def _positions(data: Data, rng: np.random.Generator, chains: int) -> Arrays:
     }
     if data.table is not None:
         positions["log_sigma2"] = np.log(start.sigma2 * data.table.scale)
+    if non_centred(data):
+        positions["delta"] = rng.normal(0, 2, start.delta.shape)
     return positions
 
 
 def target(data: Data, units: Units) -> Target:
     """The posterior for gradient samplers."""
-    return Target(logdensity, data, partial(_positions, data), partial(constrain, units))
+    starts, variables = partial(_positions, data), partial(constrain, units)
+    if non_centred(data):
+        return Target(_non_centred_logdensity, data, starts, variables, _centred)
+    return Target(logdensity, data, starts, variables)

@@ -20,16 +20,28 @@ from jaxspatial.inference.nuts import Nuts, Target
 from jaxspatial.inference.sampler import Arrays, Sampler
 from jaxspatial.linalg.car import CarStructure, check_car_weights
 from jaxspatial.linalg.car_table import CarTable, build_car_table
-from jaxspatial.models.ivcar import density, likelihood, program
+from jaxspatial.models.ivcar import checks, density, likelihood, program
 from jaxspatial.models.ivcar.collapsed import Collapsed
 from jaxspatial.models.ivcar.coordinates import whiten
 from jaxspatial.models.ivcar.gibbs import Gibbs
 from jaxspatial.models.ivcar.posterior import IVCARPosterior, constants
-from jaxspatial.models.ivcar.priors import IVCARPriors, resolve, whiten_prior
+from jaxspatial.models.ivcar.priors import (
+    IVCARPriors,
+    has_spatial_prior,
+    requested,
+    resolve,
+    whiten_prior,
+)
 from jaxspatial.models.ivcar.simulate import draw
 from jaxspatial.weights.core import Weights
 
 _WEAK_F = 10
+
+
+def _announce(doubts: list[str]) -> list[str]:
+    for doubt in doubts:
+        warn(doubt)
+    return doubts
 
 
 class IVCAR(ExtensibleModel[IVCARPosterior]):
@@ -38,7 +50,8 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
         y = Xβ + v + u₁,    x = Zφ + u₂,    (u₁, u₂) ~ N(0, Ω),    v ~ ICAR(σ²)
 
     X holds the exogenous regressors and the endogenous x; Z holds the exogenous regressors and
-    the instruments. v sums to zero on each connected component, and is N(0, σ²) on an island.
+    the instruments. v sums to zero on each connected component. On an island it is N(0, σ²/a),
+    where a is the mean weight of a link, or 1 if σ² is given a prior of its own.
     `logdensity` integrates v out; `numpyro_model` samples it, as the site `spatial_effects`.
 
     Args:
@@ -46,8 +59,8 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
         data: One row for each unit.
         weights: Symmetric neighbours, used as given. Without them there is no v.
         unit: The column of ids that joins rows to the weights.
-        priors: "default" (scaled to the data), "published", an `IVCARPriors`, or a dict of
-            its fields.
+        priors: "default" (scaled to the data and the graph), "published", an `IVCARPriors`, or
+            a dict of its fields.
         missing: "drop" leaves out rows with missing values, and their units' links.
     """
 
@@ -66,16 +79,18 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
         self._title = f"IVCAR({formula})"
         self._design = design = build_design(formula, data, weights, unit, missing)
         self._notes = list(design.notes)
+        self._asked = requested(priors, 1 + design.endogenous.shape[1])
         self._car = None
         if design.weights is not None:
             check_car_weights(design.weights)
-            self._car = CarStructure(design.weights)
+            self._car = CarStructure(design.weights, 1 if has_spatial_prior(self._asked) else None)
             islands = int(self._car.island.sum())
             self._notes.append(
                 f"{self._car.n:,} units; connected groups: {len(self._car.sizes):,}; "
                 f"islands: {islands:,}."
             )
-        self._asked, self._layout_notes = priors, self._notes
+            self._notes += checks.island_scale(self._car)
+        self._layout_notes = self._notes
         self._prepare(design)
 
     def _on(self, data: pd.DataFrame) -> "IVCAR | None":
@@ -83,7 +98,7 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
         if (design := with_numbers(self._design, data)) is None:
             return None
         twin = copy.copy(self)
-        for cached in ("_table", "_target", "_numpyro_data"):
+        for cached in ("_table", "_doubts", "_target", "_numpyro_data"):
             vars(twin).pop(cached, None)
         twin._prepare(design)
         return twin
@@ -115,7 +130,7 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
 
     @property
     def priors(self) -> IVCARPriors:
-        """The priors in force, with every default filled in."""
+        """The priors in force. The settings of a conjugate prior that is not in use are None."""
         return copy.deepcopy(self._priors)
 
     def instrument_strength(self) -> pd.DataFrame:
@@ -150,6 +165,7 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
             raise InputError("method='ml_car' needs a model with weights.")
         else:
             estimate = likelihood.maximum_likelihood_car(geometry, self._table)
+            notes += _announce(self._doubts)
         notes += ["This estimator ignores the instruments."] * (m > 0 and method != "2sls")
         names = ["sigma2", "sigma2_spatial"][: len(estimate.variances)]
         for name in np.compress(estimate.variances == 0, names):
@@ -178,12 +194,14 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
     # The posterior for other samplers
 
     def _logdensity(self) -> tuple[Any, Any]:
-        return density.logdensity, self._target.data
+        return self._target.logdensity, self._target.data
 
     def _program(self) -> tuple[Any, Any]:
         return program.model, self._numpyro_data
 
     def _constrain(self, position: dict[str, Any]) -> dict[str, Any]:
+        if (centre := self._target.record) is not None:
+            position = density.over_positions(centre, self._target.data, position)
         return density.constrain(self._coordinates.units, position, jnp)
 
     def _positions(self, rng: np.random.Generator, chains: int) -> Arrays:
@@ -194,6 +212,17 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
         return None if self._car is None else build_car_table(self._car, self._coordinates.basis)
 
     @cached_property
+    def _doubts(self) -> list[str]:
+        """What a result with spatial effects must warn of."""
+        if self._car is None or self._table is None:
+            return []
+        return self._table.doubts() + checks.component_levels(self._car, self._table)
+
+    @property
+    def _mean_variance(self) -> float | None:
+        return None if self._table is None else self._table.mean_variance
+
+    @cached_property
     def _target(self) -> Target:
         data = density.Data(self._coordinates.geometry, self._prior, self._table)
         return density.target(data, self._coordinates.units)
@@ -201,14 +230,18 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
     @cached_property
     def _numpyro_data(self) -> program.Data:
         whitened, graph = self._coordinates, None if self._car is None else self._car.graph()
-        return program.Data(whitened.geometry, self._prior, whitened.units, whitened.basis, graph)
+        table = self._table if self._prior.share else None
+        return program.Data(
+            whitened.geometry, self._prior, whitened.units, whitened.basis, graph, table
+        )
 
     def _sampler(self, method: str, warmup: int) -> Sampler:
-        whitened, table = self._coordinates, self._table  # every posterior needs its mean variance
+        whitened = self._coordinates
+        _announce(self._doubts)
         if method == "collapsed":
-            return Collapsed(whitened.geometry, self._prior, whitened.units, table)
+            return Collapsed(whitened.geometry, self._prior, whitened.units, self._table)
         if method == "gibbs":
-            return Gibbs(whitened, self._prior, self._car)
+            return Gibbs(whitened, self._prior, self._car, self._mean_variance)
         if method == "nuts":
             return Nuts(self._target)
         data, keep = self._numpyro_data, tuple(self._labels().dims)
@@ -240,11 +273,12 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
     def _posterior(
         self, draws: xr.Dataset, stats: xr.Dataset, info: dict[str, Any]
     ) -> IVCARPosterior:
-        variance = None if self._table is None else float(self._table.mean_variance)
-        info = {"model": self._title, **info, "notes": self._notes}
-        return IVCARPosterior(
-            draws, stats=stats, constants=constants(self._design, variance), info=info
-        )
+        notes = self._notes + self._doubts
+        if self._priors.omega_df is None:
+            notes += _announce(checks.noise_floor(draws["omega"].values, self._coordinates.units))
+        kept = constants(self._design, self._car, self._mean_variance)
+        info = {"model": self._title, **info, "notes": notes}
+        return IVCARPosterior(draws, stats=stats, constants=kept, info=info)
 
     def __repr__(self) -> str:
         return f"{self._title} on {len(self._design.ids):,} units"

@@ -21,16 +21,17 @@ _BATCH_VALUES = 2**17  # draws × units solved at once, to stay in cache
 _draw_effects = jax.jit(CarGraph.draw)
 
 
-def constants(design: Design, mean_variance: float | None) -> xr.Dataset:
+def constants(design: Design, car: CarStructure | None, mean_variance: float | None) -> xr.Dataset:
     """The data that a posterior keeps, so that it works the same after saving and loading."""
     variables: dict[str, Any] = {
         "outcome": ("unit", design.outcome.to_numpy()[:, 0]),
         "regressors": (("unit", "term"), design.x),
         "instruments": (("unit", "instrument"), design.z),
     }
-    if design.weights is not None:
+    if design.weights is not None and car is not None:
         variables |= pack_links("weights", design.weights.sparse)
         variables["mean_variance"] = (), mean_variance
+        variables["island_weight"] = (), car.island_weight
     coords = {
         "unit": design.ids.to_numpy(),
         "term": design.x_names,
@@ -54,7 +55,8 @@ class IVCARPosterior(Posterior, kind="ivcar"):
         data = {name: values.to_numpy() for name, values in self._constants.items()}
         y, x, z = data["outcome"], data["regressors"], data["instruments"]
         weights = Weights(unpack_links("weights", self._constants))
-        graph = jax.device_put(CarStructure(weights).graph())
+        island_weight = float(data.get("island_weight", 1))  # some stored files have none
+        graph = jax.device_put(CarStructure(weights, island_weight).graph())
 
         flat = {str(name): x.to_numpy().reshape(-1, *x.shape[2:]) for name, x in draws.items()}
         (on_x, on_z, psi), sigma2 = conditional_residual(flat), flat["sigma2_spatial"]

@@ -1,10 +1,19 @@
-"""Priors: what a user may ask for, and their form in whitened coordinates."""
+"""Priors: what a user may ask for, and their form in whitened coordinates.
+
+Write γ for the regression of u₁ on u₂, ψ for the variance left over, and s for an effect's prior
+variance over σ², averaged over units. The default gives the share sσ²/(sσ² + ψ) a Beta(½, ½)
+prior, and is flat in the log of the variances' common scale. Neither variance then has a size that
+it is pulled toward. An inverse Wishart for Ω, or a gamma for 1/σ², takes the flat prior's place,
+and the two together take the share's too.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import solve_triangular
 
@@ -15,6 +24,8 @@ from jaxspatial.models.ivcar.coordinates import Coordinates, Units
 
 _WIDTH = 10.0  # prior sd of a slope, in units of what would explain all the variation
 _PSEUDO_VARIANCE = 0.2  # one prior observation of this share of a residual variance
+_GAMMA_VARIANCE = 5.0  # of γ, when both errors have their least-squares residuals' variance
+NOISE_FLOOR = 1e-12  # of the residual variance: keeps ψ above rounding, and the posterior proper
 _CAR_SPREAD = 0.7**2  # a CAR effect's variance is about σ² / (this × mean neighbours)
 
 
@@ -25,13 +36,18 @@ class IVCARPriors:
     Coefficients are independent normals. Give a mean or sd as a dict by term, or as one number
     for all slopes. An sd of `math.inf` is flat, and intercepts are flat unless named.
 
+    By default the spatial share of the variance is Beta(½, ½), and either variance can reach
+    zero. Giving one `omega_` or `spatial_` setting selects that conjugate prior, with the other
+    of its pair scaled to the data. Conjugate priors keep a variance away from zero.
+
     Attributes:
         beta_mean, beta_sd: For the outcome equation.
         first_stage_mean, first_stage_sd: For the first stage. A dict's keys are instruments, or
             (endogenous, instrument) pairs.
         omega_df, omega_scale: Ω is inverse Wishart. The scale is a matrix, ordered as the
             outcome and then the endogenous regressors, or a number times the identity.
-        spatial_shape, spatial_rate: 1 / sigma2_spatial is gamma.
+        spatial_shape, spatial_rate: 1 / sigma2_spatial is gamma. An island's variance is then
+            sigma2_spatial itself, and not that over the mean weight of a link.
     """
 
     beta_mean: float | Mapping[str, float] | None = None
@@ -51,13 +67,50 @@ class WhitenedPrior(NamedTuple):
     delta_shift: Any
     first_precision: Any
     first_shift: Any
-    df: Any
+    gamma_precision: Any  # beside what `scale` gives
+    psi_df: Any  # twice the power of 1/ψ, in the density of (log ψ, γ)
+    first_df: Any  # Var(u₂) is inverse Wishart with this and its block of `scale`
     scale: Any
-    shape: Any
+    shape: Any  # of 1/σ²; both are zero if it has no gamma prior
     rate: Any
+    share: Any  # 1 if the share is Beta(½, ½), else 0
 
 
-def _requested(priors: Any, equations: int) -> IVCARPriors:
+def share_prior(odds: Any, xp: Any = np) -> Any:
+    """The Beta(½, ½) log-density, in terms of the share's log-odds."""
+    return odds / 2 - xp.logaddexp(0, odds)
+
+
+def coefficient_prior(prior: WhitenedPrior, delta: jax.Array, first: jax.Array) -> jax.Array:
+    """The log prior density of the coefficients, up to a constant."""
+    first = first.ravel()
+    return delta @ (prior.delta_shift - prior.delta_precision @ delta / 2) + first @ (
+        prior.first_shift - prior.first_precision @ first / 2
+    )
+
+
+def noise_prior(prior: WhitenedPrior, log_psi: jax.Array, gamma: jax.Array) -> jax.Array:
+    """The log prior density of (log ψ, γ), up to a constant."""
+    contrast = jnp.concatenate([jnp.ones(1), -gamma])
+    squares = contrast @ prior.scale @ contrast * jnp.exp(-log_psi)
+    return -(prior.psi_df * log_psi + squares + prior.gamma_precision * gamma @ gamma) / 2
+
+
+def spatial_prior(
+    prior: WhitenedPrior, log_psi: jax.Array, log_sigma2: jax.Array, mean_variance: Any
+) -> jax.Array:
+    """The log prior density of log σ² given ψ, up to a constant."""
+    share = share_prior(log_sigma2 - log_psi + jnp.log(mean_variance), jnp)
+    return prior.share * share - prior.shape * log_sigma2 - prior.rate * jnp.exp(-log_sigma2)
+
+
+def has_spatial_prior(priors: IVCARPriors) -> bool:
+    """Whether 1/σ² has a gamma prior."""
+    return priors.spatial_shape is not None or priors.spatial_rate is not None
+
+
+def requested(priors: Any, equations: int) -> IVCARPriors:
+    """Any accepted form of `priors=`, as an `IVCARPriors`."""
     names = [field.name for field in fields(IVCARPriors)]
     if isinstance(priors, IVCARPriors):
         return priors
@@ -129,14 +182,13 @@ def _scale_matrix(given: Any, size: int) -> np.ndarray:
 
 
 def resolve(
-    priors: Any, design: Design, coordinates: Coordinates, mean_degree: float
+    asked: IVCARPriors, design: Design, coordinates: Coordinates, mean_degree: float
 ) -> IVCARPriors:
-    """The priors with every value filled in."""
+    """The priors filled in. The settings of a conjugate prior that is not in force stay None."""
     terms = design.x_names
     instruments = design.z_names
     pairs = [(x, z) for z in instruments for x in design.endogenous]
     units, size = coordinates.units, 1 + design.endogenous.shape[1]
-    asked = _requested(priors, size)
 
     # A slope's natural size is the left side's spread over the spread its regressor has left
     # after the others, so the default stays weak under collinearity.
@@ -153,6 +205,15 @@ def resolve(
         value = getattr(asked, name)
         return _number(name, default if value is None else value, above)
 
+    conjugate: dict[str, Any] = {}
+    if asked.omega_df is not None or asked.omega_scale is not None:
+        scale = np.diag(pseudo) if asked.omega_scale is None else asked.omega_scale
+        conjugate["omega_df"] = scalar("omega_df", size, above=size - 1)
+        conjugate["omega_scale"] = _scale_matrix(scale, size)
+    if has_spatial_prior(asked):
+        rate = pseudo[0] * _CAR_SPREAD * mean_degree / 2
+        conjugate["spatial_shape"] = scalar("spatial_shape", 0.5)
+        conjugate["spatial_rate"] = scalar("spatial_rate", rate)
     return IVCARPriors(
         beta_mean=_by_term("beta_mean", asked.beta_mean, terms, np.zeros(len(terms))),
         beta_sd=_by_term("beta_sd", asked.beta_sd, terms, beta_sd),
@@ -160,12 +221,7 @@ def resolve(
             "first_stage_mean", asked.first_stage_mean, pairs, np.zeros(len(pairs))
         ),
         first_stage_sd=_by_term("first_stage_sd", asked.first_stage_sd, pairs, first_sd),
-        omega_df=scalar("omega_df", size, above=size - 1),
-        omega_scale=_scale_matrix(
-            np.diag(pseudo) if asked.omega_scale is None else asked.omega_scale, size
-        ),
-        spatial_shape=scalar("spatial_shape", 0.5),
-        spatial_rate=scalar("spatial_rate", pseudo[0] * _CAR_SPREAD * mean_degree / 2),
+        **conjugate,
     )
 
 
@@ -178,13 +234,18 @@ def whiten_prior(priors: Any, units: Units) -> WhitenedPrior:
         return root.T @ root, root.T @ ((mean - center.ravel()) / sd)
 
     inverse = solve_triangular(units.error_map, np.eye(len(units.error_map)))
+    m, wishart = len(inverse) - 1, priors.omega_df is not None
+    floor = np.diag(np.r_[NOISE_FLOOR, np.zeros(m)])
     return WhitenedPrior(
         *gaussian(priors.beta_mean, priors.beta_sd, units.beta_center, units.beta_map),
         *gaussian(
             priors.first_stage_mean, priors.first_stage_sd, units.first_center, units.first_map
         ),
-        df=np.float64(priors.omega_df),
-        scale=inverse.T @ priors.omega_scale @ inverse,
-        shape=np.float64(priors.spatial_shape),
-        rate=np.float64(priors.spatial_rate * inverse[0, 0] ** 2),
+        gamma_precision=np.float64(0 if wishart else 1 / _GAMMA_VARIANCE),
+        psi_df=np.float64(priors.omega_df + m if wishart else 0),
+        first_df=np.float64(priors.omega_df - 1 if wishart else 0),
+        scale=inverse.T @ priors.omega_scale @ inverse if wishart else floor,
+        shape=np.float64(priors.spatial_shape or 0),
+        rate=np.float64((priors.spatial_rate or 0) * inverse[0, 0] ** 2),
+        share=np.float64(not (wishart and has_spatial_prior(priors))),
     )

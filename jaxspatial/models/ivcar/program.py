@@ -1,13 +1,25 @@
-"""The posterior as a NumPyro model, with the spatial effects sampled on an edge list."""
+"""The posterior as a NumPyro model, with the spatial effects sampled on an edge list.
+
+Under the share's prior either variance can reach zero, and the effects then close in on zero or on
+the residual. So they are sampled as scaled departures from a shrunken residual, which has no funnel
+at either end.
+"""
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxspatial.linalg.car import CarGraph
+from jaxspatial.linalg.car_table import CarTable
+from jaxspatial.models.ivcar import density
 from jaxspatial.models.ivcar.coordinates import Geometry, Units, assemble_omega
-from jaxspatial.models.ivcar.density import coefficient_prior
-from jaxspatial.models.ivcar.priors import WhitenedPrior
+from jaxspatial.models.ivcar.priors import (
+    WhitenedPrior,
+    coefficient_prior,
+    noise_prior,
+    spatial_prior,
+)
 
 
 class Data(NamedTuple):
@@ -16,6 +28,7 @@ class Data(NamedTuple):
     units: Units
     basis: Any
     graph: CarGraph | None
+    table: CarTable | None  # under the share's prior, for its scale and to non-centre δ
 
 
 def dense_sites(data: Data) -> tuple[str, ...]:
@@ -23,55 +36,76 @@ def dense_sites(data: Data) -> tuple[str, ...]:
     return ("delta", "first", "gamma") if data.geometry.sizes[2] else ("delta",)
 
 
+def _effects(
+    data: Data, raw: jax.Array, residual: jax.Array, psi: jax.Array, sigma2: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The effects at a value of the raw site, and the site's log prior density."""
+    graph, table = data.graph, data.table
+    # Each component's mean is removed, and given a prior that only keeps the raw site proper.
+    means = graph.group_means(raw)
+    effects, variance = raw - means, sigma2
+    if table is not None:
+        gain = sigma2 / (sigma2 + table.scale * psi)
+        effects = gain * (residual - graph.group_means(residual)) + jnp.sqrt(gain * psi) * effects
+        variance = sigma2 / (gain * psi)
+    rank = len(raw) - (graph.inverse_size.size - 1)
+    energy = graph.roughness(effects) / sigma2 + rank * jnp.log(variance) + means @ means
+    return effects, -energy / 2
+
+
 def model(data: Data) -> None:
     """Sample whitened parameters; record the model's variables as deterministic sites."""
     import numpyro
-    import numpyro.distributions as dist
+    from numpyro.distributions import ImproperUniform, constraints
 
-    def free(name: str, *shape: int) -> Any:
-        return numpyro.sample(name, dist.ImproperUniform(dist.constraints.real, (), shape))
+    def free(name: str, *shape: int, support: Any = constraints.real) -> Any:
+        return numpyro.sample(name, ImproperUniform(support, (), shape))
+
+    def log_variance(name: str) -> jax.Array:
+        value = jnp.log(free(name, support=constraints.positive))
+        numpyro.factor(f"{name}_jacobian", -value)  # the priors are densities of the logarithm
+        return value
 
     geometry, prior = data.geometry, data.prior
     (k, q, m), n = geometry.sizes, len(data.basis)
     delta, first = free("delta", k), free("first", q, m) if m else jnp.zeros((q, 0))
-    numpyro.factor("coefficient_prior", coefficient_prior(prior, delta, first))
+    gamma, log_psi = free("gamma", m) if m else jnp.zeros(0), log_variance("psi")
+    numpyro.factor("noise_prior", noise_prior(prior, log_psi, gamma))
     errors = jnp.concatenate([-first, geometry.endogenous[q:]])
 
-    # The inverse Wishart prior, split into Var(u₂), ψ, and γ given ψ.
-    gamma, omega22, scale22 = jnp.zeros(0), jnp.zeros((0, 0)), prior.scale[1:, 1:]
-    center = jnp.linalg.solve(scale22, prior.scale[1:, 0]) if m else gamma
-    leftover = prior.scale[0, 0] - prior.scale[0, 1:] @ center
-    psi = numpyro.sample("psi", dist.InverseGamma(prior.df / 2, leftover / 2))
+    omega22 = jnp.zeros((0, 0))
     if m == 1:
-        precision = numpyro.sample("precision22", dist.Gamma((prior.df - 1) / 2, scale22[0, 0] / 2))
-        gamma = numpyro.sample("gamma", dist.Normal(center, jnp.sqrt(psi / scale22[0])).to_event(1))
-        logdet, precision = jnp.log(precision), jnp.reshape(precision, (1, 1))
-        omega22 = 1 / precision
+        precision = jnp.reshape(free("precision22", support=constraints.positive), (1, 1))
+        logdet, omega22 = jnp.log(precision[0, 0]), 1 / precision
     elif m:
-        precision = numpyro.sample("precision22", dist.Wishart(prior.df - 1, rate_matrix=scale22))
-        gamma = numpyro.sample(
-            "gamma", dist.MultivariateNormal(center, precision_matrix=scale22 / psi)
-        )
+        precision = free("precision22", m, m, support=constraints.positive_definite)
         logdet, omega22 = jnp.linalg.slogdet(precision)[1], jnp.linalg.inv(precision)
     if m:
-        numpyro.factor(
-            "first_stage_fit", (n * logdet - jnp.sum(precision * (errors.T @ errors))) / 2
-        )
+        squares = jnp.sum(precision * (prior.scale[1:, 1:] + errors.T @ errors))
+        numpyro.factor("first_stage_fit", ((n + prior.first_df - m - 1) * logdet - squares) / 2)
+
+    psi, sigma2 = jnp.exp(log_psi), None
+    if data.graph is not None:
+        # The site is σ² over the mean weight of a link, so that chains start at W's scale.
+        log_sigma2 = log_variance("sigma2") + jnp.log(data.graph.weight.mean())
+        spread = 1.0 if data.table is None else data.table.mean_variance
+        numpyro.factor("spatial_prior", spatial_prior(prior, log_psi, log_sigma2, spread))
+        sigma2 = jnp.exp(log_sigma2)
+    if data.table is not None:
+        position = {"delta": delta, "first": first, "gamma": gamma}
+        position |= {"log_psi": log_psi, "log_sigma2": log_sigma2}
+        position, jacobian = density.centre(density.Data(geometry, prior, data.table), position)
+        numpyro.factor("delta_jacobian", jacobian)
+        delta = position["delta"]
+    numpyro.factor("coefficient_prior", coefficient_prior(prior, delta, first))
 
     residual = data.basis @ (geometry.outcome - geometry.regressors @ delta - errors @ gamma)
-    sigma2 = None
-    if data.graph is not None:
-        sigma2 = numpyro.sample("sigma2", dist.InverseGamma(prior.shape, prior.rate))
-        # Each component's mean is removed, and given a prior that only keeps the raw site proper.
-        raw = free("raw_effects", n)
-        means = data.graph.group_means(raw)
-        rank = n - (data.graph.inverse_size.size - 1)
-        effects = raw - means
-        energy = data.graph.roughness(effects) / sigma2 + rank * jnp.log(sigma2) + means @ means
-        numpyro.factor("car_prior", -energy / 2)
+    if sigma2 is not None:
+        effects, car_prior = _effects(data, free("raw_effects", n), residual, psi, sigma2)
+        numpyro.factor("car_prior", car_prior)
         numpyro.deterministic("spatial_effects", effects * data.units.error_map[0, 0])
         residual -= effects
-    numpyro.factor("outcome_fit", -(n * jnp.log(psi) + residual @ residual / psi) / 2)
+    numpyro.factor("outcome_fit", -(n * log_psi + residual @ residual / psi) / 2)
 
     omega = assemble_omega(psi, gamma, omega22, jnp)
     for name, value in data.units.restore(delta, first, omega, sigma2).items():

@@ -31,7 +31,7 @@ class Histogram(NamedTuple):
 def _with_summits(values: np.ndarray) -> np.ndarray:
     """Raise each local maximum to its parabola's top, so that no narrow peak hides in a bin."""
     rise, fall = values[1:-1] - values[:-2], values[1:-1] - values[2:]
-    peak = (rise > 0) & (fall > 0) & np.isfinite(rise + fall)
+    peak = (rise > 0) & (fall >= 0) & np.isfinite(rise + fall)
     raised = values.copy()
     raised[1:-1][peak] += (rise[peak] - fall[peak]) ** 2 / (8 * (rise[peak] + fall[peak]))
     return raised

@@ -98,10 +98,10 @@ class CarGraph(NamedTuple):
 class CarStructure:
     """L and its null space on the host, for weights that passed `check_car_weights`.
 
-    `island_weight` is by default the mean weight of a link, so that L is proportional to W.
+    An `island_weight` of None means the mean weight of a link, so that L is proportional to W.
     """
 
-    def __init__(self, weights: Weights, island_weight: float | None = None) -> None:
+    def __init__(self, weights: Weights, island_weight: float | None = 1) -> None:
         matrix = weights.sparse
         self.adjacency = (matrix + matrix.T) / 2
         degree = self.adjacency.sum(axis=1)

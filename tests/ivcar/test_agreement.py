@@ -1,5 +1,7 @@
 """The four methods, dense algebra and quadrature all describe one posterior."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -56,15 +58,46 @@ def test_methods_agree_without_weights(formula, method):
     assert_same_posterior(model.sample(10_000), model.sample(3000, method=method, thin=2))
 
 
-def test_logdensity_is_the_dense_posterior(islands, x64):
-    w, priors = archipelago(weighted=True), islands.priors
+@pytest.mark.parametrize(
+    "default", [(), ("omega",), ("spatial",), ("omega", "spatial")], ids="-".join
+)
+def test_logdensity_is_the_dense_posterior(default, x64):
+    w = archipelago(weighted=True)
+    asked = {k: v for k, v in dataclasses.asdict(PRIORS).items() if not k.startswith(default)}
     data, covariance = iv_data(w), car_covariance(w)
+    islands = js.IVCAR(TWO_ENDOGENOUS, data, weights=w, unit="id", priors=asked)
+    priors = islands.priors
+    if "spatial" in default:
+        alone = w.sparse.sum(axis=1) == 0
+        covariance[alone, alone] /= w.sparse.data.mean()
     x = data.assign(one=1)[["one", "w", "x1", "x2"]].to_numpy()
     z = data.assign(one=1)[["one", "w", "z1", "z2", "z3"]].to_numpy()
 
     def normal_prior(values, means, sds):
         means, sds = (np.array(list(by_term.values())) for by_term in (means, sds))
         return -np.sum(((values - means) / sds) ** 2) / 2
+
+    def residuals(left, right):
+        return left - right @ np.linalg.lstsq(right, left)[0]
+
+    def variance_prior(omega, sigma2):
+        gamma = np.linalg.solve(omega[1:, 1:], omega[1:, 0])
+        psi, total = omega[0, 0] - gamma @ omega[1:, 0], 0
+        if "omega" in default:
+            u1, u2 = residuals(data["y"].to_numpy(), x), residuals(x[:, 2:], z)
+            total -= np.sum((u2 @ gamma) ** 2) / (u1 @ u1) / (2 * 5)
+            # Jeffreys' power of 3/2 for Var(u₂), and 1 from the Jacobian of γ.
+            total -= np.log(psi) + 2.5 * np.linalg.slogdet(omega[1:, 1:])[1]
+        else:
+            total += stats.invwishart.logpdf(omega, 9, PRIORS.omega_scale)
+        if "spatial" in default:
+            total -= np.log(sigma2)
+        else:
+            total += stats.invgamma.logpdf(sigma2, 4, scale=5)
+        if default:
+            share = 1 / (1 + psi / (sigma2 * np.diag(covariance).mean()))
+            total += stats.beta.logpdf(share, 0.5, 0.5) + np.log(share * (1 - share))
+        return total
 
     def dense(beta, first_stage, omega, sigma2_spatial):
         errors = np.column_stack([data["y"] - x @ beta, x[:, 2:] - z @ first_stage.T])
@@ -74,8 +107,7 @@ def test_logdensity_is_the_dense_posterior(islands, x64):
             stats.multivariate_normal.logpdf(errors.T.ravel(), cov=joint)
             + normal_prior(beta, priors.beta_mean, priors.beta_sd)
             + normal_prior(first_stage.T.ravel(), priors.first_stage_mean, priors.first_stage_sd)
-            + stats.invwishart.logpdf(omega, 9, PRIORS.omega_scale)
-            + stats.invgamma.logpdf(sigma2_spatial, 4, scale=5)
+            + variance_prior(omega, sigma2_spatial)
         )
 
     flat, unravel = ravel_pytree(islands.initial_position())

@@ -30,11 +30,11 @@ def test_2sls_matches_statsmodels():
 
 
 @pytest.mark.filterwarnings("ignore::jaxspatial.WeakInstrumentWarning")
-def test_2sls_matches_r(reference):
-    theirs = reference["columbus"]["tsls_HOVAL_by_DISCBD"]
+def test_2sls_matches_r():
+    """The numbers are from the R package AER."""
     fit = js.IVCAR("CRIME ~ INC + [HOVAL ~ DISCBD]", js.datasets.columbus()[0]).fit()
-    np.testing.assert_allclose(fit.params[:3], list(theirs["coef"].values()), rtol=1e-8)
-    np.testing.assert_allclose(fit.bse[:3], list(theirs["coef_se"].values()), rtol=1e-8)
+    np.testing.assert_allclose(fit.params[:3], [88.4657958364, 0.52003789516, -1.58216593], 1e-8)
+    np.testing.assert_allclose(fit.bse[:3], [15.6203351273, 1.4600803701, 0.81864559872], 1e-8)
 
 
 def test_ml_car_matches_a_dense_maximisation():

@@ -169,8 +169,8 @@ def test_the_density_and_numpyro_model_work_outside_the_library():
     with jax.enable_x64(True), jax.numpy_rank_promotion("raise"):
         state = jax.jit(blackjax.mala(model.logdensity, 0.01).init)(model.initial_position())
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state))
-        position = model.initial_position()
-        sites = {"delta": position["delta"], "first": position["first"], "gamma": np.ones(1)}
+        position = model.initial_position() | {"log_psi": 0.0, "log_sigma2": 0.0}
+        sites = {name: position[name] for name in ("delta", "first", "gamma")}
         sites |= {"psi": 1.0, "precision22": 1.0, "sigma2": 1.0, "raw_effects": np.ones(W.n)}
         trace = numpyro.handlers.trace(numpyro.handlers.substitute(model.numpyro_model, sites))
         beta = jax.jit(lambda: trace.get_trace()["beta"]["value"])()

@@ -72,13 +72,13 @@ def component_levels(car: CarStructure, table: CarTable) -> list[str]:
         size = f"p = {p:.1g}" if p > 1e-12 else "p < 1e-12"
         return [
             f"The levels of {groups} look different ({size}). Spatial effects sum to zero in each "
-            "component, so the components share one intercept, and a gap between them is read as "
-            f"noise or as a regressor's effect. {_REMEDY}"
+            "group, so the groups share one intercept in every equation, and a gap between them is "
+            f"read as noise or as a regressor's effect. {_REMEDY}"
         ]
     # Under the model the gaps are noise, so gaps that were removed say that there is none.
     if mass @ fdtr(contrasts, df, f) < _ALIKE and mass[t < top - 7].sum() > 0.5:
         return [
-            f"The levels of {groups} agree more closely than noise allows, as if each component's "
+            f"The levels of {groups} agree more closely than noise allows, as if each group's "
             f"mean had been removed. That pulls the noise variance toward zero. {_REMEDY}"
         ]
     return []

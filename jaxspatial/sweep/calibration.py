@@ -53,10 +53,16 @@ def _rank(sample: Sample, seed: int) -> Estimate:
 
 
 def _p_value(ranks: np.ndarray) -> float:
-    """Kolmogorov–Smirnov tests of the ranks, for a shift, and folded, for a wrong spread."""
-    from scipy.stats import kstest
+    """The least of three tests of uniformity, allowing for their number.
 
-    return min(1.0, 2 * min(kstest(u, "uniform").pvalue for u in (ranks, np.abs(2 * ranks - 1))))
+    The mean normal score is the most powerful against a shift. Kolmogorov–Smirnov tests of the
+    ranks, and of the folded ranks, find a wrong shape or spread.
+    """
+    from scipy.stats import kstest, norm
+
+    shift = 2 * norm.sf(abs(norm.ppf(ranks).sum()) / np.sqrt(len(ranks)))
+    shapes = (kstest(u, "uniform").pvalue for u in (ranks, np.abs(2 * ranks - 1)))
+    return min(1.0, 3 * min(shift, *shapes))
 
 
 class Calibration(display.Displayed):

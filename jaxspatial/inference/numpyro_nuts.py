@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxspatial._errors import InputError, listing
 from jaxspatial.inference.chains import Chains
 from jaxspatial.inference.sampler import Arrays, Sampler
 from jaxspatial.kernels.noise import as_key, key_data
@@ -24,7 +23,7 @@ class _Step:
     """NumPyro adapts inside its step, for the first `warmup` iterations."""
 
     model: Callable[[Any], None]
-    keep: tuple[str, ...] | None
+    keep: tuple[str, ...]
     dense: tuple[str, ...]
     warmup: int
 
@@ -47,9 +46,7 @@ class _Step:
             "acceptance_rate": state.accept_prob,
             "n_steps": state.num_steps,
         }
-        if unknown := set(self.keep or ()) - set(sites):
-            raise InputError(f"The model has no site {listing(unknown)}. It has {listing(sites)}.")
-        kept = {name: sites[name] for name in self.keep or sites}
+        kept = {name: sites[name] for name in self.keep}
         return _with_key(state, None), (kept, statistics)
 
 
@@ -65,7 +62,7 @@ class NumPyroNuts(Sampler):
     """NUTS on `model(data)`.
 
     Args:
-        keep: The sites to record; by default all latent and deterministic ones.
+        keep: The sites to record.
         dense: Sites that share a full mass matrix.
         block: Fewer iterations a call keep a large model responsive.
         disperse: Gives unconstrained starting points. By default they are uniform within ±2.
@@ -78,7 +75,7 @@ class NumPyroNuts(Sampler):
         model: Callable[[Any], None],
         data: Any,
         warmup: int,
-        keep: tuple[str, ...] | None = None,
+        keep: tuple[str, ...],
         dense: tuple[str, ...] = (),
         block: int = 250,
         disperse: Callable[[np.random.Generator, int], Any] | None = None,

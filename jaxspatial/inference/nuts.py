@@ -1,4 +1,4 @@
-"""BlackJAX kernels on a log-density: NUTS with window adaptation, or any kernel as given."""
+"""BlackJAX's NUTS on a log-density, with window adaptation."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -35,7 +35,7 @@ class Target:
     record: Callable[[Any, Any], Any] | None = None
 
 
-def _statistics(info: Any) -> dict[str, jax.Array]:
+def statistics(info: Any) -> dict[str, jax.Array]:
     """What a BlackJAX info tuple has, under ArviZ's names."""
     names = {
         "is_divergent": "diverging",
@@ -78,7 +78,7 @@ class _NutsStep:
         kernel = blackjax.nuts(partial(self.logdensity, data), step_size, mass)
         point, info = kernel.step(as_key(noise), point)
         kept = point.position if self.record is None else self.record(data, point.position)
-        return (point, step_size, mass), (kept, _statistics(info))
+        return (point, step_size, mass), (kept, statistics(info))
 
 
 class Nuts(Sampler):
@@ -101,42 +101,6 @@ class Nuts(Sampler):
         keys = key_data(chains.rng(2), (chains.count,))
         chains.state = chains.map(adapt, self.data, chains.state, keys)
         chains.monitor.advance(iterations)
-
-    def finish(self, records: Any) -> tuple[Arrays, Arrays]:
-        return self.target.constrain(records[0]), records[1]
-
-
-@dataclass(frozen=True)
-class _KernelStep:
-    logdensity: Callable[[Any, Any], jax.Array]
-    build: Callable[[Callable[[Any], jax.Array]], Any]
-
-    def init(self, data: Any, position: Any) -> Any:
-        return self.build(partial(self.logdensity, data)).init(position)
-
-    def __call__(self, data: Any, state: Any, noise: jax.Array) -> tuple[Any, Any]:
-        state, info = self.build(partial(self.logdensity, data)).step(as_key(noise), state)
-        return state, (state.position, _statistics(info))
-
-
-@dataclass(frozen=True)
-class _KernelInit:
-    step: _KernelStep
-
-    def __call__(self, data: Any, position: Any) -> Any:
-        return self.step.init(data, position)
-
-
-class Kernel(Sampler):
-    """Any algorithm in BlackJAX's form, untuned: `build(logdensity)` has `init` and `step`."""
-
-    def __init__(self, target: Target, build: Callable[..., Any]) -> None:
-        self.target, self.data = target, target.data
-        self.step = self._kernel = _KernelStep(target.logdensity, build)
-
-    def start(self, chains: Chains, rng: np.random.Generator) -> None:
-        positions = self.target.disperse(rng, chains.count)
-        chains.state = chains.map(_KernelInit(self._kernel), self.data, positions)
 
     def finish(self, records: Any) -> tuple[Arrays, Arrays]:
         return self.target.constrain(records[0]), records[1]

@@ -1,7 +1,6 @@
 """`LogDensityModel` and `NumPyroModel`."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -10,21 +9,14 @@ import xarray as xr
 
 from jaxspatial._errors import InputError, listing
 from jaxspatial._precision import float64
+from jaxspatial._tracing import Snapshot, snapshot
 from jaxspatial.inference.model import BayesianModel, Labels
 from jaxspatial.inference.numpyro_nuts import NumPyroNuts
-from jaxspatial.inference.nuts import Kernel, Nuts, Target
+from jaxspatial.inference.nuts import Nuts, Target
 from jaxspatial.inference.posterior import Posterior
 from jaxspatial.inference.sampler import Arrays, Sampler
-
-
-@dataclass(frozen=True)
-class _Unpacked:
-    """Calls a user's function with the runner's data as its last arguments."""
-
-    function: Callable[..., Any]
-
-    def __call__(self, data: tuple[Any, ...], *first: Any) -> Any:
-        return self.function(*first, *data)
+from jaxspatial.models.custom import program
+from jaxspatial.models.custom.kernel import Kernel
 
 
 class _Custom(BayesianModel[Posterior]):
@@ -35,8 +27,15 @@ class _Custom(BayesianModel[Posterior]):
         return Posterior(draws, stats=stats, info={"model": type(self).__name__, **info})
 
 
+def _evaluate(data: tuple[Snapshot, tuple[Any, ...]], position: Any) -> jax.Array:
+    logdensity, args = data
+    return logdensity(position, *args)
+
+
 class LogDensityModel(_Custom):
     """A JAX log-density, sampled by BlackJAX NUTS or by kernels of your own.
+
+    Each call of `sample` reads the functions afresh, with whatever they use from outside.
 
     Args:
         logdensity: `logdensity(position, *args)` returns a scalar.
@@ -66,9 +65,9 @@ class LogDensityModel(_Custom):
             self._position = {k: np.asarray(v, dtype=float) for k, v in position.items()}
         else:
             self._position = np.asarray(position, dtype=float)
-        self._logdensity, self._jitter = _Unpacked(logdensity), jitter
-        self._data = jax.tree.map(np.asarray, tuple(args))
-        value = np.asarray(self._logdensity(self._data, self._position))
+        self._logdensity, self._jitter = logdensity, jitter
+        self._args = jax.tree.map(np.asarray, tuple(args))
+        value = np.asarray(logdensity(self._position, *self._args))
         if value.shape != () or not np.isfinite(value):
             raise InputError(f"logdensity must be one finite number at position, not {value}.")
 
@@ -82,22 +81,15 @@ class LogDensityModel(_Custom):
         return positions if isinstance(positions, dict) else {"x": positions}
 
     def _sampler(self, method: str, warmup: int) -> Sampler:
-        target = Target(self._logdensity, self._data, self._disperse, self._name)
+        data = snapshot(self._logdensity, self._position, *self._args), self._args
+        target = Target(_evaluate, data, self._disperse, self._name)
         return Nuts(target) if method == "nuts" else Kernel(target, self._kernels[method])
-
-
-@dataclass(frozen=True, eq=False)
-class _Bound:
-    model: Callable[..., Any]
-    args: tuple[Any, ...]
-    kwargs: Mapping[str, Any]
-
-    def __call__(self, data: None) -> None:
-        self.model(*self.args, **self.kwargs)
 
 
 class NumPyroModel(_Custom):
     """A NumPyro model, called as `model(*args, **kwargs)` and sampled by NumPyro's NUTS.
+
+    Each call of `sample` reads the model afresh, with whatever it uses from outside.
 
     Args:
         keep: The sites to record. By default, all latent and deterministic ones.
@@ -115,8 +107,9 @@ class NumPyroModel(_Custom):
     ) -> None:
         if not callable(model):
             raise InputError(f"model must be a function, not a {type(model).__name__}.")
-        self._model = _Bound(model, tuple(args), dict(kwargs or {}))
+        self._model, self._args, self._kwargs = model, tuple(args), dict(kwargs or {})
         self._keep = None if keep is None else tuple(keep)
 
     def _sampler(self, method: str, warmup: int) -> Sampler:
-        return NumPyroNuts(self._model, None, warmup, self._keep)
+        model, data = program.freeze(self._model, self._args, self._kwargs, self._keep)
+        return NumPyroNuts(model, data, warmup, model.keep)

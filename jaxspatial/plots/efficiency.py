@@ -10,6 +10,11 @@ from jaxspatial.plots.canvas import check_table_of, literal, one_panel
 _MOST_LABELS = 60
 
 
+def _measure(table: pd.DataFrame) -> str:
+    name = table.attrs.get("measure", "").replace("_", " ")
+    return name if name.endswith("inefficiency") else f"{name} score".strip()
+
+
 def ranked_units(ranks: pd.DataFrame, *, ax: Any = None) -> Any:
     """Each unit's score and interval from best to worst, from a frontier's `ranks()`."""
     check_table_of(ranks, {"mean", "hdi_lower", "hdi_upper", "rank"}, "a frontier's ranks()")
@@ -20,7 +25,7 @@ def ranked_units(ranks: pd.DataFrame, *, ax: Any = None) -> Any:
     if few:
         ax.set_xticks(place, map(literal, ranks.index), rotation=90, fontsize=8)
     ax.set_xlabel(f"{literal(ranks.index.name)}, from the most efficient")
-    ax.set_ylabel(ranks.attrs.get("measure", "").replace("_", " ") + " score")
+    ax.set_ylabel(_measure(ranks))
     ax.margins(x=0.01)
     return figure
 
@@ -33,5 +38,5 @@ def efficiency_over_time(table: pd.DataFrame, *, ax: Any = None) -> Any:
     ax.plot(table.index, table["mean"], "o-")
     if table.index.dtype.kind == "i":
         ax.locator_params(axis="x", integer=True)
-    ax.set(xlabel=literal(table.index.name), ylabel="average score")
+    ax.set(xlabel=literal(table.index.name), ylabel=f"average {_measure(table)}")
     return figure

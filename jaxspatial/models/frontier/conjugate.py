@@ -76,15 +76,15 @@ def update(
             deviation = np.sqrt(1 - _REFLECTION**2) * deviation - _REFLECTION * before
         sums -= panel.unit_sums @ delta
         effects = shrink * sums + deviation
-        sigma2_unit = (panel.variance_rate + effects @ effects / 2) / noise.gammas[1]
+        sigma2_unit = (panel.unit_rate + effects @ effects / 2) / noise.gammas[1]
         # Rescaling α and its sd together keeps small effects from freezing their variance.
         weight = panel.counts @ effects**2
         factor = effects @ sums / weight + jnp.sqrt(p.sigma2 / weight) * noise.rescale[0]
         ratio = -(PRIOR_SHAPE + 0.5) * jnp.log(factor**2)
-        ratio += panel.variance_rate / sigma2_unit * (1 - factor**-2)
+        ratio += panel.unit_rate / sigma2_unit * (1 - factor**-2)
         factor = jnp.where(-noise.rescale[1] < ratio, factor, 1)
         effects, sigma2_unit = factor * effects, factor**2 * sigma2_unit
     errors = panel.residuals(delta) - panel.seen * (u + effects[:, None])
-    sigma2 = (panel.variance_rate + jnp.sum(errors**2) / 2) / noise.gammas[0]
+    sigma2 = (panel.noise_rate + jnp.sum(errors**2) / 2) / noise.gammas[0]
     rate = noise.gammas[2] / (panel.rate_rate + jnp.sum(own))
     return Parameters(delta, sigma2, sigma2_unit, rate, p.rho), effects

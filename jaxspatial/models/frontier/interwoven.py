@@ -6,7 +6,9 @@ steps along the posterior's ridges with ũ transported. Warm-up learns those rid
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 from jaxspatial.inference.chains import Chains
 from jaxspatial.inference.thinning import settle_thinning
@@ -16,15 +18,18 @@ from jaxspatial.models.frontier.chain import FrontierChain, State, record
 from jaxspatial.models.frontier.panel import Panel
 from jaxspatial.models.frontier.ridges import coordinates, find_ridges, ride
 from jaxspatial.models.frontier.sites import Colouring, rescale_components, sweep_sites
+from jaxspatial.models.frontier.trades import Trades, plan_trades, start_apart, trade
 
 _ACCEPTANCE = 0.48  # of the joint moves
 _WORTH, _MOST_THINNING = 0.35, 25  # modest, since a sweep costs in proportion to the data
+_WITH_TRADES = 3  # times both, since a short run may not show the moves between two modes
 
 
 class Data(NamedTuple):
     panel: Panel
     colouring: Colouring | None
     ridges: Any  # (move, coordinate)
+    trades: Trades | None  # if α can stand in for an intercept
 
 
 class Noise(NamedTuple):
@@ -37,7 +42,13 @@ class Noise(NamedTuple):
 def sweep(data: Data, state: State, noise: Noise) -> tuple[State, Any]:
     """The record also says which of the joint moves were accepted."""
     panel = data.panel
-    state, accepted = ride(panel, state, data.ridges, noise.moves)
+    count, directions = len(data.ridges), state.directions
+    state = state._replace(directions=directions[:count])
+    state, accepted = ride(panel, state, data.ridges, noise.moves[:count])
+    if data.trades is not None:
+        rest = state._replace(directions=directions[count:])
+        rest = trade(panel, rest, data.trades, noise.moves[count:])
+        state = rest._replace(directions=jnp.concatenate([state.directions, rest.directions]))
     p = state.parameters
     target, precision = panel.evidence(p, state.effects, state.own.shape[1])
     own, change = sweep_sites(
@@ -59,7 +70,12 @@ class Interwoven(FrontierChain):
     """Runs `sweep`, with a ridge for each parameter that mixes badly given u."""
 
     def __init__(
-        self, panel: Panel, columns: int, inside: np.ndarray, colouring: Colouring | None
+        self,
+        panel: Panel,
+        columns: int,
+        inside: np.ndarray,
+        colouring: Colouring | None,
+        matrix: sparse.csr_array | None,
     ) -> None:
         super().__init__(panel, columns, inside)
         sigma2, sigma2_unit, rate, room = np.eye(4)
@@ -72,13 +88,21 @@ class Interwoven(FrontierChain):
         ridges = self._slow / np.sqrt(len(panel.counts) * columns)
         if panel.spillover is None or panel.spillover.eigen is not None:  # no iterative solve
             self.layout = "split"
-        self.step, self.data = sweep, Data(panel, colouring, ridges)
+        self._floats = panel.has_effects is not None and not panel.has_intercept
+        trades = plan_trades(panel, matrix) if self._floats and columns > 1 else None
+        self._moves = len(slow) + (0 if trades is None else len(trades.ridges))
+        self.step, self.data = sweep, Data(panel, colouring, ridges, trades)
+
+    def start(self, chains: Chains, rng: np.random.Generator) -> None:
+        super().start(chains, rng)
+        if self._floats:
+            chains.state = start_apart(self.panel, chains.state)
 
     def directions(self, own: np.ndarray) -> np.ndarray:
-        return np.ones((len(own), len(self._slow)))
+        return np.ones((len(own), self._moves))
 
     def noise(self, rng: np.random.Generator, shape: Shape) -> Noise:
-        cells, moves = (*shape, len(self.panel.counts), self.columns), (*shape, len(self._slow))
+        cells, moves = (*shape, len(self.panel.counts), self.columns), (*shape, self._moves)
         depths = rng.standard_exponential(cells, np.float32)
         depths += 1e-12
         sites = depths, rng.uniform(0.3, 0.7, (*shape, self.columns))
@@ -104,4 +128,5 @@ class Interwoven(FrontierChain):
             found = find_ridges(draws, self._slow)
             ridges = self.data.ridges / 3 if found is None else found * self._lengths[:, None]
             self.data = self.data._replace(ridges=ridges)
-        settle_thinning(chains, iterations - chains.iteration, _WORTH, _MOST_THINNING)
+        more = 1 if self.data.trades is None else _WITH_TRADES
+        settle_thinning(chains, iterations - chains.iteration, more * _WORTH, more * _MOST_THINNING)

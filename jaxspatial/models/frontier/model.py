@@ -25,7 +25,7 @@ from jaxspatial.inference.numpyro_nuts import NumPyroNuts
 from jaxspatial.inference.nuts import Nuts, Target
 from jaxspatial.inference.sampler import Arrays, Sampler
 from jaxspatial.linalg.spatial_filter import make_filter
-from jaxspatial.models.frontier import density, prepare
+from jaxspatial.models.frontier import density, doubts, prepare
 from jaxspatial.models.frontier.interwoven import Interwoven
 from jaxspatial.models.frontier.panel import Panel
 from jaxspatial.models.frontier.posterior import FrontierPosterior
@@ -130,6 +130,7 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
             self._filter,
             rho == "nonnegative",
             has_effects,
+            time_varying,
             check_probability("prior_efficiency", prior_efficiency),
         )
         if rho == "full" and self._filter is not None:
@@ -146,12 +147,9 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
         check_fits(
             24 * cells * self._snapshots, "The draws of inefficiency", "Lower efficiency_draws."
         )
-        if (skew := prepare.skewness(self._panel, self._columns > 1)) < 0:
-            self._notes.append(
-                f"The residuals are skewed the wrong way for a {kind} frontier ({-skew:.2f}), so "
-                "the data show little inefficiency and scores will lean on the prior. Check kind=."
-            )
-            warn(self._notes[-1])
+        for doubt in doubts.about_data(self._panel, self._columns, kind):
+            self._notes.append(doubt)
+            warn(doubt)
 
     def _restrict(self, restrictions: Any, sd: float) -> None:
         formula, data, kind = (self._arguments[name] for name in ("formula", "data", "kind"))
@@ -237,7 +235,8 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
     def _sampler(self, method: str, warmup: int) -> Sampler:
         common = self._panel, self._columns, self._inside
         if method == "interwoven":
-            return Interwoven(*common, self._colouring)
+            matrix = None if self._filter is None else self._filter.matrix
+            return Interwoven(*common, self._colouring, matrix)
         if method in PAIRINGS:
             return Published(*common, method)
         keep = (*self._labels().dims, "deviance")
@@ -274,12 +273,17 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
         names = {
             dim: self._arguments[dim] and str(self._arguments[dim]) for dim in ("unit", "time")
         }
+        at_bound = doubts.about_rho(self._panel, draws)
+        noise_notes = doubts.about_noise(self._panel, draws)
+        for doubt in at_bound:
+            warn(doubt)
         info = {
             "model": self._title,
             **info,
             "kind": self._arguments["kind"],
             "columns": names,
-            "notes": self._notes,
+            "notes": [*self._notes, *at_bound, *noise_notes],
+            "noise_notes": noise_notes,
         }
         constants = prepare.constants(self._design, self._regressors, self._filter)
         return FrontierPosterior(draws, stats=stats, constants=constants, info=info)

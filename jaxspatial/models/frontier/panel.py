@@ -37,7 +37,7 @@ class Panel(NamedTuple):
     unit_sums: Any  # (unit, k), of `design`
     level: Any  # the δ that adds 1 to every row, or without an intercept comes closest
     frame: Frame  # from δ to β
-    variance_rate: Any  # of the variances' priors
+    variance_rate: Any  # of the priors of σ² and σ²_unit, or one for both
     rate_rate: Any  # of `rate`'s prior
     rho_range: Any
     spillover: Spillover | None
@@ -48,6 +48,21 @@ class Panel(NamedTuple):
     def rho_ceiling(self) -> Any:
         """Just above ρ's range, where I − ρW turns singular."""
         return self.rho_range[1] / SHORT_OF_SINGULAR
+
+    @property
+    def noise_rate(self) -> Any:
+        """The scale of σ²'s prior."""
+        return self.variance_rate.ravel()[0]
+
+    @property
+    def unit_rate(self) -> Any:
+        """The scale of σ²_unit's prior."""
+        return self.variance_rate.ravel()[-1]
+
+    @property
+    def has_intercept(self) -> bool:
+        """Whether the regressors span a constant. Not for compiled code."""
+        return bool(self.level @ self.level > (1 - 1e-9) * self.counts.sum())
 
     def typical(self, p: Parameters) -> jax.Array:
         """The prior mean of u, if W is row-standardised."""
@@ -93,9 +108,10 @@ class Panel(NamedTuple):
 
     def log_prior(self, p: Parameters) -> jax.Array:
         """The prior density of δ, the logs of the variances and of `rate`, and ρ."""
-        variances = [p.sigma2] + [p.sigma2_unit] * (self.has_effects is not None)
+        variances = [(p.sigma2, self.noise_rate)]
+        variances += [(p.sigma2_unit, self.unit_rate)] * (self.has_effects is not None)
         total = jnp.log(p.rate) - self.rate_rate * p.rate
-        total -= sum(PRIOR_SHAPE * jnp.log(v) + self.variance_rate / v for v in variances)
+        total -= sum(PRIOR_SHAPE * jnp.log(v) + rate / v for v, rate in variances)
         allowed = self.allows(p.rho)
         return jnp.where(
             allowed if self.check is None else allowed & self.check(p.delta), total, -jnp.inf

@@ -7,14 +7,23 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxspatial._errors import InputError, check_choice, check_probability
+from jaxspatial._errors import InputError, check_choice, check_probability, warn
 from jaxspatial.inference.convergence import effective_size, highest_density
 from jaxspatial.inference.posterior import Posterior
 from jaxspatial.inference.storage import unpack_links
 from jaxspatial.linalg.multipliers import diagonal_function
 from jaxspatial.linalg.spatial_filter import SpatialFilter
 
-MEASURES = ("absolute", "relative", "direct", "indirect", "own_inefficiency")
+MEASURES = (
+    "absolute",
+    "relative",
+    "direct",
+    "indirect",
+    "own_inefficiency",
+    "overall",
+    "inefficiency",
+)
+_INEFFICIENCIES = ("own_inefficiency", "inefficiency")  # lower is better, and ρ may be negative
 
 
 class FrontierPosterior(Posterior, kind="spatial_frontier"):
@@ -48,11 +57,20 @@ class FrontierPosterior(Posterior, kind="spatial_frontier"):
         if measure == "own_inefficiency":
             yield from (own[k] for k in index)
             return
-        if "rho" in self and (negative := float((self["rho"] < 0).mean())):
+        if (
+            measure not in _INEFFICIENCIES
+            and "rho" in self
+            and (negative := float((self["rho"] < 0).mean()))
+        ):
             raise InputError(
                 f"Efficiency scores need rho >= 0, and {negative:.1%} of the draws are negative. "
                 "Build the model with rho='nonnegative', or use post.restrict({'rho': '+'})."
             )
+        if measure in ("overall", "inefficiency"):
+            for k, r in zip(index, rho, strict=True):
+                u = self._spread(r, own[k])
+                yield np.exp(-u) if measure == "overall" else u
+            return
         split = measure in ("direct", "indirect") and self._filter is not None
         diagonal = diagonal_function(self._filter, rho) if split and self._filter else np.ones_like
         for k, r in zip(index, rho, strict=True):
@@ -96,18 +114,39 @@ class FrontierPosterior(Posterior, kind="spatial_frontier"):
     def _index(self, dim: str) -> pd.Index:
         return self._constants.get_index(dim).rename(self._info["columns"][dim] or dim)
 
+    def _every_measure(self) -> Iterator[tuple[str, np.ndarray]]:
+        """Each measure's draws, (sample, observed cell), with no solve made twice."""
+        seen = self._constants["seen"].to_numpy()
+
+        def cells(measure: str) -> np.ndarray:
+            return self.efficiency_draws(measure).to_numpy()[:, seen]
+
+        yield "absolute", (draws := cells("absolute"))
+        yield "relative", draws / draws.max(axis=1, keepdims=True)
+        yield "direct", (direct := cells("direct"))
+        yield "indirect", draws - direct
+        del direct
+        yield "own_inefficiency", cells("own_inefficiency")
+        draws = cells("inefficiency")
+        yield "overall", np.exp(-draws)
+        yield "inefficiency", draws
+
     def efficiency(self, *, prob: float = 0.95) -> pd.DataFrame:
         """Posterior mean scores for each observed unit and time, with highest-density intervals.
 
-        With S = (I − ρW)⁻¹: `absolute` is S·exp(−ũ) over S·1. `direct` is the part from S's
-        diagonal and `indirect` the rest. `relative` is `absolute` over its largest value in the
-        panel. `own_inefficiency` is ũ. Each has `_lower` and `_upper` columns.
+        `overall` is exp(−u): frontier cost over actual cost, or actual output over frontier
+        output. `inefficiency` is u = Sũ, with S = (I − ρW)⁻¹, and `own_inefficiency` is ũ.
+
+        `absolute` is S·exp(−ũ) over S·1, an average of the unit's and its neighbours' own scores.
+        Spillovers add up in u but not in that average, so it exceeds `overall` when ρ > 0.
+        `direct` is its part from S's diagonal and `indirect` the rest. `relative` is `absolute`
+        over its largest value in the panel. Each measure has `_lower` and `_upper` columns.
         """
         seen = self._constants["seen"].to_numpy()
         index = pd.MultiIndex.from_product([self._index("unit"), self._index("time")])[seen.ravel()]
         columns: dict[str, pd.Series] = {}
-        for measure in MEASURES:
-            table = self._table(self.efficiency_draws(measure).to_numpy()[:, seen], index, prob)
+        for measure, draws in self._every_measure():
+            table = self._table(draws, index, prob)
             columns |= {
                 measure: table["mean"],
                 f"{measure}_lower": table["hdi_lower"],
@@ -116,10 +155,11 @@ class FrontierPosterior(Posterior, kind="spatial_frontier"):
         return pd.DataFrame(columns)
 
     def efficiency_by_time(self, measure: str = "absolute", *, prob: float = 0.95) -> pd.DataFrame:
-        """The average over the units observed in each period."""
-        return self._table(
-            self.efficiency_draws(measure).mean("unit").to_numpy(), self._index("time"), prob
-        )
+        """The average of one of `efficiency`'s measures over the units observed in each period."""
+        averages = self.efficiency_draws(measure).mean("unit").to_numpy()
+        table = self._table(averages, self._index("time"), prob)
+        table.attrs["measure"] = measure
+        return table
 
     def ranks(
         self, measure: str = "absolute", *, time: object = None, prob: float = 0.95
@@ -136,7 +176,7 @@ class FrontierPosterior(Posterior, kind="spatial_frontier"):
             draws = draws.isel(time=[self._index("time").get_loc(time)])
         scores = draws.mean("time").to_numpy()
         scores, units = scores[:, ~np.isnan(scores[0])], units[~np.isnan(scores[0])]
-        sign = 1 if measure == "own_inefficiency" else -1
+        sign = 1 if measure in _INEFFICIENCIES else -1
         ranks, tail = 1 + (sign * scores).argsort(axis=1).argsort(axis=1), (1 - prob) / 2
         table = self._table(scores, units, prob)
         table[["rank", "rank_lower", "rank_upper"]] = np.quantile(
@@ -149,6 +189,8 @@ class FrontierPosterior(Posterior, kind="spatial_frontier"):
 
     def signal_to_noise(self) -> xr.DataArray:
         """The sd of own inefficiency over the sd of the noise, for each draw."""
+        for note in self._info.get("noise_notes", []):
+            warn(note)
         return (1 / (self["rate"] * self["sigma2"] ** 0.5)).rename("signal_to_noise")
 
     def dic(self) -> pd.Series:

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy.linalg import solve_triangular
 
-from jaxspatial._errors import InputError, as_list, check_choice, listing
+from jaxspatial._errors import InputError, as_list, check_choice, listing, warn
 from jaxspatial._sharing import shared
 from jaxspatial.data.align import Layout, storable
 from jaxspatial.data.design import Design
@@ -21,6 +21,8 @@ from jaxspatial.models.frontier.panel import SHORT_OF_SINGULAR, Panel
 from jaxspatial.regularity.constraints import Frame
 
 _PSEUDO_VARIANCE = 0.01  # each variance's one prior observation, as a share of the OLS residuals'
+_MOST_OVER_WITHIN = 10  # how far differences between units may inflate σ²'s prior
+_LEAST_WITHIN = 1e-10  # share of the variance, below which rounding would swamp the noise
 
 
 def on_grid(layout: Layout, rows: np.ndarray) -> np.ndarray:
@@ -49,6 +51,17 @@ def add_unit_means(design: Design, mundlak: bool | Sequence[str]) -> tuple[pd.Da
     return x, [f"The unit means of {listing(skipped)} are collinear, and left out."] * bool(skipped)
 
 
+def _within_variance(layout: Layout, basis: np.ndarray, residuals: np.ndarray) -> float:
+    """The residual variance of least squares with a dummy for each unit, or inf if it has none."""
+    both = pd.DataFrame(np.column_stack([residuals, basis]))
+    within = (both - both.groupby(layout.units).transform("mean")).to_numpy()
+    directions, sizes, _ = np.linalg.svd(within[:, 1:], full_matrices=False)
+    directions = directions[:, sizes > 1e-8]  # the basis is orthonormal
+    left = within[:, 0] - directions @ (directions.T @ within[:, 0])
+    freedom = len(left) - len(layout.ids) - directions.shape[1]
+    return float(left @ left / freedom) if freedom > 0 else np.inf
+
+
 def build_panel(
     design: Design,
     regressors: pd.DataFrame,
@@ -56,6 +69,7 @@ def build_panel(
     spatial: SpatialFilter | None,
     nonnegative: bool,
     has_effects: bool,
+    time_varying: bool,
     prior_efficiency: float,
 ) -> tuple[Panel, float]:
     """The panel without restrictions, and the least-squares residuals' sd."""
@@ -70,6 +84,15 @@ def build_panel(
     sd = residuals.std()
     if has_effects and seen.sum(axis=1).max() < 2:
         raise InputError("Unit effects need units with several periods. Pass effects=None.")
+    noise = sd**2
+    if has_effects or not time_varying:  # then differences between units are not noise
+        noise = min(noise, _MOST_OVER_WITHIN * _within_variance(layout, basis, residuals))
+    if noise < _LEAST_WITHIN * sd**2:
+        noise = _LEAST_WITHIN * sd**2
+        warn(
+            "The regressors explain nearly all of the outcome's changes within units, so sigma2 "
+            "will only reflect its prior. If the rows are repeats, keep one for each unit."
+        )
     low, high = (0.0, 1.0) if spatial is None else solvable_range(spatial)
     spillover = None
     if spatial is not None:
@@ -82,7 +105,7 @@ def build_panel(
         unit_sums=white.sum(axis=1),
         level=white.sum(axis=(0, 1)),
         frame=Frame(inverse @ (basis.T @ y), inverse),
-        variance_rate=np.float64(_PSEUDO_VARIANCE * sd**2 / 2),
+        variance_rate=_PSEUDO_VARIANCE / 2 * np.array([noise, sd**2]),
         rate_rate=np.float64(-np.log(prior_efficiency)),
         rho_range=SHORT_OF_SINGULAR * np.array([0 if nonnegative else low, high]),
         spillover=spillover,
@@ -90,17 +113,6 @@ def build_panel(
         has_effects=() if has_effects else None,
     )
     return panel, float(sd)
-
-
-def skewness(panel: Panel, time_varying: bool) -> float:
-    """Of the least-squares residuals, at the level where inefficiency shows. Positive is right."""
-    means = panel.outcome.sum(axis=1) / panel.counts
-    values = means
-    if time_varying:
-        within = panel.has_effects is not None and panel.counts.max() > 2
-        values = (panel.outcome - within * means[:, None])[panel.seen > 0]
-    values = values - values.mean()
-    return float(np.mean(values**3) / np.mean(values**2) ** 1.5)
 
 
 def constants(

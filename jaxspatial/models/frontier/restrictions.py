@@ -70,31 +70,33 @@ def _slopes(
         ).to_numpy()
 
     # Central differences are exact for a quadratic. Every row must give the same ones.
-    centre, unit = x.mean(axis=0), np.eye(len(names))
+    centre, size = x.mean(axis=0), np.abs(x).max(axis=0)
+    steps = np.where(logged | (size == 0), 1, size)  # a column in levels has its own unit
+    moves = np.diag(steps)
 
     def gradient(point: np.ndarray) -> np.ndarray:
-        return np.array([(terms_at(point + e) - terms_at(point - e)) / 2 for e in unit])
+        return np.array([(terms_at(point + e) - terms_at(point - e)) / 2 for e in moves])
 
-    first = gradient(centre)
-    second = np.array([gradient(centre + e) - first for e in unit])
-    g, offset = second[:, :, 0], x - centre
+    first = gradient(centre)  # by the step, like all derivatives until they are returned
+    second = np.array([gradient(centre + e) - first for e in moves])
+    g, offset, scales = second[:, :, 0], (x - centre) / steps, np.abs(design.to_numpy()).max(axis=0)
     predicted = (
         terms_at(centre) + offset @ first[:, 0] + np.einsum("ri,rj,ijk->rk", offset, offset, g) / 2
     )
-    wrong = ~(np.abs(predicted - design).max() <= 1e-7 * np.abs(design).max())
+    wrong = ~(np.abs(predicted - design).max() <= 1e-7 * scales)
     if k:
-        wrong |= np.abs(first[:k, 0].sum(axis=0)) + np.abs(g[:k].sum(axis=0)).max(axis=0) > 1e-7
+        drift = np.abs(first[:k, 0].sum(axis=0)) + np.abs(g[:k].sum(axis=0)).max(axis=0)
+        wrong |= drift > 1e-7 * scales
     if wrong.any():
         raise InputError(
             f"The terms {listing(design.columns[wrong])} do not belong to a translog in "
             f"{listing(names)}. They must be quadratic in the logs, with prices relative to the "
             "last; list any column that they interact with in others=."
         )
-    slopes = np.pad(
-        np.concatenate([(first[:, 0] - np.tensordot(centre, g, 1))[None], g]),
-        ((0, 0), (0, 0), (1, 0)),
-    )
-    slopes[np.abs(slopes) < 1e-9] = 0
+    slopes = np.concatenate([(first[:, 0] - np.tensordot(centre / steps, g, 1))[None], g])
+    slopes[np.abs(slopes) < 1e-11 * scales] = 0  # rounding
+    slopes /= np.outer(np.r_[1, steps], steps)[..., None]
+    slopes = np.pad(slopes, ((0, 0), (0, 0), (1, 0)))
     if unused := [name for i, name in enumerate(names) if logged[i] and not slopes[:, i].any()]:
         raise InputError(
             f"No term of the formula uses {listing(unused)}, so nothing could be imposed. Take "

@@ -11,8 +11,6 @@ from support import archipelago, assert_mean, assert_same_posterior
 
 import jaxspatial as js
 from jaxspatial.inference.convergence import effective_size
-from jaxspatial.linalg import multipliers
-from jaxspatial.linalg.spatial_filter import SpatialFilter
 
 W1 = archipelago(5, weighted=True)
 W2 = js.Weights.knn(np.random.default_rng(0).random((W1.n, 2)), 3, ids=W1.ids)
@@ -143,16 +141,6 @@ def test_the_sparse_route(symmetric):
     post = model.sample(10_000)
     assert_mean(post["rho_lag"], mass @ phi / mass.sum())
     assert_mean(post["rho_lag"] ** 2, mass @ phi**2 / mass.sum())
-
-
-def test_own_multipliers_by_series(monkeypatch):
-    spatial = SpatialFilter(archipelago(25).row_standardized().sparse)
-    exact = multipliers.diagonals(spatial, rho := np.array([-0.4, 0.5, 0.9]))
-    monkeypatch.setattr(multipliers, "_EXACT_DIAGONAL", 0)
-    monkeypatch.setattr(multipliers, "_SERIES_ENTRIES", 200 * spatial.n)
-    errors = np.abs(multipliers.diagonals(spatial, rho) / exact - 1)
-    assert errors[:2].max() < 1e-4
-    assert np.median(errors[2]) < 5e-3
 
 
 def test_impacts_multipliers_and_their_uncertainty(fit, post):

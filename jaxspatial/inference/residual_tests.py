@@ -1,23 +1,51 @@
 """Statistics of one cross-section's residuals, for models and `jaxspatial.stats` alike."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
-from jaxspatial.linalg.probes import probes
+from jaxspatial._errors import warn
+from jaxspatial.linalg.probes import probe
 from jaxspatial.linalg.spatial_filter import SpatialFilter
+
+_PROBE_ENTRIES = 500_000
+_TOLERANCE = 0.01  # of the LM statistic
+_ALIKE = 1e-10  # the share of the score's variance that must be left once ρ is allowed for
 
 
 def remaining_error(
-    errors: np.ndarray, sigma2: float, spatial: SpatialFilter, rho: float, rho_variance: float
+    errors: np.ndarray, design: np.ndarray, trend: np.ndarray, spatial: SpatialFilter, rho: float
 ) -> float:
-    """The LM statistic for a spatial error after a lag fit. W must have no self-links."""
-    w, lu = spatial.matrix, spatial.lu(rho)
-    both = w + w.T
-    trace = w.multiply(both).sum()
-    overlap = sum(
-        np.sum((both @ z) * (w @ lu.solve(z) - w @ z)) for z in probes(len(errors), 3_000_000)
-    )
-    score = errors @ (w @ errors) / sigma2
-    return score**2 / (trace - (trace + overlap) ** 2 * rho_variance)
+    """Anselin's LM statistic for a spatial error after a lag fit. W must have no self-links.
+
+    With G = W(I − ρW)⁻¹, the score's variance is T − tr((W + W′)G)²/h, where T = tr((W + W′)W) and
+    h is the information on ρ. Those two terms nearly cancel, so it is computed from G − W instead.
+    """
+    w, lu, n, sigma2 = spatial.matrix, spatial.lu(rho), len(errors), np.mean(errors**2)
+    whole, basis = w.multiply(w + w.T).sum(), np.linalg.qr(design)[0]
+    lagged = w @ lu.solve(trend)
+    signal = np.sum((lagged - basis @ (basis.T @ lagged)) ** 2) / sigma2
+
+    def traces(blocks: Iterable[np.ndarray]) -> np.ndarray:
+        totals = np.zeros(3)
+        for z in blocks:
+            ahead, behind = w @ z, w.T @ z
+            rest = rho * (w @ lu.solve(ahead) + w.T @ lu.solve(behind, "T"))  # of G + G′
+            totals += np.sum(z * rest), np.sum((ahead + behind) * rest), np.sum(rest**2)
+        return totals / 2
+
+    def variance(totals: np.ndarray) -> np.ndarray:
+        own, overlap, square = totals
+        extra = signal + square - 2 * own**2 / n
+        left = (whole * extra - overlap**2) / (extra + whole + 2 * overlap)
+        return np.maximum(left, _ALIKE * whole)
+
+    what = "the LM error statistic"
+    found = probe(n, traces, variance, budget=_PROBE_ENTRIES, tolerance=_TOLERANCE, what=what)
+    if variance(found.values) <= _ALIKE * whole:
+        warn("A spatial error cannot be told from the lag with these regressors and weights.")
+        return np.nan
+    return float((errors @ (w @ errors) / sigma2) ** 2 / variance(found.values))
 
 
 def heteroskedasticity(

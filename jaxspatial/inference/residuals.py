@@ -16,8 +16,7 @@ class ResidualView:
         errors: The innovations ε.
         trend: Xβ.
         units: Each row's position in the weights.
-        beta_cov: The covariance of β.
-        lag: For a lag model, its filter, ρ, and the variance of ρ.
+        lag: For a lag model, its filter and ρ.
     """
 
     errors: np.ndarray
@@ -26,9 +25,8 @@ class ResidualView:
     design: np.ndarray
     units: np.ndarray
     matrix: sparse.csr_array | None
-    beta_cov: np.ndarray
     sigma2: float
     sigma2_unit: float
-    lag: tuple[SpatialFilter, float, float] | None
+    lag: tuple[SpatialFilter, float] | None
     has_error_term: bool
     structure: str  # "cross-section", "nested", or "other" for panels and fixed effects

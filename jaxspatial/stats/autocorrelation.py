@@ -7,10 +7,11 @@ import pandas as pd
 from scipy import sparse
 
 from jaxspatial._errors import InputError, check_choice, check_count
-from jaxspatial.stats.common import join_values, normal_test, permutation_p_value
+from jaxspatial.stats.common import join_values, normal_test, permutation_p_value, standard_scores
 from jaxspatial.weights.core import Weights
 
 _BATCH = 2**21  # units × permutations at once
+_ROUNDING = 1e-12  # as a share of the terms of a sum
 
 
 def prepare(weights: Weights, standardize: bool) -> sparse.csr_array:
@@ -19,30 +20,57 @@ def prepare(weights: Weights, standardize: bool) -> sparse.csr_array:
     return (weights.row_standardized() if standardize else weights).sparse
 
 
-def _cross_product_moments(w: sparse.csr_array, x: np.ndarray) -> tuple[float, float]:
-    """The mean and variance of x′Wx over all permutations of x (Mantel)."""
-    n, both = float(len(x)), w + w.T
-    s0, s1, s2 = w.sum(), np.sum(both.data**2) / 2, np.sum(both.sum(axis=1) ** 2)
-    t0 = x.sum() ** 2 - x @ x
-    t1, t2 = 2 * ((x @ x) ** 2 - np.sum(x**4)), np.sum((2 * x * (x.sum() - x)) ** 2)
-    pairs = n * (n - 1)
-    square = s1 * t1 / (2 * pairs) + (s2 - 2 * s1) * (t2 - 2 * t1) / (4 * pairs * (n - 2))
-    square += (s0**2 + s1 - s2) * (t0**2 + t1 - t2) / (pairs * (n - 2) * (n - 3))
-    return s0 * t0 / pairs, square - (s0 * t0 / pairs) ** 2
+def _spread(whole: float, *parts: float) -> float:
+    """What is left of a sum of squares, or zero if that is only rounding."""
+    return left if (left := whole - sum(parts)) > _ROUNDING * whole else 0.0
+
+
+def _cross_product_variance(w: sparse.csr_array, z: np.ndarray, level: float) -> float:
+    """The variance of x′Wx over all permutations of x = `level` + z, for z that sums to zero.
+
+    This is Mantel's, split into uncorrelated parts so that a large level cancels nothing. One comes
+    from the units' totals, and the other from what those leave of the pairs.
+    """
+    n, both, squares = float(len(z)), (w + w.T) / 2, z**2 - np.mean(z**2)
+    totals, pairs = both.sum(axis=1), n * (n - 1)
+    uneven = np.sum((totals - totals.mean()) ** 2)
+    uneven *= uneven > _ROUNDING**2 * np.sum(totals**2)
+    of_totals = 4 * uneven * np.sum((level * z - squares / (n - 2)) ** 2) / (n - 1)
+    links = _spread(np.sum(both.data**2), totals.sum() ** 2 / pairs, 2 * uneven / (n - 2))
+    values = _spread(
+        (z @ z) ** 2, np.sum(z**4), (z @ z) ** 2 / pairs, 2 * np.sum(squares**2) / (n - 2)
+    )
+    return of_totals + 2 * links * values / (n * (n - 3))
 
 
 def _cross_product_test(
-    name: str, w: sparse.csr_array, x: np.ndarray, scale: float, permutations: int, seed: int
+    name: str,
+    w: sparse.csr_array,
+    z: np.ndarray,
+    level: float,
+    scale: float,
+    permutations: int,
+    seed: int,
 ) -> pd.Series:
-    observed, (mean, variance) = x @ (w @ x), _cross_product_moments(w, x)
-    result = normal_test(name, scale * observed, scale * mean, scale**2 * variance)
+    """`scale` times x′Wx, for x = `level` + z."""
+    n, totals = len(z), w.sum(axis=0) + w.sum(axis=1)
+    pull = level * (totals - totals.mean())
+
+    def varying(columns: np.ndarray) -> np.ndarray:
+        return pull @ columns + np.einsum("ik,ik->k", columns, w @ columns)
+
+    observed, usual = varying(z[:, None])[0], -w.sum() * (z @ z) / (n * (n - 1))
+    variance = _cross_product_variance(w, z, level)
+    result = normal_test(name, scale * observed, scale * usual, scale**2 * variance)
+    result[["statistic", "mean"]] += scale * level**2 * w.sum()
     if check_count("permutations", permutations, 0):
-        rng, step = np.random.default_rng(check_count("seed", seed, 0)), max(1, _BATCH // len(x))
+        rng, step = np.random.default_rng(check_count("seed", seed, 0)), max(1, _BATCH // n)
         gaps = []
         for start in range(0, permutations, step):
-            shuffled = rng.permuted(np.tile(x, (min(step, permutations - start), 1)), axis=1).T
-            gaps.append(np.einsum("ik,ik->k", shuffled, w @ shuffled) - observed)
-        gap, tie = np.concatenate(gaps), 1e-12 * abs(observed)
+            shuffled = rng.permuted(np.tile(z, (min(step, permutations - start), 1)), axis=1).T
+            gaps.append(varying(shuffled) - observed)
+        size = np.abs(pull) @ np.abs(z) + abs(w).sum() * np.mean(z**2)
+        gap, tie = np.concatenate(gaps), _ROUNDING * size
         result["p_permutation"] = permutation_p_value(
             np.sum(gap >= -tie), np.sum(gap <= tie), permutations
         )
@@ -59,8 +87,10 @@ def moran(
         permutations: If positive, adds `p_permutation`.
     """
     x, weights = join_values(values, weights)
-    w, z = prepare(weights, standardize), ((x - x.mean()) / x.std()).to_numpy()
-    return _cross_product_test("Moran's I", w, z, len(z) / w.sum() / (z @ z), permutations, seed)
+    w, z = prepare(weights, standardize), standard_scores(x)
+    if abs(w.sum()) <= _ROUNDING * abs(w).sum():
+        raise InputError("The weights sum to zero, so Moran's I is undefined. Use positive ones.")
+    return _cross_product_test("Moran's I", w, z, 0, 1 / w.sum(), permutations, seed)
 
 
 def getis_ord(
@@ -70,9 +100,10 @@ def getis_ord(
     x, weights = join_values(values, weights)
     if x.min() < 0 or np.count_nonzero(x) < 2:
         raise InputError("G needs a variable that is never negative, and positive twice or more.")
-    z = (x / x.mean()).to_numpy()
-    scale = 1 / (z.sum() ** 2 - z @ z)
-    return _cross_product_test("G", prepare(weights, standardize), z, scale, permutations, seed)
+    w, z, level = prepare(weights, standardize), standard_scores(x), x.mean() / x.std(ddof=0)
+    scaled = np.sort(x / x.std(ddof=0))
+    scale = 1 / (2 * scaled[1:] @ np.cumsum(scaled)[:-1])
+    return _cross_product_test("G", w, z, level, scale, permutations, seed)
 
 
 def correlogram(

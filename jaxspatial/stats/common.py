@@ -9,7 +9,10 @@ from scipy.special import chdtrc, ndtr
 from jaxspatial._errors import InputError, listing
 from jaxspatial.data.align import lay_out
 from jaxspatial.data.columns import clean_columns
+from jaxspatial.inference.fit import Fit
 from jaxspatial.weights.core import Weights, as_weights
+
+VARIANCES = ("sigma2", "sigma2_unit", "sigma2_spatial")
 
 
 def join_values(values: Any, weights: Any) -> tuple[pd.Series, Weights]:
@@ -38,6 +41,31 @@ def join_values(values: Any, weights: Any) -> tuple[pd.Series, Weights]:
     if weights.n < 4 or weights.without_self_links().n_links == 0:
         raise InputError("The weights need four or more units, and a link between two of them.")
     return column.astype(float).set_axis(layout.ids), weights
+
+
+def check_fits(*fits: Any) -> None:
+    """Refuse anything but fits of one outcome."""
+    if not all(isinstance(fit, Fit) for fit in fits):
+        raise InputError("Expected the result of a model's fit().")
+    if len({fit.nobs for fit in fits}) > 1:
+        raise InputError("The two fits use different numbers of rows.")
+    if len({fit._likelihood_of[1] for fit in fits}) > 1:
+        raise InputError(
+            "The fits are of different data: their outcomes differ. Fit the same outcome, in the "
+            "same units and on the same rows."
+        )
+
+
+def regression_pair(first: Any, second: Any) -> Any:
+    """Two `SpatialRegression` fits with their rows matched, or None for other fits."""
+    both = hasattr(first, "_paired_with") and hasattr(second, "_paired_with")
+    return first._paired_with(second) if both else None
+
+
+def standard_scores(values: pd.Series) -> np.ndarray:
+    """With a mean of zero and a mean square of one, however far from zero the values lie."""
+    z = (values - values.mean()).to_numpy()
+    return (z - z.mean()) / z.std()
 
 
 def normal_test(name: str, statistic: float, mean: float, variance: float) -> pd.Series:

@@ -1,49 +1,18 @@
-"""Tests that compare fits, or restrict one."""
+"""The Wald test of one fit, and Hausman's test of two."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
 
 from jaxspatial._errors import InputError, listing, warn
 from jaxspatial.data.equations import read_equations
 from jaxspatial.inference.fit import Fit
-from jaxspatial.stats.common import chi_squared_test
+from jaxspatial.stats.common import VARIANCES, check_fits, chi_squared_test, regression_pair
 
-_NOT_COEFFICIENTS = ("sigma2", "sigma2_unit", "sigma2_spatial")
-
-
-def _check_fits(*fits: Any) -> None:
-    if not all(isinstance(fit, Fit) for fit in fits):
-        raise InputError("Expected the result of a model's fit().")
-    if len({fit.nobs for fit in fits}) > 1:
-        raise InputError("The two fits use different numbers of rows.")
-
-
-def likelihood_ratio(restricted: Fit, full: Fit) -> pd.Series:
-    """Test a model against a larger one that contains it.
-
-    If the larger one adds a random effect's variance, which is on its boundary under the null,
-    the p-value comes from the usual equal mixture of two chi-squared distributions.
-    """
-    _check_fits(restricted, full)
-    if restricted.loglik is None or full.loglik is None:
-        raise InputError("Both fits must have a likelihood.")
-    if restricted._likelihood_of != full._likelihood_of:
-        raise InputError(
-            "The likelihoods are of different data: the outcomes differ, or only one model removes "
-            "fixed effects. To compare fixed with random effects, use hausman."
-        )
-    df, statistic = len(full.params) - len(restricted.params), 2 * (full.loglik - restricted.loglik)
-    if df < 1 or statistic < -1e-4:
-        raise InputError("The first model is not nested in the second. Give the smaller one first.")
-    result = chi_squared_test("likelihood ratio", statistic := max(statistic, 0), df)
-    if set(_NOT_COEFFICIENTS) & set(full.params.index) - set(restricted.params.index):
-        fewer = chdtrc(df - 1, statistic) if df > 1 else float(statistic < 1e-8)
-        result["p_value"] = (result["p_value"] + fewer) / 2
-    return result
+_ROUNDING = 1e-13  # of a share of variance, for each unit of the covariance's condition number
+_NEGLIGIBLE = 1e-8  # of the largest share
 
 
 def wald(fit: Fit, hypothesis: str | Sequence[Any] | Mapping[str, float]) -> pd.Series:
@@ -53,7 +22,7 @@ def wald(fit: Fit, hypothesis: str | Sequence[Any] | Mapping[str, float]) -> pd.
         hypothesis: Parameters that are zero; a dict from parameters to values; or a list of
             `({parameter: coefficient, ...}, value)` pairs.
     """
-    _check_fits(fit)
+    check_fits(fit)
     pair = (
         isinstance(hypothesis, tuple)
         and len(hypothesis) == 2
@@ -80,33 +49,79 @@ def wald(fit: Fit, hypothesis: str | Sequence[Any] | Mapping[str, float]) -> pd.
     return chi_squared_test("Wald", gap / scale @ np.linalg.solve(cov, gap / scale), len(rules))
 
 
+def _shares_a_model(consistent: Any, efficient: Fit) -> bool:
+    """Whether these are a fixed-effects regression and another with the same units and weights."""
+    pair = regression_pair(consistent, efficient)
+    if pair is None or not pair.first.structure.is_fixed:
+        return False
+    first, second = pair.first, pair.second
+    if second.is_random and not pair.same_units:
+        warn("The two fits pair the outcome with different units, so the test means little.")
+    ratios = [
+        pair.weights_ratio(one, other)
+        for one, other in ((first.lag, second.lag), (first.error, second.error))
+        if one is not None and other is not None
+    ]
+    if not np.allclose(ratios, 1, rtol=1e-7, atol=0):
+        warn("The two fits use different weights, so their spatial parameters differ anyway.")
+        return False
+    extra = second.regressors.columns.difference(first.regressors.columns)
+    if ratios and first.structure.is_two_way and len(extra) >= first.structure.periods:
+        warn(
+            "Time dummies bias the second fit's spatial parameters, so the test rejects too often. "
+            "Give the first fit the same dummies, with effects='fixed'."
+        )
+    return True
+
+
+def _contrast(consistent: Any, efficient: Fit) -> tuple[pd.Series, pd.DataFrame, float]:
+    """The estimates' gap, the first's covariance at the second's σ², and the ratio of their σ²."""
+    ours, theirs = consistent.params, efficient.params
+    ratio = ours["sigma2"] / theirs["sigma2"] if "sigma2" in ours and "sigma2" in theirs else 1
+    if not _shares_a_model(consistent, efficient):
+        return ours - theirs, consistent.cov / ratio, ratio
+    gap, cov = consistent._scoring_step(theirs)
+    return pd.Series(gap, ours.index), pd.DataFrame(cov, ours.index, ours.index), ratio
+
+
 def hausman(consistent: Fit, efficient: Fit) -> pd.Series:
     """Test that two fits estimate the same coefficients: fixed effects, then random effects.
 
-    Both covariances are put on the first fit's error variance. Directions in which the second is
-    not more precise are left out, with a warning, and the degrees of freedom fall to match.
+    Both covariances are put on the first fit's error variance. For two regressions they are taken
+    at the second's other estimates, and the gap is one scoring step from there. There is a degree
+    of freedom for each direction in which the second fit is more precise, so time dummies add none.
+    Directions in which it is less precise are left out, with a warning.
     """
-    _check_fits(consistent, efficient)
-    if consistent.loglik is not None and consistent._likelihood_of == efficient._likelihood_of:
+    check_fits(consistent, efficient)
+    if consistent.loglik is not None and consistent._likelihood_of >= efficient._likelihood_of:
         raise InputError(
             "The first fit must use fixed effects or 2SLS. Test spatial terms by likelihood_ratio."
         )
     shared = consistent.params.index.intersection(efficient.params.index)
-    names = shared.difference(["Intercept", *_NOT_COEFFICIENTS], sort=False)
+    names = shared.difference(["Intercept", *VARIANCES], sort=False)
     if names.empty:
         raise InputError(f"The fits share no slope: one has {listing(consistent.params.index)}.")
-    ratio = consistent.params["sigma2"] / efficient.params["sigma2"] if "sigma2" in shared else 1
-    scale = consistent.bse[names].to_numpy()
-    cov = (consistent.cov - ratio * efficient.cov).loc[names, names].to_numpy() / np.outer(
-        scale, scale
-    )
-    spread, axes = np.linalg.eigh(cov)
-    keep = spread > 1e-9
+    gap, cov, ratio = _contrast(consistent, efficient)
+    wide, narrow = (matrix.loc[names, names].to_numpy() for matrix in (cov, efficient.cov))
+    scale = np.sqrt(np.diag(wide))
+    values, vectors = np.linalg.eigh(wide / np.outer(scale, scale))
+    if not values[0] > 1e-15 * values[-1]:
+        raise InputError("The first fit's slopes have a singular covariance. Drop a term.")
+    whiten = vectors / np.sqrt(values) / scale[:, None]
+    # In each direction, the share of the first fit's variance that the second saves.
+    shares, axes = np.linalg.eigh(whiten.T @ (wide - narrow) @ whiten)
+    zero = _ROUNDING * values[-1] / values[0] + _NEGLIGIBLE * np.abs(shares).max()
+    keep = shares > zero
     if not keep.any():
         raise InputError(
-            "The second fit is nowhere more precise. Give the fixed-effects fit first."
+            "The second fit is nowhere more precise. Give the fixed-effects fit first, with a "
+            "regressor whose mean differs among units."
         )
-    if not keep.all():
-        warn(f"The efficient fit is more precise in only {keep.sum()} of {len(names)} directions.")
-    gap = (consistent.params - efficient.params)[names].to_numpy() / scale @ axes
-    return chi_squared_test("Hausman", np.sum(gap[keep] ** 2 / spread[keep]), int(keep.sum()))
+    if (worse := int((shares < -zero).sum())) > 0:
+        warn(
+            f"The efficient fit is less precise in {worse} of {len(names)} directions, which are "
+            "left out. It is not efficient for this model, so the test is only a rough guide."
+        )
+    gap = gap[names].to_numpy() @ whiten @ axes
+    statistic = np.sum(gap[keep] ** 2 / shares[keep]) / ratio
+    return chi_squared_test("Hausman", statistic, int(keep.sum()))

@@ -9,9 +9,10 @@ from scipy.special import ndtr
 
 from jaxspatial._errors import check_count, check_probability
 from jaxspatial.stats.autocorrelation import prepare
-from jaxspatial.stats.common import join_values, permutation_p_value
+from jaxspatial.stats.common import join_values, permutation_p_value, standard_scores
 
 _BATCH = 2**21
+_ROUNDING = 1e-12  # as a share of the terms of a sum
 
 
 def _conditional_z(w: sparse.csr_array, z: np.ndarray, includes_self: bool) -> np.ndarray:
@@ -19,8 +20,12 @@ def _conditional_z(w: sparse.csr_array, z: np.ndarray, includes_self: bool) -> n
     n, sums, squares = len(z) - (not includes_self), w.sum(axis=1), w.power(2).sum(axis=1)
     mean = 0 * z if includes_self else -z / n
     variance = (z @ z - (0 if includes_self else z**2)) / n - mean**2
-    spread = variance * (n * squares - sums**2) / (n - 1)
-    return (w @ z - sums * mean) / np.sqrt(np.where(spread > 1e-14 * sums**2, spread, np.nan))
+    if not includes_self:  # an outlier leaves the rest's variance as a small difference
+        outlier = np.abs(z).argmax()
+        variance[outlier] = np.delete(z, outlier).var()
+    uneven = n * squares - sums**2
+    varies = (uneven > _ROUNDING * n * squares) & (variance > _ROUNDING**2)
+    return (w @ z - sums * mean) / np.sqrt(np.where(varies, variance * uneven / (n - 1), np.nan))
 
 
 def _permutation_test(
@@ -30,7 +35,7 @@ def _permutation_test(
     n, counts = len(z), np.diff(w.indptr)
     rng = np.random.default_rng(check_count("seed", seed, 0))
     picks = np.array([rng.choice(n - 1, counts.max(), replace=False) for _ in range(permutations)])
-    observed, result = w @ z, np.full(n, np.nan)
+    observed, sizes, result = w @ z, abs(w) @ (np.abs(z) + np.abs(z).mean()), np.full(n, np.nan)
     for count in np.unique(counts[counts > 0]):
         units, chosen = np.flatnonzero(counts == count), picks[:, :count]
         for some in np.array_split(units, 1 + len(units) * chosen.size // _BATCH):
@@ -38,7 +43,8 @@ def _permutation_test(
             others = np.where(chosen >= some[:, None, None], z[chosen + 1], z[chosen])
             weights = w.data[w.indptr[some, None] + np.arange(count)]
             gap = np.einsum("upk,uk->up", others, weights) - observed[some, None]
-            above, below = np.sum(gap >= -1e-12, axis=1), np.sum(gap <= 1e-12, axis=1)
+            tie = _ROUNDING * sizes[some, None]
+            above, below = np.sum(gap >= -tie, axis=1), np.sum(gap <= tie, axis=1)
             result[some] = permutation_p_value(above, below, permutations)
     return result
 
@@ -63,7 +69,7 @@ def local_moran(
     there is one. No allowance is made for testing many units.
     """
     x, weights = join_values(values, weights)
-    w, z = prepare(weights, standardize), ((x - x.mean()) / x.std(ddof=0)).to_numpy()
+    w, z = prepare(weights, standardize), standard_scores(x)
     lag = w @ z
     table = _table(z * lag, np.sign(z) * _conditional_z(w, z, False), x.index)
     if check_count("permutations", permutations, 0):
@@ -87,15 +93,17 @@ def local_getis_ord(
 ) -> pd.DataFrame:
     """Getis and Ord's G* for each unit, or with `star=False` their G, which leaves the unit out.
 
-    For G*, a unit without a self-link gets one as heavy as its heaviest link. `statistic` is a
-    share, so it is NaN for a variable with negative values; its z and p-values still apply.
+    For G*, a unit without a self-link gets one as heavy as its heaviest link, and an island one as
+    heavy as any link. `statistic` is a share, so it is NaN for a variable with negative values; its
+    z and p-values still apply.
     """
     x, weights = join_values(values, weights)
-    others, z = prepare(weights, False), ((x - x.mean()) / x.std()).to_numpy()
+    others, z = prepare(weights, False), standard_scores(x)
     w, own = others, weights.sparse.diagonal()
     if star:
         heaviest = others.max(axis=1).toarray().ravel()
-        w = others + sparse.diags_array(np.where(own > 0, own, np.where(heaviest > 0, heaviest, 1)))
+        heaviest = np.where(heaviest > 0, heaviest, abs(others).max())
+        w = others + sparse.diags_array(np.where(own > 0, own, heaviest))
     if standardize:
         w = type(weights)(w).row_standardized().sparse
     share = w @ x.to_numpy() / (x.sum() - x * (not star)).replace(0, np.nan).to_numpy()

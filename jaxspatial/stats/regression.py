@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.linalg import solve_triangular
 
 from jaxspatial._errors import InputError
 from jaxspatial.inference.residual_tests import heteroskedasticity, remaining_error
@@ -46,9 +47,10 @@ def moran_residuals(fit: Any) -> pd.Series:
     e, u = average @ (view.outcome - view.trend), (w + w.T) / 2
     # The residuals' covariance is diag(d) − LL′.
     d = (view.sigma2 / counts + view.sigma2_unit) / view.sigma2
-    scale = np.sqrt(np.diag(view.beta_cov))
-    spread, axes = np.linalg.eigh(view.beta_cov / np.outer(scale, scale))
-    low = average @ view.design * scale @ (axes * np.sqrt(spread.clip(0) / view.sigma2))
+    means = average @ view.design
+    kept = (counts * d) ** -0.5  # of each district's mean, in generalised least squares
+    triangle = np.linalg.qr(view.design - ((1 - kept)[:, None] * means)[view.units], mode="r")
+    low = solve_triangular(triangle, means.T, trans="T").T
 
     def trace_of_square(m: sparse.csr_array) -> float:
         ml = m @ low
@@ -75,7 +77,7 @@ def lm_tests(fit: Any) -> pd.DataFrame:
     if w.diagonal().any():
         raise InputError("The LM tests allow no self-links. Fit with weights.without_self_links().")
     if view.lag is not None:
-        tests = {"error": remaining_error(e, view.sigma2, *view.lag)}
+        tests = {"error": remaining_error(e, view.design, view.trend, *view.lag)}
     else:
         trace, error_score = w.multiply(w + w.T).sum(), e @ (w @ e) / view.sigma2
         basis, lagged = np.linalg.qr(view.design)[0], w @ view.trend

@@ -202,8 +202,9 @@ def test_the_quadratic_forms_match_dense_algebra():
         forms.append(m @ (g + g.T) @ m / 2 - np.trace(m @ g) / np.trace(m) * m)
     ours, v = feedback.Feedback(spatial, rho, removed), rng.standard_normal((3, w.n))
     np.testing.assert_allclose(ours.quadratic(v), np.einsum("ti,tij,tj->t", v, forms, v))
-    np.testing.assert_allclose(ours.traces().products, np.einsum("tij,rij->tr", forms, forms))
-    np.testing.assert_allclose(ours.traces().diagonals, np.einsum("tii->ti", forms), atol=1e-12)
+    traces = ours.traces(np.zeros(3))
+    np.testing.assert_allclose(traces.products, np.einsum("tij,rij->tr", forms, forms))
+    np.testing.assert_allclose(traces.diagonals, np.einsum("tii->ti", forms), atol=1e-12)
 
 
 @pytest.mark.parametrize("low, high", [(0.25, 0.55), (-0.9, 0.99)], ids=["series", "solves"])

@@ -51,7 +51,7 @@ def at_means(
         rho, (low, high) = coefficients[:, -1], panel.spatial.bounds
         if not ((low < rho) & (rho < high)).all():
             raise InputError(
-                f"rho_lag lies outside ({low:.4f}, {high:.4f}), so feedback has no finite total. "
+                f"rho_lag lies outside ({low:.4g}, {high:.4g}), so feedback has no finite total. "
                 "Use total=False."
             )
         step = 1e-4 * np.minimum(rho - low, high - rho)

@@ -4,13 +4,13 @@ Wy = GXβ + Gε, so ρ's score holds a quadratic form ε′Cε. Here C = M(S −
 symmetric part, M removes any chosen regressors, and g makes the trace zero.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxspatial.linalg.multipliers import mean_own_lag
-from jaxspatial.linalg.probes import EXACT_LIMIT, probes
+from jaxspatial.linalg.probes import EXACT_LIMIT, STANDARD_ERROR_TOLERANCE, Probed, probe
 from jaxspatial.linalg.spatial_filter import SpatialFilter
 
 _PROBE_ENTRIES = 1_000_000
@@ -69,6 +69,7 @@ class Feedback:
         self._matrix, self._n, self._removed = spatial.matrix, spatial.n, removed
         distinct, self._which = np.unique(rho, return_inverse=True)
         self._count = len(distinct)
+        self.notes: list[str] = []
         if spatial.n <= EXACT_LIMIT:
             self._dense, self._factors = _dense(spatial, distinct), []
             trace = np.trace(self._dense, axis1=1, axis2=2)
@@ -116,33 +117,56 @@ class Feedback:
         z = vectors[:, :, None]
         return np.sum(z * self._centre(self._each_symmetric(z), z), axis=(1, 2))
 
-    def _probes(self) -> Iterator[np.ndarray]:
-        return probes(self._n, max(_PROBE_ENTRIES, _FEWEST_PROBES * self._n))
+    def _probe(
+        self,
+        traces: Callable[[Iterable[np.ndarray]], np.ndarray],
+        information: Callable[[np.ndarray], np.ndarray],
+    ) -> Probed:
+        """Enough probes to settle each period's information on ρ, which is one over a variance."""
+        found = probe(
+            self._n,
+            traces,
+            information,
+            budget=max(_PROBE_ENTRIES, _FEWEST_PROBES * self._n),
+            tolerance=2 * STANDARD_ERROR_TOLERANCE,
+            what="the variance of rho_lag",
+        )
+        self.notes += found.notes
+        return found
 
-    def traces(self) -> Traces:
-        """Exact for a small W, and otherwise estimated from seeded random probes."""
-        periods, used = len(self._which), 0
-        products, diagonals = np.zeros((periods, periods)), np.zeros((periods, self._n))
-        for z in self._probes():
-            if self._factors:
-                images = np.array([self._symmetric(k, z) for k in range(self._count)])
-            else:
-                images = (self._dense + self._dense.swapaxes(1, 2)) / 2
-            images = self._centre(images[self._which], z)
-            flat = images.reshape(periods, -1)
-            products += flat @ flat.T
-            diagonals += np.einsum("tij,ij->ti", images, z)
-            used += z.shape[1]
+    def traces(self, signal: np.ndarray) -> Traces:
+        """Exact for a small W, and else from probes. The information on ρ is `signal` + 2tr(C²)."""
+        periods = len(self._which)
+
+        def sums(blocks: Iterable[np.ndarray]) -> np.ndarray:
+            products, diagonals = np.zeros((periods, periods)), np.zeros((periods, self._n))
+            for z in blocks:
+                if self._factors:
+                    images = np.array([self._symmetric(k, z) for k in range(self._count)])
+                else:
+                    images = (self._dense + self._dense.swapaxes(1, 2)) / 2
+                images = self._centre(images[self._which], z)
+                flat = images.reshape(periods, -1)
+                products += flat @ flat.T
+                diagonals += np.einsum("tij,ij->ti", images, z)
+            return np.hstack([products, diagonals])
+
+        found = self._probe(sums, lambda values: signal + 2 * np.diag(values))
+        products, diagonals = np.hsplit(found.values, [periods])
         on_diagonal = diagonals @ diagonals.T
-        if self._factors:  # take out what the probes' noise adds to a sum of squares
-            on_diagonal -= (products - on_diagonal) / (used - 1)
+        # Take out what the probes' noise adds to a sum of squares.
+        on_diagonal -= (products - on_diagonal) / (found.count - 1)
         return Traces(products, diagonals, on_diagonal)
 
-    def trace_of_square(self) -> np.ndarray:
-        """Each period's tr(G²)."""
-        totals = np.zeros(self._count)
-        for z in self._probes():
-            totals += [
-                np.sum(self._forward(k, z) * self._backward(k, z)) for k in range(self._count)
-            ]
-        return totals[self._which]
+    def plus_trace_of_square(self, rest: np.ndarray) -> np.ndarray:
+        """Each period's tr(G²), added to the rest of its observed information on ρ."""
+
+        def sums(blocks: Iterable[np.ndarray]) -> np.ndarray:
+            totals = np.zeros(self._count)
+            for z in blocks:
+                totals += [
+                    np.sum(self._forward(k, z) * self._backward(k, z)) for k in range(self._count)
+                ]
+            return rest + totals[self._which]
+
+        return self._probe(sums, lambda information: information).values

@@ -10,7 +10,6 @@ from jax import lax
 from jaxspatial._precision import float64
 from jaxspatial.inference.devices import Devices, find_devices
 from jaxspatial.linalg.log_determinant import LogDeterminant
-from jaxspatial.linalg.spatial_filter import REACH
 from jaxspatial.linalg.tables import Table, tabulate
 from jaxspatial.models.distance.panel import Panel
 from jaxspatial.models.distance.scores import Expansion, expand
@@ -19,7 +18,7 @@ _GRID = 192  # intervals over ρ's whole range, to find the highest peak
 _HALVINGS = 44
 _EXACT_PANELS = 96  # enough for ρ to 10⁻⁷, since an exact log-determinant is smooth
 _NODE_SPACING = 0.03
-_MOST_REFINEMENTS = 30
+_OFF_PEAK = 1e-3  # standard errors, beyond which the table is not good enough
 
 
 class FirstStage(NamedTuple):
@@ -31,11 +30,11 @@ class FirstStage(NamedTuple):
 
 
 def _maximise(
-    columns: jax.Array, logdet: Table, bounds: jax.Array
+    columns: jax.Array, logdet: Table, bounds: jax.Array, reach: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
     """Each period's QR factors of [X, Wy, y], best logit of ρ, and log-determinant there."""
     basis, triangle = jnp.linalg.qr(columns)
-    grid, step = jnp.linspace(-REACH, REACH, _GRID + 1), 2 * REACH / _GRID
+    grid, step = jnp.linspace(reach[0], reach[1], _GRID + 1), (reach[1] - reach[0]) / _GRID
 
     def peak(corner: jax.Array) -> tuple[jax.Array, jax.Array]:
         def profile(s: jax.Array) -> jax.Array:
@@ -45,7 +44,7 @@ def _maximise(
 
         def halve(k: jax.Array, s: jax.Array) -> jax.Array:
             slope = jax.jvp(profile, (s,), (1.0,))[1]
-            return jnp.clip(s + jnp.sign(slope) * step * 0.5 ** (k + 1), -REACH, REACH)
+            return jnp.clip(s + jnp.sign(slope) * step * 0.5 ** (k + 1), reach[0], reach[1])
 
         best = lax.fori_loop(0, _HALVINGS, halve, grid[jnp.argmax(jax.vmap(profile)(grid))])
         return best, logdet.at(best)[0]
@@ -55,33 +54,61 @@ def _maximise(
 
 def _table(logdet: LogDeterminant) -> Table:
     if logdet.is_exact:
-        return tabulate(lambda s: logdet(s)[:, None], -REACH, REACH, _EXACT_PANELS)
+        return tabulate(lambda s: logdet(s)[:, None], *logdet.filter.reach, _EXACT_PANELS)
     return logdet.table()
+
+
+def _exact_peak(panel: Panel, corner: np.ndarray, s: float) -> float:
+    """One period's peak near s, from exact log-determinants."""
+    from scipy.optimize import minimize_scalar
+
+    spatial = panel.spatial
+
+    def loss(shift: float) -> float:
+        rho = spatial.rho(np.array([s + shift]))
+        squares = (corner[0, 1] - rho * corner[0, 0]) ** 2 + corner[1, 1] ** 2
+        return (spatial.n / 2 * np.log(squares) - spatial.logdet(rho)).item()
+
+    span = np.clip(np.array(spatial.reach) - s, -0.5, 0.5)
+    found = minimize_scalar(loss, bounds=span, method="bounded", options={"xatol": 1e-9})
+    return s + found.x if found.fun < loss(0) else s
+
+
+def _expand_at(panel: Panel, q: np.ndarray, r: np.ndarray, rho: np.ndarray) -> Expansion:
+    """The expansion around each period's best β and σ for its ρ."""
+    k, filtered = len(panel.terms), r[:, :, -1] - rho[:, None] * r[:, :, -2]
+    beta = np.linalg.solve(r[:, :k, :k], filtered[:, :k, None])[:, :, 0]
+    sigma = np.linalg.norm(filtered[:, k:], axis=1) / np.sqrt(panel.spatial.n)
+    return expand(panel, (q[:, :, :k], r[:, :k, :k]), np.column_stack([beta, rho]), sigma)
 
 
 @float64()
 def fit_periods(panel: Panel) -> tuple[FirstStage, Expansion]:
     """Each period's maximum, and the expansion there.
 
-    A large W's log-determinant is refined around the peaks until they stop moving.
+    A large W's log-determinant is refined around the peaks until they stop moving. Each peak is
+    then checked against the likelihood's exact slope, and found again without a table if it fails.
     """
-    spatial, k = panel.spatial, len(panel.terms)
-    logdet = LogDeterminant(spatial)
-    for _ in range(_MOST_REFINEMENTS):
-        arguments = panel.columns, _table(logdet), np.array(spatial.bounds)
+    spatial, logdet = panel.spatial, LogDeterminant(panel.spatial)
+    while True:  # nodes keep a least distance, so refinement ends
+        arguments = panel.columns, _table(logdet), *np.array([spatial.bounds, spatial.reach])
         maximise, _ = Devices(find_devices(None).members[:1]).compile(_maximise, *arguments)
         q, r, s, logdets = map(np.asarray, maximise(*arguments))
         around = _NODE_SPACING * (np.round(s / _NODE_SPACING)[:, None] + np.arange(-1, 2))
         if not (logdet.refine(s, 0.1) or logdet.add(around.ravel())):
             break
-    rho = spatial.rho(s)
-    filtered = r[:, :, -1] - rho[:, None] * r[:, :, -2]
-    beta = np.linalg.solve(r[:, :k, :k], filtered[:, :k, None])[:, :, 0]
-    sigma2 = np.sum(filtered[:, k:] ** 2, axis=1) / spatial.n
-    factors = q[:, :, :k], r[:, :k, :k]
-    expansion = expand(panel, factors, np.column_stack([beta, rho]), np.sqrt(sigma2))
+    rho, corners = spatial.rho(s), r[:, -2:, -2:]
+    expansion = _expand_at(panel, q, r, rho)
+    pull = corners[:, 0, 0] * (corners[:, 0, 1] - rho * corners[:, 0, 0]) / expansion.sigma**2
+    slope = pull - spatial.n * expansion.feedback.shift
+    off = (np.abs(slope) > _OFF_PEAK * expansion.information**0.5) & ~spatial.near_bound(rho)
+    if off.any():
+        logdets = logdets.copy()
+        rho[off] = [spatial.rho(_exact_peak(panel, corners[t], s[t])) for t in np.flatnonzero(off)]
+        logdets[off], expansion = spatial.logdet(rho[off]), _expand_at(panel, q, r, rho)
+    sigma2 = expansion.sigma**2
     loglik = logdets - spatial.n / 2 * (np.log(2 * np.pi * sigma2) + 1)
     se = np.linalg.norm(np.linalg.inv(expansion.root), axis=2)
     sigma2_se = sigma2 * np.sqrt(2 / spatial.n + (2 * expansion.feedback.shift * se[:, -1]) ** 2)
-    estimates = np.column_stack([beta, rho, sigma2])
+    estimates = np.column_stack([expansion.coefficients, sigma2])
     return FirstStage(estimates, np.column_stack([se, sigma2_se]), loglik), expansion

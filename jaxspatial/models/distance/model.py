@@ -91,6 +91,7 @@ class MinimumDistancePanel:
         notes = [
             *self._notes,
             f"The covariance across periods is {_COVARIANCES[covariance]}.",
+            *dict.fromkeys([*expansion.feedback.notes, *pooled.notes]),
             *self._bound_notes("The periods' own", expansion.coefficients[:, -1]),
         ]
         if restricted.df > 0:
@@ -112,7 +113,7 @@ class MinimumDistancePanel:
         if not outside.any():
             return []
         note = (
-            f"{whose} rho_lag reaches a bound of ({low:.4f}, {high:.4f}) in "
+            f"{whose} rho_lag reaches a bound of ({low:.4g}, {high:.4g}) in "
             f"{listing(self._panel.times[outside])}. Standard errors and tests are unreliable; "
             "look for an omitted trend."
         )

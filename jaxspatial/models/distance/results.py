@@ -100,8 +100,8 @@ class MinimumDistanceFit(Fit):
         errors = panel.errors(first.estimates[:, :-1])
         lm = np.full(len(errors), np.nan)
         if not spatial.matrix.diagonal().any():
-            for t, (rho, sigma2) in enumerate(first.estimates[:, -2:]):
-                lm[t] = remaining_error(errors[t], sigma2, spatial, rho, first.se[t, -2] ** 2)
+            for t, (x, estimates) in enumerate(zip(panel.regressors, first.estimates, strict=True)):
+                lm[t] = remaining_error(errors[t], x, x @ estimates[:-2], spatial, estimates[-2])
         bp, df = np.transpose(
             [heteroskedasticity(e, x, True) for e, x in zip(errors, panel.regressors, strict=True)]
         )

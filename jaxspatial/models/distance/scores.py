@@ -82,10 +82,11 @@ def expand(
     basis, triangle = factors
     removed = basis[:, :, :0] if removed is None else removed
     feedback = Feedback(panel.spatial, coefficients[:, -1], removed)
-    traces = feedback.traces()
     trend = (panel.regressors @ coefficients[:, :-1, None])[:, :, 0]
     inside, signal = _split(basis, feedback.times(trend) / sigma[:, None])
-    information = np.sum(signal**2, axis=1) + 2 * np.diag(traces.products)
+    linear = np.sum(signal**2, axis=1)
+    traces = feedback.traces(linear)
+    information = linear + 2 * np.diag(traces.products)
     root = _root(triangle / sigma[:, None, None], inside, information)
     return Expansion(coefficients, sigma, root, factors, signal, traces, feedback)
 
@@ -133,8 +134,8 @@ def outer_product(panel: Panel, expansion: Expansion) -> tuple[np.ndarray, np.nd
     sigma, own = expansion.sigma[:, None], expansion.feedback.shift
     u = panel.errors(expansion.coefficients) / sigma
     inside, lagged = _split(expansion.basis, panel.lagged / sigma)
-    square = expansion.feedback.trace_of_square()
-    information = np.sum(lagged**2, axis=1) + square - 2 * u.shape[1] * own**2
+    rest = np.sum(lagged**2, axis=1) - 2 * u.shape[1] * own**2
+    information = expansion.feedback.plus_trace_of_square(rest)
     of_rho = (lagged - own[:, None] * u) / np.sqrt(information)[:, None]
     shares = _side_by_side(np.dstack([expansion.basis, of_rho]) * u[:, :, None])
     return _root(expansion.root[:, :-1, :-1], inside, information), shares.T @ shares

@@ -4,16 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
+from scipy.special import chdtrc
 
-from jaxspatial._errors import InputError
+from jaxspatial._errors import InputError, warn
 from jaxspatial.models.distance import scores
 from jaxspatial.models.distance.panel import Panel
 from jaxspatial.models.distance.restrictions import Restriction
 from jaxspatial.models.distance.scores import Expansion, ScoreCovariance
 
-_STEPS = 2  # more add little under a true restriction, and drift under a false one
+_STEPS = 2  # more usually add little under a true restriction, and drift under a false one
+_MOST_STEPS = 25
+_SETTLED = 0.25  # the standard errors by which a last step may move ρ
+_PLAINLY_FALSE = 1e-3  # a specification test's p-value
 _SMALLEST_PIVOT = 1e-6
-_FARTHEST = 6.0  # the logit of ρ's position in its range, for a point of expansion
 
 
 class Pooled(NamedTuple):
@@ -22,6 +25,7 @@ class Pooled(NamedTuple):
     params: np.ndarray
     cov: np.ndarray
     distance: float
+    notes: tuple[str, ...] = ()
 
 
 class _Projection:
@@ -39,7 +43,7 @@ class _Projection:
         coordinates = self._basis.T @ target  # these have unit covariance
         self._loadings = span @ np.linalg.inv(triangle)
         self.params = offset + self._loadings @ coordinates
-        self._distance = float(np.sum((target - self._basis @ coordinates) ** 2))
+        self.distance = float(np.sum((target - self._basis @ coordinates) ** 2))
 
     def absorbed(self, covariance: ScoreCovariance, periods: int) -> np.ndarray:
         """The degrees of freedom that the fit takes from each pair of periods' residuals."""
@@ -64,7 +68,7 @@ class _Projection:
         loadings = self._loadings
         if noise is not None:
             loadings = loadings @ np.linalg.inv(np.eye(len(noise)) - noise)
-        return Pooled(self.params, loadings @ loadings.T, self._distance)
+        return Pooled(self.params, loadings @ loadings.T, self.distance)
 
 
 def _cholesky(matrix: np.ndarray) -> np.ndarray:
@@ -114,12 +118,20 @@ def _own_directions(panel: Panel, restriction: Restriction) -> np.ndarray:
     return bases
 
 
+def _within_bounds(rho: np.ndarray, own: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:
+    """Where to expand. A ρ out of range goes halfway from the periods' `own` to that bound."""
+    low, high = bounds
+    below, above = (low + own.min()) / 2, (high + own.max()) / 2
+    return np.where(rho <= low * (1 - 1e-9), below, np.where(rho >= high * (1 - 1e-9), above, rho))
+
+
 def pool(panel: Panel, expansion: Expansion, restriction: Restriction, covariance: str) -> Pooled:
     """Impose the restriction on the first stage, whose estimates `expansion` is around.
 
     Averaging over periods shrinks the variance but not the first stage's bias, and GLS weights
     taken at each period's own estimates are correlated with their errors. So the default repeats
-    the step with the periods' estimates linearised around the restricted ones.
+    the step with the periods' estimates linearised around the restricted ones: twice, and then
+    until ρ settles, unless the restriction is plainly false or takes ρ out of its range.
     """
     estimates = expansion.coefficients
     if covariance == "outer_product":
@@ -131,10 +143,12 @@ def pool(panel: Panel, expansion: Expansion, restriction: Restriction, covarianc
     if covariance == "uncorrected":
         return step.result()
     spatial, removed = panel.spatial, _own_directions(panel, restriction)
-    periods, size = estimates.shape
-    for _ in range(_STEPS):
+    (periods, size), rho = estimates.shape, restriction.places[:, -1]
+    first_distance, notes = step.distance, []
+    for count in range(1, _MOST_STEPS + 1):
         point = step.params[restriction.places]
-        point[:, -1] = point[:, -1].clip(*spatial.rho(np.array([-_FARTHEST, _FARTHEST])))
+        was_at_bound = spatial.near_bound(point[:, -1]).any()
+        point[:, -1] = _within_bounds(point[:, -1], estimates[:, -1], spatial.bounds)
         errors, moments = _residual_moments(panel, point)
         scales = np.outer(expansion.sigma, expansion.sigma)
         moments += scales * step.absorbed(spread, periods) / spatial.n
@@ -144,7 +158,20 @@ def pool(panel: Panel, expansion: Expansion, restriction: Restriction, covarianc
         spread = scores.closed_form(expansion, errors, moments)
         linear = scores.linear_estimates(panel, expansion)
         step = _Projection(restriction, linear, expansion.root, spread.matrix)
-    return step.result(step.weighting_noise(spread, spatial.n - size))
+        se = np.sqrt(np.diag(step.result().cov))[rho]
+        moving = (se > 0) & (np.abs(step.params[rho] - point[:, -1]) > _SETTLED * se)
+        rejected = chdtrc(restriction.df, min(first_distance, step.distance)) < _PLAINLY_FALSE
+        at_bound = was_at_bound and spatial.near_bound(step.params[rho]).any()
+        if count >= _STEPS and (not moving.any() or rejected or at_bound):
+            break
+    else:
+        notes.append(
+            f"The small-sample corrections did not settle in {_MOST_STEPS} steps, so rho_lag is "
+            "less certain than its standard error says. Compare with covariance='uncorrected'."
+        )
+        warn(notes[-1])
+    pooled = step.result(step.weighting_noise(spread, spatial.n - size))
+    return pooled._replace(notes=(*notes, *expansion.feedback.notes))
 
 
 def _unrestricted(expansion: Expansion, matrix: np.ndarray) -> Pooled:

@@ -13,7 +13,7 @@ from jaxspatial.inference.fit import Fit, estimates_table
 from jaxspatial.inference.posterior import Posterior
 from jaxspatial.inference.residuals import ResidualView
 from jaxspatial.inference.summaries import describe
-from jaxspatial.models.regression import effects
+from jaxspatial.models.regression import contrast, effects, nesting
 from jaxspatial.models.regression.problem import Problem
 
 
@@ -67,8 +67,19 @@ class SpatialFit(Fit):
         estimate, se = effects.effect_moments(problem, means[:, 0], *variances)
         return pd.DataFrame({"estimate": estimate, "se": se}, problem.ids)
 
+    def _paired_with(self, other: "SpatialFit") -> nesting.Pair:
+        return nesting.Pair(self._problem, other._problem)
+
+    def _with_effects_as_terms(self, removed: str | None) -> tuple[float, int]:
+        assert self._loglik is not None
+        sigma2 = self._scalars["sigma2"]
+        return nesting.with_effects_as_terms(self._problem, self._loglik, sigma2, removed)
+
+    def _scoring_step(self, start: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+        return contrast.scoring_step(self._problem, start)
+
     def _residual_view(self) -> ResidualView:
-        problem, k = self._problem, len(self._beta)
+        problem = self._problem
         structure, x = problem.structure, problem.regressors.to_numpy()
         design, spatial = x, problem.spatial or problem.error
         if problem.error is not None:
@@ -82,10 +93,9 @@ class SpatialFit(Fit):
             design=design,
             units=structure.units,
             matrix=spatial and spatial.matrix,
-            beta_cov=self._cov[:k, :k],
             sigma2=self._scalars["sigma2"],
             sigma2_unit=self._scalars.get("sigma2_unit", 0.0),
-            lag=None if lag is None else (lag, self._scalars["rho_lag"], self._cov[k, k]),
+            lag=None if lag is None else (lag, self._scalars["rho_lag"]),
             has_error_term=problem.error is not None,
             structure="other" if structure.is_fixed or structure.copies > 1 else kind,
         )

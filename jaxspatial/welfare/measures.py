@@ -12,11 +12,13 @@ from jaxspatial.welfare.batches import solve
 from jaxspatial.welfare.choice import REASONS, budget
 from jaxspatial.welfare.demand import Demand
 from jaxspatial.welfare.fields import Field, align, as_field, as_grid
+from jaxspatial.welfare.preferences import LogLinear
 from jaxspatial.welfare.results import Incidence
 from jaxspatial.welfare.tariff import BlockTariff
 
 _MEASURES = ("equivalent_variation", "compensating_variation", "consumer_surplus")
 _SUSPECT_RATIO = 10  # between a tariff or an income and the data that demand was fitted to
+_SATIABLE = -0.85  # the least price elasticity at which a price of 10⁻¹⁰⁰ is as good as free
 
 
 def _check_units(demand: Demand, before: BlockTariff, income: Field) -> None:
@@ -48,6 +50,14 @@ def _inputs(demand: Demand, before: BlockTariff, after: BlockTariff, income: Any
     return [*demand._coefficients, money, *before._fields("before."), *after._fields("after.")]
 
 
+def _ends_free(tariff: list[np.ndarray]) -> np.ndarray:
+    """Whether a free block has no end, because the thresholds after it are infinite."""
+    count, free = len(tariff) // 2, tariff[1] == 0
+    for price, threshold in zip(tariff[2 : count + 1], tariff[count + 1 :], strict=True):
+        free = np.where(np.isinf(threshold), free, price == 0)
+    return free
+
+
 def _compute(
     measure: str, demand: Demand, before: BlockTariff, after: BlockTariff, income: Any
 ) -> tuple[Field, np.ndarray, np.ndarray]:
@@ -64,6 +74,11 @@ def _compute(
                 f"{frame.where(bad)}. Give both in the same money and period."
             )
         budgets.append(budget(form, money, tariff))
+        if form is LogLinear and (bad := _ends_free(tariff) & (on_price < _SATIABLE)).any():
+            raise InputError(
+                f"The last block that {name} reaches is free{frame.where(bad)}, and this demand "
+                "gains without limit from it, or nearly so. Give that block a price or an end."
+            )
     if measure == "consumer_surplus":
         # The area under a demand curve is the exact measure for one with no income effect.
         level = form.plain(form.scaled(level) + on_income * form.scaled(money))

@@ -120,7 +120,7 @@ class LogLinear(Preferences):
 
     @staticmethod
     def scaled(values: Array) -> Array:
-        return log(namespace(values).maximum(values, _TINY))
+        return log(namespace(values).where(values <= 0, _TINY, values))
 
     @staticmethod
     def plain(values: Array) -> Array:

@@ -5,6 +5,8 @@ from functools import cache
 import geopandas
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 import shapely
 from scipy import sparse
@@ -33,6 +35,8 @@ PANEL = make_panel()
 
 
 def first_year(data):
+    if not isinstance(data, pd.DataFrame):
+        return data.filter(np.asarray(PANEL["year"] == 8))
     return data[data["year"].astype(str).str.strip() == "8"]
 
 
@@ -98,6 +102,8 @@ HARMLESS = {
     "nullable": PANEL.astype({"flag": bool}).convert_dtypes(),
     "Arrow": PANEL.astype({"flag": bool}).convert_dtypes(dtype_backend="pyarrow"),
     "float32": PANEL.astype(dict.fromkeys(["a", "x", "z"], "float32")),
+    "polars": pl.from_pandas(PANEL).cast({"id": pl.Categorical, "flag": pl.Boolean}),
+    "an Arrow table": pa.table(dict(PANEL.items())),
     "GeoDataFrame": geopandas.GeoDataFrame(PANEL, geometry=shapely.points(PANEL[["a", "x"]])),
 }
 
@@ -220,6 +226,8 @@ def test_a_cost_system(form):
         COSTS[::-1].convert_dtypes(dtype_backend="pyarrow"),
         COSTS.convert_dtypes().astype({"p1": "float32"}).set_axis([0, 1] * 30),
         rescaled,
+        pl.from_pandas(COSTS).lazy(),
+        pa.table(COSTS),
     ):
         np.testing.assert_allclose(costs(data, form=form), expected, rtol=1e-4)
     renamed = COSTS.rename(columns={"p1": "prix réel"})

@@ -1,7 +1,7 @@
 """Joining a table's rows to the units of the weights, and to periods."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,8 @@ import pandas as pd
 
 from jaxspatial._errors import InputError, listing
 from jaxspatial.data.columns import get_column
+from jaxspatial.data.join import Keys, check_join, warn_and_note
+from jaxspatial.data.timeline import Timeline, panel_timeline, row_timeline
 from jaxspatial.weights.core import Weights
 from jaxspatial.weights.ids import as_labels, from_text, locate, unify
 
@@ -20,51 +22,6 @@ def row_labels(data: pd.DataFrame, unit: Hashable | None) -> pd.Index:
     return as_labels(get_column(data, unit), f"Column {unit!r}")
 
 
-def _by_position(labels: pd.Index, weights: Weights, unit: Hashable | None) -> np.ndarray:
-    if len(labels) != weights.n:
-        raise InputError(
-            f"The weights have no ids, so they go by position, but they have {weights.n:,} units "
-            f"and data has {len(labels):,} rows. Give them ids with weights.with_ids(...)."
-        )
-    positions = weights.ids
-    if not labels.equals(positions) and labels.sort_values().equals(positions):
-        source = "the index" if unit is None else f"column {unit!r}"
-        raise InputError(
-            f"The weights have no ids, and {source} holds 0..{weights.n - 1} out of order, so "
-            "either it or the row order could be meant. Say which unit each row of the matrix "
-            "is, with Weights.from_sparse(matrix, ids=...) or weights.with_ids(...)."
-        )
-    return np.arange(weights.n)
-
-
-def join(labels: pd.Index, weights: Weights, unit: Hashable | None) -> np.ndarray:
-    """Each row's position in the weights. Every row must have a unit, and every unit a row."""
-    if not weights.has_ids:
-        return _by_position(labels, weights, unit)
-    ids = weights.ids
-    positions = locate(labels, ids)
-    strangers = labels[positions < 0].unique()
-    rowless = ids[~np.isin(np.arange(weights.n), positions)]
-    if len(strangers) == len(rowless) == 0:
-        return positions
-    problems = []
-    if len(strangers):
-        problems.append(f"Not in the weights: {listing(strangers)}.")
-    if len(rowless):
-        problems.append(f"In the weights but without a row: {listing(rowless)}.")
-    source = "the index of data" if unit is None else f"column {unit!r}"
-    if len(strangers) == 0:
-        kept = "data.index" if unit is None else f"data[{unit!r}].unique()"
-        advice = f"To fit only the units in data, pass weights.subset({kept})."
-    elif unit is None:
-        advice = "Pass unit= with the name of the column that holds the ids."
-    else:
-        advice = "Check that this is the column the weights were keyed on."
-    if unit is None and len(strangers) == 0:
-        advice = f"Pass unit= if a column holds the ids. {advice}"
-    raise InputError(f"The ids in {source} do not match the weights. {' '.join(problems)} {advice}")
-
-
 @dataclass(frozen=True)
 class Layout:
     """A table's rows, sorted by unit in the order of the weights, and then by period."""
@@ -73,10 +30,11 @@ class Layout:
     units: np.ndarray  # each row's position in `ids`
     ids: pd.Index
     weights: Weights | None
-    table_rows: int
+    keys: Keys
     periods: np.ndarray | None = None  # each row's position in `times`
     times: pd.Index | None = None
     members: pd.Index | None = None  # the table's labels, if rows are nested in units
+    time: Hashable | None = None  # the column of periods
 
     @cached_property
     def index(self) -> pd.Index:
@@ -98,16 +56,18 @@ class Layout:
             present, periods = np.unique(self.periods[mask], return_inverse=True)
             times = self.times[present]
         members = None if self.members is None else self.members[mask]
-        return Layout(
-            self.rows[mask],
-            units,
-            self.ids[kept],
-            weights,
-            self.table_rows,
-            periods,
-            times,
-            members,
-        )
+        rows, ids = self.rows[mask], self.ids[kept]
+        changes = {"weights": weights, "periods": periods, "times": times, "members": members}
+        return replace(self, rows=rows, units=units, ids=ids, **changes)
+
+    def timeline(self, data: pd.DataFrame) -> Timeline:
+        """What lags follow, for the rows in the table's order. No row may have been left out."""
+        back = np.argsort(self.rows)
+        if self.periods is None or self.times is None:
+            return row_timeline(self.units[back] if self.keys.several else None, len(back))
+        kind = get_column(data, self.time).dtype
+        declared = kind.categories if getattr(kind, "ordered", False) else None
+        return panel_timeline(self.units[back], self.periods[back], self.times, declared)
 
     @property
     def is_balanced(self) -> bool:
@@ -124,18 +84,14 @@ class Layout:
             f"{listing(absent, 12)}. Fill them in, or keep only complete units or periods."
         )
 
-    def conform(self, other: Weights, what: str) -> Weights:
-        """More weights for the same units, in the same order."""
-        if not other.has_ids:
-            if len(self.rows) > len(self.ids):
-                raise InputError(f"{what} needs ids, since a unit has several rows.")
-            if other.n != self.table_rows:
-                raise InputError(
-                    f"{what} has {other.n:,} units, and data {self.table_rows:,} rows."
-                )
-            return other.subset(self.rows)  # by position in the table
-        positions = locate(self.ids, other.ids)
-        if (positions < 0).any():
+    def conform(self, other: Weights, what: str, notes: list[str] | None = None) -> Weights:
+        """More weights for the same units, in the same order. They may have other units too."""
+        keys = self.keys
+        numbered = other._positional and other.n == keys.labels.nunique()
+        if numbered or not other.has_ids or keys.join == "position":
+            found = keys.match(other, [] if notes is None else notes, what)
+            positions = found[self.rows[np.unique(self.units, return_index=True)[1]]]
+        elif ((positions := locate(self.ids, other.ids)) < 0).any():
             raise InputError(f"{what} lacks the ids {listing(self.ids[positions < 0])}.")
         return other.subset(other.ids[positions])
 
@@ -144,6 +100,17 @@ def storable(labels: pd.Index) -> np.ndarray:
     """Labels as netCDF can hold them. It has neither periods nor time zones, so those are text."""
     plain = isinstance(labels.dtype, np.dtype) and labels.dtype != object
     return labels.to_numpy() if plain else labels.astype(str).to_numpy(dtype=object)
+
+
+def _periods_from_text(text: pd.Index) -> pd.Index:
+    """Numbers, where their spellings would make one period two or put periods out of order."""
+    codes, distinct = text.factorize(sort=True)
+    numbers = pd.to_numeric(distinct, errors="coerce")
+    if numbers.hasnans or (numbers.is_unique and numbers.is_monotonic_increasing):
+        return from_text(distinct.tolist())[codes]
+    if not np.any(numbers % 1):
+        return numbers.astype(np.int64)[codes]
+    return (numbers if numbers.is_unique else distinct)[codes]  # "2001.1" is not "2001.10"
 
 
 def _periods(data: pd.DataFrame, time: Hashable) -> tuple[np.ndarray, pd.Index]:
@@ -163,9 +130,22 @@ def _periods(data: pd.DataFrame, time: Hashable) -> tuple[np.ndarray, pd.Index]:
         else as_labels(column, f"Column {time!r}")
     )
     if values.inferred_type == "string":
-        values = from_text([text.strip() for text in values])
+        values = _periods_from_text(values.str.strip())
     codes, times = values.factorize(sort=True)
     return codes, times.rename(time)
+
+
+def doubt_case(labels: pd.Index, source: str) -> list[str]:
+    """A warning, if some ids differ only in their capitals."""
+    if labels.inferred_type != "string":
+        return []
+    distinct = labels.unique()
+    alike = distinct[distinct.str.casefold().duplicated(keep=False)]
+    message = (
+        f"{source} has the ids {listing(alike)}, which differ only in case and were taken as "
+        "different units. Spell each unit's id one way."
+    )
+    return [message] * bool(len(alike))
 
 
 def _refuse_repeats(keys: np.ndarray, labels: pd.Index, problem: str, advice: str) -> None:
@@ -181,38 +161,39 @@ def lay_out(
     time: Hashable | None,
     nested: bool,
     advice: str,
+    join: str | None,
+    notes: list[str],
 ) -> Layout:
     """Sort a table's rows by unit and period, refusing repeats that the model cannot take."""
+    check_join(join)
     labels, several = row_labels(data, unit), nested or time is not None
     if several and unit is None:
         raise InputError("A unit has several rows here, so pass unit= with the column of ids.")
-    if unit is None and not labels.is_unique and not (weights and weights.has_ids):
+    by_id = weights is not None and weights.has_ids and join != "position"
+    if unit is None and not labels.is_unique and not by_id:
         labels = pd.RangeIndex(len(data))
     source = "The index of data" if unit is None else f"Column {unit!r}"
     repeats = f"{source} has duplicate ids", f"This takes one row for each unit: {advice}."
-    if several and weights is None:
+    if several and (weights is None or join == "position"):
         labels = unify(labels)
+        warn_and_note(notes, *doubt_case(labels, source))
+    keys = Keys(labels, unit, data.index, several, join)
     units = labels.factorize(sort=several)[0]
     if not several:
         _refuse_repeats(units, labels, *repeats)
-    elif weights is not None and not weights.has_ids:
-        if not labels.unique().sort_values().equals(weights.ids):
-            raise InputError(
-                "The weights have no ids, and a unit has several rows, so position cannot join "
-                "them. Give them ids with Weights.from_sparse(matrix, ids=...)."
-            )
-        weights = weights.with_ids(weights.ids)
     if weights is not None:
-        units = join(labels, weights, unit)
+        units = keys.match(weights, notes)
         if not several:
             _refuse_repeats(units, labels, *repeats)
     ids = labels[np.unique(units, return_index=True)[1]]
+    if several and weights is not None and not weights.has_ids:
+        weights = weights.with_ids(weights.ids)
     if time is None:
         rows = np.argsort(units, kind="stable")
         members = as_labels(data.index, "The index of data")[rows] if nested else None
-        return Layout(rows, units[rows], ids, weights, len(data), members=members)
+        return Layout(rows, units[rows], ids, weights, keys, members=members)
     periods, times = _periods(data, time)
-    keys, pairs = units * len(times) + periods, pd.MultiIndex.from_arrays([labels, times[periods]])
-    _refuse_repeats(keys, pairs, "These (unit, time) pairs are repeated", "Keep one row for each.")
-    rows = np.argsort(keys)
-    return Layout(rows, units[rows], ids, weights, len(data), periods[rows], times)
+    cells, pairs = units * len(times) + periods, pd.MultiIndex.from_arrays([labels, times[periods]])
+    _refuse_repeats(cells, pairs, "These (unit, time) pairs are repeated", "Keep one row for each.")
+    rows = np.argsort(cells)
+    return Layout(rows, units[rows], ids, weights, keys, periods[rows], times, time=time)

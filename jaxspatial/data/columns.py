@@ -8,14 +8,22 @@ import pandas as pd
 from pandas.api import types
 
 from jaxspatial._errors import InputError, closest, listing
+from jaxspatial._tables import as_pandas
+from jaxspatial.data.text import refuse_numbers
 
 
-def check_table(data: Any) -> None:
-    """Refuse anything but a DataFrame with rows."""
-    if not isinstance(data, pd.DataFrame):
-        raise InputError(f"data must be a pandas DataFrame, not a {type(data).__name__}.")
-    if len(data) == 0:
+def check_table(data: Any) -> pd.DataFrame:
+    """A pandas, polars or Arrow table with rows, as a DataFrame."""
+    table = as_pandas(data)
+    if not isinstance(table, pd.DataFrame):
+        kind = f"{type(data).__module__.partition('.')[0]}.{type(data).__name__}"
+        raise InputError(
+            "data must be a pandas DataFrame, or a polars or Arrow table, not a "
+            f"{kind.removeprefix('builtins.')}. Convert it, as with pd.DataFrame(data)."
+        )
+    if len(table) == 0:
         raise InputError("data has no rows.")
+    return table
 
 
 def get_column(data: pd.DataFrame, name: Hashable) -> pd.Series:
@@ -39,23 +47,10 @@ def _is_number(column: pd.Series) -> bool:
     return types.infer_dtype(column, skipna=True) in kinds
 
 
-def _refuse_numbers_as_text(column: pd.Series, name: str, labels: pd.Index) -> None:
-    text = column.astype(str).str.strip()
-    numeric = text.str.fullmatch(r"[+\-−$€£]{0,2}\s?[0-9.,'\s]*[0-9]([eE][+-]?[0-9]+)?\s?[%€]?")
-    numeric = numeric.to_numpy(dtype=bool)
-    if numeric.mean() <= 0.5:
-        return
-    odd = ""
-    if not numeric.all():
-        odd = f" (and {listing(text[~numeric].unique())} for ids {listing(labels[~numeric])})"
-    raise InputError(
-        f"Column {name!r} holds numbers stored as text, such as {text[numeric].iloc[0]!r}{odd}. "
-        f"Convert it with pd.to_numeric, or write C({name}) if its values are categories."
-    )
-
-
 def _plain(column: pd.Series, name: str, as_categories: bool, labels: pd.Index) -> Any:
     """A complete column as NumPy numbers or a pandas Categorical."""
+    if isinstance(column.dtype, pd.ArrowDtype) and str(column.dtype).startswith("dictionary"):
+        column = column.astype(object).astype("category")
     if isinstance(column.dtype, pd.CategoricalDtype):
         values = column.cat.remove_unused_categories().array
     elif _is_number(column):
@@ -65,14 +60,15 @@ def _plain(column: pd.Series, name: str, as_categories: bool, labels: pd.Index) 
         # Whole numbers would overflow in I(x**3), so they stay whole only as category labels.
         return column.to_numpy(dtype=np.int64 if as_categories and kind == "integer" else float)
     else:
+        text = column.astype(str).str.strip()
         if not as_categories:
             if types.infer_dtype(column) not in ("string", "mixed", "mixed-integer"):
                 raise InputError(
                     f"Column {name!r} has type {column.dtype}. Convert it to numbers, or write "
                     f"C({name}) if its values are categories."
                 )
-            _refuse_numbers_as_text(column, name, labels)
-        values = pd.Categorical(column.astype(str).str.strip().to_numpy(dtype=object))
+            refuse_numbers(text, name, labels)
+        values = pd.Categorical(text.to_numpy(dtype=object))
     if len(values.categories) < 2:
         raise InputError(f"Column {name!r} has only one category. Remove it from the formula.")
     return values
@@ -80,7 +76,19 @@ def _plain(column: pd.Series, name: str, as_categories: bool, labels: pd.Index) 
 
 def incomplete_rows(data: pd.DataFrame, names: Mapping[str, bool]) -> np.ndarray:
     """Which rows lack a value in any of these columns."""
-    return np.any([get_column(data, name).isna().to_numpy() for name in names], axis=0)
+    gaps = [get_column(data, name).isna().to_numpy() for name in names]
+    return np.any([np.zeros(len(data), dtype=bool), *gaps], axis=0)
+
+
+def read_with_gaps(data: pd.DataFrame, names: Mapping[str, bool], labels: pd.Index) -> pd.DataFrame:
+    """The named columns as `clean_columns` gives them, but with their missing values."""
+    frame = pd.DataFrame(index=pd.RangeIndex(len(data)))
+    for name, as_categories in names.items():
+        column = get_column(data, name)
+        rows = np.flatnonzero(column.notna())
+        values = pd.Series(_plain(column.iloc[rows], name, as_categories, labels[rows]), rows)
+        frame[name] = values.astype(float) if values.dtype == bool and column.hasnans else values
+    return frame
 
 
 def clean_columns(data: pd.DataFrame, names: Mapping[str, bool], labels: pd.Index) -> pd.DataFrame:
@@ -96,7 +104,8 @@ def clean_columns(data: pd.DataFrame, names: Mapping[str, bool], labels: pd.Inde
             f"Values are missing in {'; '.join(gaps)}. Fill them in, or pass missing='drop' to "
             "leave those rows out."
         )
-    frame = pd.DataFrame({n: _plain(c, n, names[n], labels) for n, c in columns.items()})
+    plain = {name: _plain(column, name, names[name], labels) for name, column in columns.items()}
+    frame = pd.DataFrame(plain, pd.RangeIndex(len(data)))
     check_finite(frame.select_dtypes(float), labels, "Column", "Correct or remove those rows.")
     return frame
 

@@ -39,7 +39,7 @@ def build_cost_data(
     missing: str,
 ) -> CostData:
     """Check a table of prices with either quantities, or shares and perhaps total cost."""
-    check_table(data)
+    data = check_table(data)
     check_choice("missing", missing, ("raise", "drop"))
     prices = _names("prices", prices)
     if (quantities is None) == (shares is None) or (quantities is not None and cost is not None):
@@ -59,11 +59,11 @@ def build_cost_data(
         notes.append(
             f"Dropped {gaps.sum():,} rows with missing values: {listing(data.index[gaps])}."
         )
-        check_table(data := data[~gaps])
+        data = check_table(data[~gaps])
     frame = clean_columns(data, used, data.index).set_axis(data.index)
     for name in names:
         if frame[name].dtype != float:
-            raise InputError(f"Column {name!r} must hold numbers.")
+            raise InputError(f"Column {name!r} must hold numbers. Convert it with pd.to_numeric.")
         strict = name not in inputs
         bad = (frame[name] <= 0 if strict else frame[name] < 0) & (name not in trend)
         if bad.any():

@@ -9,10 +9,14 @@ import pandas as pd
 
 from jaxspatial._errors import InputError, check_choice, listing
 from jaxspatial.data.align import Layout, lay_out
-from jaxspatial.data.columns import check_finite, check_table, clean_columns, incomplete_rows
-from jaxspatial.data.formula import INTERCEPT, ParsedFormula, evaluate, parse_formula
+from jaxspatial.data.columns import check_finite, check_table, clean_columns
+from jaxspatial.data.formula import INTERCEPT
+from jaxspatial.data.panel_index import read_panel_index
 from jaxspatial.data.rank import check_full_rank
+from jaxspatial.data.terms import Terms
 from jaxspatial.weights.core import Weights, as_weights
+
+_ROLES = ("exogenous", "instruments", "endogenous", "outcome")
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,7 @@ class Design:
     instruments: pd.DataFrame
     layout: Layout
     notes: tuple[str, ...]
+    terms: Terms
 
     @property
     def ids(self) -> pd.Index:
@@ -66,43 +71,38 @@ def build_design(
     nested: bool = False,
     instrumented: bool = True,
     advice: str = "select one period, or aggregate",
+    join: str | None = None,
+    panel: bool = False,
 ) -> Design:
     """Check a table, join it to the weights, and apply the formula.
 
     A unit has one row, or one for each `time`, or any number if `nested`. `advice` says what to
-    do about a repeated unit.
+    do about a repeated unit. With `panel`, the index may supply `unit` and `time`.
     """
-    check_table(data)
+    data, notes = check_table(data), list[str]()
     check_choice("missing", missing, ("raise", "drop"))
-    parsed = parse_formula(formula)
-    if parsed.endogenous and not instrumented:
+    weights = None if weights is None else as_weights(weights)
+    if panel:
+        data, unit, time = read_panel_index(data, weights, unit, time, nested, notes)
+    terms = Terms(formula, data, notes)
+    if terms.parsed.endogenous and not instrumented:
         raise InputError("This model takes no [endogenous ~ instruments] block. IVCAR does.")
-    used, notes = parsed.columns(data.columns), []
-    layout = lay_out(
-        data, None if weights is None else as_weights(weights), unit, time, nested, advice
+    layout = whole = lay_out(data, weights, unit, time, nested, advice, join, notes)
+    lacking = terms.look_across(
+        lambda: whole.timeline(data), lambda: whole.index[np.argsort(whole.rows)]
     )
-    if missing == "drop" and (gaps := incomplete_rows(data, used)[layout.rows]).any():
+    if missing == "drop" and (gaps := terms.incomplete(lacking)[layout.rows]).any():
         if gaps.all():
-            raise InputError(f"Every row lacks a value in one of {listing(used)}.")
+            raise InputError(f"Every row lacks a value in one of {listing(terms.used | lacking)}.")
         notes.append(
             f"Dropped {gaps.sum():,} rows with missing values: {listing(layout.index[gaps])}."
         )
         layout = layout.keep(~gaps)
-    frame = clean_columns(data.iloc[layout.rows], used, layout.index)
-    design = Design(**_evaluate(parsed, frame), layout=layout, notes=tuple(notes))
-    _check_columns(design, str(parsed.outcome[0]))
+    terms.fit(terms.clean(layout.rows, layout.index, lacking), layout.rows, layout.index)
+    parts: dict[str, Any] = {role: terms.columns(role) for role in _ROLES}
+    design = Design(**parts, layout=layout, notes=tuple(notes), terms=terms)
+    _check_columns(design, str(terms.parsed.outcome[0]))
     return design
-
-
-def _evaluate(
-    parsed: ParsedFormula, frame: pd.DataFrame, fitted_on: pd.DataFrame | None = None
-) -> dict[str, Any]:
-    return {
-        "outcome": evaluate(parsed.outcome, frame, None, fitted_on),
-        "exogenous": evaluate(parsed.exogenous, frame, None, fitted_on),
-        "endogenous": evaluate(parsed.endogenous, frame, parsed.exogenous, fitted_on),
-        "instruments": evaluate(parsed.instruments, frame, parsed.exogenous, fitted_on),
-    }
 
 
 def _check_columns(design: Design, outcome: str) -> None:
@@ -134,8 +134,7 @@ def with_numbers(design: Design, data: pd.DataFrame) -> Design | None:
 
     None unless every term is a plain numeric column, and they are finite and far from collinear.
     """
-    roles = ("exogenous", "instruments", "endogenous", "outcome")
-    parts, rows = [getattr(design, role).columns for role in roles], design.layout.rows
+    parts, rows = [getattr(design, role).columns for role in _ROLES], design.layout.rows
     if len(data) != len(rows):
         return None
     source, places = data.to_numpy(), {name: k for k, name in enumerate(data.columns.tolist())}
@@ -157,20 +156,18 @@ def with_numbers(design: Design, data: pd.DataFrame) -> Design | None:
     blocks = np.split(values, np.cumsum([len(part) for part in parts])[:-1], axis=1)
     frames: dict[str, Any] = {
         role: pd.DataFrame(block, design.outcome.index, part, copy=False)
-        for role, block, part in zip(roles, blocks, parts, strict=True)
+        for role, block, part in zip(_ROLES, blocks, parts, strict=True)
     }
     return replace(design, **frames)
 
 
-def redraw(design: Design, formula: str, data: pd.DataFrame, other: pd.DataFrame) -> Design:
-    """The design of `data` at other values for the same rows. Transforms stay as fitted."""
-    if len(other) != len(data):
-        raise InputError(f"The holdout has {len(other):,} rows, and the data {len(data):,}.")
+def redraw(design: Design, other: pd.DataFrame) -> Design:
+    """The design at other values for the same rows. Transforms stay as fitted."""
+    terms, layout = design.terms, design.layout
+    if len(other) != (rows := len(layout.keys.labels)):
+        raise InputError(f"The holdout has {len(other):,} rows, and the data {rows:,}.")
     if (quick := with_numbers(design, other)) is not None:
         return quick
-    parsed, layout = parse_formula(formula), design.layout
-    old, new = (
-        clean_columns(table.iloc[layout.rows], parsed.columns(data.columns), layout.index)
-        for table in (data, other)
-    )
-    return replace(design, **_evaluate(parsed, new, old))
+    frame = clean_columns(other.iloc[layout.rows], terms.used, layout.index)
+    parts: dict[str, Any] = {role: terms.columns(role, frame) for role in _ROLES}
+    return replace(design, **parts)

@@ -8,6 +8,20 @@ from jaxspatial._errors import InputError, listing
 from jaxspatial.data.formula import INTERCEPT
 
 _TOLERANCE = 1e-7  # of a centred column's length, left over after the columns before it
+ROUNDING = 8 * np.finfo(float).eps  # of a column's largest value, in each of its entries
+
+
+def first_dependent(r: np.ndarray, noise: np.ndarray, tolerance: float) -> int | None:
+    """From the R of columns of length one, the first of which little but rounding is left.
+
+    `noise` is the length of each column's rounding error. It matters beside a large mean.
+    """
+    left = np.abs(np.diag(r))
+    for k in np.flatnonzero(left < tolerance + 1e3 * np.maximum.accumulate(noise)[: len(left)]):
+        loadings = solve_triangular(r[:k, :k], r[:k, k]) if k else np.empty(0)
+        if left[k] < max(tolerance, noise[k] + np.abs(loadings) @ noise[:k]):
+            return int(k)
+    return None
 
 
 def find_dependence(columns: pd.DataFrame) -> tuple[str, list[str]] | None:
@@ -18,20 +32,22 @@ def find_dependence(columns: pd.DataFrame) -> tuple[str, list[str]] | None:
         return names[k], []
     values /= size
     means = np.zeros(len(names))
-    if names[0] == INTERCEPT:
+    if centred := names[0] == INTERCEPT:
         means[1:] = values[:, 1:].mean(axis=0)
         values -= means
-        for k in np.flatnonzero(np.abs(values).max(axis=0) < 1e-14)[:1]:
+        for k in 1 + np.flatnonzero(np.ptp(values[:, 1:], axis=0) < 2e-14)[:1]:
             return names[k], [INTERCEPT]
     lengths = np.linalg.norm(values, axis=0)
     r = np.asarray(np.linalg.qr(values / lengths, mode="r"))
-    for k in np.flatnonzero(np.abs(np.diag(r)) < _TOLERANCE)[:1]:
-        loadings = solve_triangular(r[:k, :k], r[:k, k])
-        involved = np.abs(loadings) > 1e-5
-        offset = means[k] - lengths[k] * (loadings / lengths[:k]) @ means[:k]
-        involved[0] |= abs(offset) > 1e-7
-        return names[k], [names[j] for j in np.flatnonzero(involved)]
-    return None
+    noise = ROUNDING * np.sqrt(len(values)) / lengths
+    if (found := first_dependent(r, noise, _TOLERANCE)) is None:
+        return (names[len(r)], names[: len(r)]) if len(r) < len(names) else None
+    k = found
+    loadings = solve_triangular(r[:k, :k], r[:k, k])
+    involved = np.abs(loadings) > max(1e-5, noise[: k + 1].max())
+    offset = means[k] - lengths[k] * (loadings / lengths[:k]) @ means[:k]
+    involved[0] |= centred and abs(offset) > _TOLERANCE
+    return names[k], [names[j] for j in np.flatnonzero(involved)]
 
 
 def check_full_rank(columns: pd.DataFrame, advice: str = "Remove one of them.") -> None:

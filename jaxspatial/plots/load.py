@@ -10,11 +10,22 @@ from jaxspatial._errors import InputError
 from jaxspatial.plots.canvas import check_table_of, literal, one_panel
 
 
-def _curves(effects: Any) -> dict[str, pd.DataFrame]:
-    """A table by time of day for each fit and period."""
-    curves = {}
+def _in_units(table: pd.DataFrame) -> bool:
+    """Whether a table is from a fit in levels. One that was saved has lost its `attrs`."""
+    if "levels" in table.attrs or "with_policy" not in table:
+        return bool(table.attrs.get("levels"))
+    change, estimate = table["with_policy"] - table["baseline"], table["estimate"]
+    return bool(
+        (change - estimate).abs().sum() < (change - estimate * table["baseline"]).abs().sum()
+    )
+
+
+def _curves(effects: Any) -> tuple[dict[str, pd.DataFrame], bool]:
+    """A table by time of day for each fit and period, and whether they are in the load's units."""
+    curves, in_units = {}, set()
     for name, table in (effects if isinstance(effects, Mapping) else {"": effects}).items():
         check_table_of(table, {"estimate", "lower", "upper", "baseline"}, "a LoadFit's effects()")
+        in_units.add(_in_units(table))
         if table.index.nlevels == 1:
             curves[str(name)] = table
             continue
@@ -22,12 +33,15 @@ def _curves(effects: Any) -> dict[str, pd.DataFrame]:
             curves[f"{name} {period}".strip()] = part.droplevel(0)
     if not curves:
         raise InputError("There are no effects to plot.")
-    return curves
+    if len(in_units) > 1:
+        raise InputError("Effects in levels and proportions cannot share a plot. Draw them apart.")
+    return curves, in_units.pop()
 
 
-def _band(ax: Any, at: Any, table: pd.DataFrame, **style: Any) -> None:
-    (line,) = ax.plot(at, 100 * table["estimate"], **style)
-    ends = 100 * table["lower"], 100 * table["upper"]
+def _band(ax: Any, at: Any, table: pd.DataFrame, in_units: bool, **style: Any) -> None:
+    factor = 1 if in_units else 100
+    (line,) = ax.plot(at, factor * table["estimate"], **style)
+    ends = factor * table["lower"], factor * table["upper"]
     ax.fill_between(at, *ends, color=line.get_color(), alpha=0.2, linewidth=0)
 
 
@@ -38,13 +52,22 @@ def load_shape(effects: Any, *, levels: bool = False, ax: Any = None) -> Any:
         effects: That table, or a dict of them by name, to compare.
         levels: Whether to draw the load with and without the policy instead.
     """
-    curves = _curves(effects)
+    curves, in_units = _curves(effects)
     figure, ax = one_panel(ax, (7.5, 4))
     drawn: list[pd.Series] = []
     for k, (name, table) in enumerate(curves.items()):
         hours = np.array([int(time[:2]) + int(time[3:]) / 60 for time in table.index])
         if not levels:
-            _band(ax, hours, table, label=literal(name), color=f"C{k}", marker=".", markersize=4)
+            _band(
+                ax,
+                hours,
+                table,
+                in_units,
+                label=literal(name),
+                color=f"C{k}",
+                marker=".",
+                markersize=4,
+            )
             continue
         if not any(table["baseline"].equals(other) for other in drawn):
             colour, label = (f"C{k}", f"baseline, {name}") if drawn else ("0.4", "baseline")
@@ -58,7 +81,8 @@ def load_shape(effects: Any, *, levels: bool = False, ax: Any = None) -> Any:
     if levels or any(curves):
         ax.legend(frameon=False)
     ax.set_xticks(range(0, 25, 3), [f"{hour:02}:00" for hour in range(0, 25, 3)])
-    ax.set(xlim=(0, 24), xlabel="local time", ylabel="load" if levels else "change in load (%)")
+    change = "change in load, in its own units" if in_units else "change in load (%)"
+    ax.set(xlim=(0, 24), xlabel="local time", ylabel="load" if levels else change)
     return figure
 
 
@@ -71,8 +95,10 @@ def load_trend(table: pd.DataFrame, *, ax: Any = None) -> Any:
     figure, ax = one_panel(ax, (7.5, 3.6))
     from matplotlib import dates
 
-    _band(ax, table.index, table)
+    _band(ax, table.index, table, in_units := _in_units(table))
     ax.axhline(0, color="0.4", linewidth=0.8)
     ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
-    ax.set_ylabel("change in daily energy (%)")
+    ax.set_ylabel(
+        "change in mean load, in its own units" if in_units else "change in daily energy (%)"
+    )
     return figure

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxspatial._errors import InputError, listing
+from jaxspatial._errors import InputError, listing, warn
 from jaxspatial.data.align import row_labels
 from jaxspatial.data.columns import check_table, get_column
+from jaxspatial.data.join import SAY_WHICH, check_join, could_be_row_numbers
+from jaxspatial.data.text import doubt_points
 from jaxspatial.plots.canvas import literal, one_panel
 from jaxspatial.weights.ids import as_ids, locate
 
@@ -27,9 +29,16 @@ def _by_id(values: Any) -> pd.Series:
     return values
 
 
-def places_of(ids: pd.Index, places: pd.DataFrame, unit: Hashable | None) -> pd.DataFrame:
+def places_of(
+    ids: pd.Index, places: pd.DataFrame, unit: Hashable | None, join: str | None
+) -> pd.DataFrame:
     """The row of `places` for each id; the first, if a unit has several."""
-    check_table(places)
+    check_join(join)
+    places = check_table(places)
+    if join == "position":
+        if len(places) != len(ids):
+            raise InputError(f"There are {len(ids):,} values for {len(places):,} places.")
+        return places
     labels, ids = row_labels(places, unit), as_ids(ids, "values")
     first = ~labels.duplicated()
     rows = locate(ids, labels[first])
@@ -38,7 +47,23 @@ def places_of(ids: pd.Index, places: pd.DataFrame, unit: Hashable | None) -> pd.
             f"There is no place for ids {listing(ids[rows < 0])}. Pass unit= with the name of the "
             "column that holds the ids."
         )
+    if unit is None and join is None:
+        if labels.name is None and ids.name in places and not _agree(places[ids.name], rows, ids):
+            warn(
+                f"Values met places by their index, though they have a column {ids.name!r} that "
+                f"differs from it. Pass unit={ids.name!r}, or join='id' to keep to the index."
+            )
+        elif could_be_row_numbers(ids, labels):
+            warn(
+                "Values met places by id, from their index. One side's ids could be mere row "
+                f"numbers, and position would give another map. {SAY_WHICH}"
+            )
     return places[first].iloc[rows]
+
+
+def _agree(column: pd.Series, rows: np.ndarray, ids: pd.Index) -> bool:
+    found = locate(pd.Index(column.iloc[rows].astype(str)), ids)
+    return np.array_equal(found, np.arange(len(ids)))
 
 
 def paint(
@@ -86,6 +111,7 @@ def map(
     lonlat: bool = False,
     title: str | None = None,
     ax: Any = None,
+    join: str | None = None,
 ) -> Any:
     """Map a value for each unit. Values of both signs get a scale centred on zero.
 
@@ -94,9 +120,11 @@ def map(
         places: A GeoDataFrame, or a DataFrame with the coordinate columns `x` and `y`.
         unit: The column of `places` that holds the ids. By default, its index.
         lonlat: Whether `x` and `y` are longitude and latitude.
+        join: "id" or "position": how values meet places when ids could be mere row numbers.
     """
     series = _by_id(values)
-    places, numbers = places_of(series.index, places, unit), series.to_numpy(dtype=float)
+    doubt_points(series, "values")
+    places, numbers = places_of(series.index, places, unit, join), series.to_numpy(dtype=float)
     if not np.isfinite(numbers).any():
         raise InputError("values has no finite number to map.")
     figure, ax = one_panel(ax)

@@ -56,10 +56,11 @@ def cluster_map(
     y: Hashable | None = None,
     lonlat: bool = False,
     ax: Any = None,
+    join: str | None = None,
 ) -> Any:
     """The clusters of `stats.local_moran` on a map. The other arguments are as for `map`."""
     check_table_of(local, {"cluster"}, "stats.local_moran")
-    places = places_of(local.index, places, unit)
+    places = places_of(local.index, places, unit, join)
     figure, ax = one_panel(ax, (8, 4.5))
     from matplotlib import colors
 

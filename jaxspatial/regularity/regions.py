@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxspatial._errors import InputError, check_choice, listing
+from jaxspatial._tables import as_pandas
 
 
 class Box:
@@ -30,7 +31,7 @@ class Box:
 
 def as_frame(rows: Any) -> pd.DataFrame:
     """A DataFrame, or one row given as a Series or dict, as a DataFrame."""
-    if isinstance(rows, pd.Series):
+    if isinstance(rows := as_pandas(rows), pd.Series):
         return rows.to_frame().T
     if isinstance(rows, Mapping):
         return pd.DataFrame(rows if any(map(np.ndim, rows.values())) else [rows])

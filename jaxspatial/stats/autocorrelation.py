@@ -7,7 +7,13 @@ import pandas as pd
 from scipy import sparse
 
 from jaxspatial._errors import InputError, check_choice, check_count
-from jaxspatial.stats.common import join_values, normal_test, permutation_p_value, standard_scores
+from jaxspatial.stats.common import (
+    join_values,
+    normal_test,
+    noted,
+    permutation_p_value,
+    standard_scores,
+)
 from jaxspatial.weights.core import Weights
 
 _BATCH = 2**21  # units × permutations at once
@@ -78,32 +84,48 @@ def _cross_product_test(
 
 
 def moran(
-    values: Any, weights: Any, *, standardize: bool = True, permutations: int = 0, seed: int = 0
+    values: Any,
+    weights: Any,
+    *,
+    standardize: bool = True,
+    permutations: int = 0,
+    seed: int = 0,
+    join: str | None = None,
 ) -> pd.Series:
     """Moran's I, with its mean, variance, z and two-sided p-value.
 
     Args:
         values: A Series indexed by id, or an array in the order of the weights.
         permutations: If positive, adds `p_permutation`.
+        join: "id" or "position": how a Series meets weights whose ids could be row numbers.
+            The result's `attrs["notes"]` says which was used.
     """
-    x, weights = join_values(values, weights)
+    x, weights = join_values(values, weights, join)
     w, z = prepare(weights, standardize), standard_scores(x)
     if abs(w.sum()) <= _ROUNDING * abs(w).sum():
         raise InputError("The weights sum to zero, so Moran's I is undefined. Use positive ones.")
-    return _cross_product_test("Moran's I", w, z, 0, 1 / w.sum(), permutations, seed)
+    result = _cross_product_test("Moran's I", w, z, 0, 1 / w.sum(), permutations, seed)
+    return noted(result, x)
 
 
 def getis_ord(
-    values: Any, weights: Any, *, standardize: bool = False, permutations: int = 0, seed: int = 0
+    values: Any,
+    weights: Any,
+    *,
+    standardize: bool = False,
+    permutations: int = 0,
+    seed: int = 0,
+    join: str | None = None,
 ) -> pd.Series:
     """Getis and Ord's global G of a non-negative variable. Arguments are as for `moran`."""
-    x, weights = join_values(values, weights)
+    x, weights = join_values(values, weights, join)
     if x.min() < 0 or np.count_nonzero(x) < 2:
         raise InputError("G needs a variable that is never negative, and positive twice or more.")
     w, z, level = prepare(weights, standardize), standard_scores(x), x.mean() / x.std(ddof=0)
     scaled = np.sort(x / x.std(ddof=0))
     scale = 1 / (2 * scaled[1:] @ np.cumsum(scaled)[:-1])
-    return _cross_product_test("G", w, z, level, scale, permutations, seed)
+    result = _cross_product_test("G", w, z, level, scale, permutations, seed)
+    return noted(result, x)
 
 
 def correlogram(
@@ -114,19 +136,20 @@ def correlogram(
     statistic: str = "moran",
     permutations: int = 0,
     seed: int = 0,
+    join: str | None = None,
 ) -> pd.DataFrame:
     """`moran` or `getis_ord` among neighbours of each order from 1 to `orders`.
 
     An order that no pair of units reaches gets a row of NaN.
     """
     check_choice("statistic", statistic, ("moran", "getis_ord"))
-    (x, weights), rows = join_values(values, weights), {}
+    (x, weights), rows = join_values(values, weights, join), {}
     test = moran if statistic == "moran" else getis_ord
     for order in range(1, check_count("orders", orders) + 1):
         ring = weights.higher_order(order)
         if ring.n_links == 0:
             break
-        rows[order] = test(x, ring, permutations=permutations, seed=seed)
+        rows[order] = test(x.to_numpy(), ring, permutations=permutations, seed=seed)
     table = pd.DataFrame(rows).T.reindex(range(1, orders + 1)).rename_axis("order")
     table.attrs["statistic"] = rows[1].name
-    return table
+    return noted(table, x)

@@ -1,32 +1,54 @@
 """What the statistics share: joining values to weights, and the shape of their results."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.special import chdtrc, ndtr
 
 from jaxspatial._errors import InputError, listing
 from jaxspatial.data.align import lay_out
 from jaxspatial.data.columns import clean_columns
+from jaxspatial.data.join import check_join
 from jaxspatial.inference.fit import Fit
 from jaxspatial.weights.core import Weights, as_weights
+from jaxspatial.weights.ids import as_labels, locate
+
+Result = TypeVar("Result", pd.Series, pd.DataFrame)
 
 VARIANCES = ("sigma2", "sigma2_unit", "sigma2_spatial")
 
 
-def join_values(values: Any, weights: Any) -> tuple[pd.Series, Weights]:
-    """Values in the order of the weights. A Series joins by its index, an array by position."""
-    weights = as_weights(weights)
-    if not isinstance(values, pd.Series):
-        if np.shape(values) != (weights.n,):
+def _labelled(values: Any, weights: Weights) -> Any:
+    """A dict as a Series, and a DataArray too if its coordinate holds the weights' ids."""
+    if isinstance(values, Mapping):
+        return pd.Series(values)
+    if isinstance(values, xr.DataArray) and values.ndim == 1 and values.indexes:
+        series = values.to_series()
+        if weights.has_ids and (locate(as_labels(series.index, "values"), weights.ids) >= 0).all():
+            return series
+    return values
+
+
+def join_values(values: Any, weights: Any, join: str | None = None) -> tuple[pd.Series, Weights]:
+    """Values in the order of the weights. A Series joins by its index, an array by position.
+
+    The Series that comes back says how in its `attrs["notes"]`, wherever position could matter.
+    """
+    check_join(join)
+    weights, notes = as_weights(weights), list[str]()
+    if unlabelled := not isinstance(values := _labelled(values, weights), pd.Series):
+        if np.shape(values) != (weights.n,) or join == "id":
             raise InputError(
                 f"Expected a Series by id, or {weights.n:,} values in the weights' order."
             )
-        values = pd.Series(np.asarray(values), weights.ids)
+        values, join = pd.Series(np.asarray(values), weights.ids), "id"
     name = str(values.name or "values")
     try:
-        layout = lay_out(values.to_frame(name), weights, None, None, False, "aggregate them")
+        table = values.to_frame(name)
+        layout = lay_out(table, weights, None, None, False, "aggregate them", join, notes)
     except InputError as error:
         hint = "Index the values by id, as in data.set_index('id')['x']."
         raise InputError(str(error).split(" Pass unit=")[0] + f" {hint}") from None
@@ -40,7 +62,18 @@ def join_values(values: Any, weights: Any) -> tuple[pd.Series, Weights]:
         raise InputError(f"{name!r} must hold numbers that vary.")
     if weights.n < 4 or weights.without_self_links().n_links == 0:
         raise InputError("The weights need four or more units, and a link between two of them.")
-    return column.astype(float).set_axis(layout.ids), weights
+    column = column.astype(float).set_axis(layout.ids)
+    if unlabelled:
+        notes = ["The values have no ids, so they meet the weights by position."]
+    column.attrs["notes"] = notes
+    return column, weights
+
+
+def noted(result: Result, values: pd.Series) -> Result:
+    """A result that says, in its `attrs`, how the values of `join_values` met the weights."""
+    if values.attrs["notes"]:
+        result.attrs["notes"] = values.attrs["notes"]
+    return result
 
 
 def check_fits(*fits: Any) -> None:

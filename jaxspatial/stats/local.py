@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from jaxspatial._errors import check_count, check_probability
 from jaxspatial.stats.autocorrelation import prepare
-from jaxspatial.stats.common import join_values, permutation_p_value, standard_scores
+from jaxspatial.stats.common import join_values, noted, permutation_p_value, standard_scores
 
 _BATCH = 2**21
 _ROUNDING = 1e-12  # as a share of the terms of a sum
@@ -61,6 +61,7 @@ def local_moran(
     permutations: int = 999,
     seed: int = 0,
     level: float = 0.05,
+    join: str | None = None,
 ) -> pd.DataFrame:
     """Anselin's local Moran statistic for each unit, with two-sided conditional tests.
 
@@ -68,7 +69,7 @@ def local_moran(
     quadrant, such as "high-high", where its p-value is at most `level`: the permutation one if
     there is one. No allowance is made for testing many units.
     """
-    x, weights = join_values(values, weights)
+    x, weights = join_values(values, weights, join)
     w, z = prepare(weights, standardize), standard_scores(x)
     lag = w @ z
     table = _table(z * lag, np.sign(z) * _conditional_z(w, z, False), x.index)
@@ -79,7 +80,7 @@ def local_moran(
     cluster = np.where(
         np.diff(w.indptr) == 0, "island", np.where(significant, quadrant, "not significant")
     )
-    return table.assign(value=z, lag=lag, cluster=cluster)
+    return noted(table.assign(value=z, lag=lag, cluster=cluster), x)
 
 
 def local_getis_ord(
@@ -90,6 +91,7 @@ def local_getis_ord(
     standardize: bool = False,
     permutations: int = 0,
     seed: int = 0,
+    join: str | None = None,
 ) -> pd.DataFrame:
     """Getis and Ord's G* for each unit, or with `star=False` their G, which leaves the unit out.
 
@@ -97,7 +99,7 @@ def local_getis_ord(
     heavy as any link. `statistic` is a share, so it is NaN for a variable with negative values; its
     z and p-values still apply.
     """
-    x, weights = join_values(values, weights)
+    x, weights = join_values(values, weights, join)
     others, z = prepare(weights, False), standard_scores(x)
     w, own = others, weights.sparse.diagonal()
     if star:
@@ -111,4 +113,4 @@ def local_getis_ord(
     table = _table(share, _conditional_z(w, z, star), x.index)
     if check_count("permutations", permutations, 0):
         table["p_permutation"] = _permutation_test(others, z, permutations, seed)
-    return table
+    return noted(table, x)

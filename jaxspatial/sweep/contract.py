@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxspatial.data.terms import bind
 from jaxspatial.inference.fit import Fit
 from jaxspatial.inference.posterior import Posterior
 
@@ -26,6 +27,12 @@ class Sample:
     truth: Mapping[str, float]
     arguments: Mapping[str, Any] = field(default_factory=dict)
     holdout: Any = None
+
+    def __post_init__(self) -> None:
+        # The functions and variables that a formula names are in reach only while its design runs.
+        if isinstance(self.arguments, Mapping) and "formula" in self.arguments:
+            formula = bind(self.arguments["formula"], getattr(self.data, "columns", ()))
+            object.__setattr__(self, "arguments", {**self.arguments, "formula": formula})
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxspatial._errors import InputError, collect_warnings
 from jaxspatial._precision import float64
 from jaxspatial._sharing import shared
+from jaxspatial._tables import as_pandas
 from jaxspatial.data.columns import check_table, get_column
 from jaxspatial.data.design import redraw
 from jaxspatial.inference.convergence import diagnose, find_problems
@@ -54,17 +55,20 @@ class BuiltIn:
         if self.model != "IVCAR" or not isinstance(weights, Weights | None):
             return MODELS[self.model](data=sample.data, **arguments)
         # Replications differ only in their numbers, so the first one's checks serve the rest.
-        check_table(sample.data)
-        rows = sample.data.index if unit is None else get_column(sample.data, unit)
+        data = check_table(sample.data)
+        rows = data.index if unit is None else get_column(data, unit)
         units = weights.ids.tolist() if weights and weights.has_ids else ()
         key = digest(describe(arguments | {"weights": None})), tuple(rows.tolist()), tuple(units)
         with collect_warnings():  # they would be the first replication's
             first = shared(
                 key, weights and weights.sparse, lambda: IVCAR(data=sample.data, **arguments)
             )
-        return first._on(sample.data) or IVCAR(data=sample.data, **arguments)
+        return first._on(data) or IVCAR(data=sample.data, **arguments)
 
     def __call__(self, sample: Sample, seed: int) -> Estimate:
+        data, holdout = as_pandas(sample.data), as_pandas(sample.holdout)
+        if data is not sample.data or holdout is not sample.holdout:
+            sample = dataclasses.replace(sample, data=data, holdout=holdout)
         model = self.build(sample)
         settings = {**self.settings, **({"seed": seed} if self.call == "sample" else {})}
         holdout = None
@@ -75,7 +79,7 @@ class BuiltIn:
                     get_column(sample.data, key), get_column(sample.holdout, key)
                 ):
                     raise InputError(f"The holdout's {key!r} must be the data's, row for row.")
-            holdout = redraw(model._design, arguments["formula"], sample.data, sample.holdout)
+            holdout = redraw(model._design, sample.holdout)
         if isinstance(model, IVCAR):
             estimate, predictor = self._ivcar(model, sample, settings)
             errors = predictor.errors(model._design)

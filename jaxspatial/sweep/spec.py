@@ -17,6 +17,7 @@ import numpy as np
 from jaxspatial._errors import InputError, check_choice, check_count, closest, listing
 from jaxspatial._files import read_text
 from jaxspatial._loading import load_object
+from jaxspatial.data.terms import bind
 from jaxspatial.inference.run import Settings
 from jaxspatial.sweep.columns import TAKEN
 from jaxspatial.sweep.designs import DESIGNS
@@ -138,6 +139,10 @@ def _estimator(name: str, entry: dict[str, Any], folder: Path) -> Callable[..., 
     if call == "sample":
         with at_key(f"{key}.sample"):
             Settings(**options)
+    if "formula" in settings:  # workers and threads cannot see the caller's names
+        settings["formula"] = formula = bind(settings["formula"])
+        if names := getattr(formula, "constants", None):
+            entry["formula_names"] = names
     return BuiltIn(title, settings, call, options)
 
 

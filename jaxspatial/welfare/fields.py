@@ -8,7 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxspatial._errors import InputError, listing
+from jaxspatial._errors import InputError, listing, warn
+from jaxspatial._tables import as_pandas
+from jaxspatial.data.join import could_be_row_numbers
+from jaxspatial.data.text import doubt_points
 from jaxspatial.inference.summaries import SAMPLE_DIMS
 from jaxspatial.weights.ids import as_ids, locate
 
@@ -63,6 +66,7 @@ class Field:
 
 def _numbers(name: str, value: Any) -> np.ndarray:
     try:
+        doubt_points(value, name)
         if isinstance(value, pd.Series):
             value = value.to_numpy(dtype=float, na_value=np.nan)
         values = np.array(value, dtype=float, order="C")
@@ -92,7 +96,7 @@ def as_field(name: str, value: Any, *, infinite: bool = False) -> Field:
     """A copy of a number, an array, a Series or dict by id, or a DataArray of draws."""
     if isinstance(value, Mapping):
         value = pd.Series(value)
-    if isinstance(value, pd.DataFrame):
+    if isinstance(as_pandas(value), pd.DataFrame):
         raise InputError(f"{name} must be one column, not a DataFrame.")
     if isinstance(value, xr.DataArray):
         field = _from_data_array(name, value)
@@ -117,6 +121,12 @@ def positions(ids: pd.Index, own: pd.Index, name: str, reference: str) -> np.nda
         raise InputError(
             f"{name} has ids {listing(extra)}, which {reference} lacks. Select the same regions "
             "in both."
+        )
+    if could_be_row_numbers(ids, own):
+        warn(
+            f"{name} met {reference} by id, but the index of one could be mere row numbers, and "
+            "position would give another result. If it holds ids, name it, as with "
+            ".rename_axis('id'). For position, give it the other's index with .set_axis(...)."
         )
     return found
 

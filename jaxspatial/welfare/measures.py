@@ -188,6 +188,8 @@ def incidence(
     check_choice("measure", measure, _MEASURES)
     gains, reasons, money = _compute(measure, demand, before, after, income)
     notes = []
+    if gains.ids is None and gains.values.ndim and gains.values.shape[-1] > 1:
+        notes.append("The inputs have no ids, so their regions meet by position.")
     if demand._counts is not None:
         kept, drawn = demand._counts
         notes.append(f"Restrictions kept {kept:,} of {drawn:,} draws ({kept / drawn:.1%}).")

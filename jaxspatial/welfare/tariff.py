@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxspatial._errors import InputError
+from jaxspatial._tables import as_pandas
 from jaxspatial.welfare.fields import Field, align, as_field
 
 
@@ -16,7 +17,9 @@ def _by_block(name: str, value: Any) -> list[Any]:
     """One entry for each block."""
     if value is None:
         return []
-    if isinstance(value, pd.DataFrame):
+    if isinstance(table := as_pandas(value), pd.DataFrame):
+        if table is not value:  # it has no index, so its rows have no ids
+            return [column.to_numpy() for _, column in table.items()]
         return [column for _, column in value.items()]
     if isinstance(value, list | tuple):
         if any(isinstance(entry, list | tuple) for entry in value):

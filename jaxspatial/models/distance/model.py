@@ -33,9 +33,11 @@ class MinimumDistancePanel:
     Args:
         data: A long table with a row for each unit and period, in any order.
         unit: The column of ids that joins rows to the weights.
-        time: The column of periods: integers, dates or labels.
+        time: The column of periods: integers, dates or labels. An (entity, time) index can stand
+            in for both columns.
         standardize: Whether to row-standardise the weights.
         missing: "drop" leaves out rows with missing values. What remains must be balanced.
+        join: "id" or "position": how rows meet weights whose ids could be mere row numbers.
     """
 
     def __init__(
@@ -44,15 +46,30 @@ class MinimumDistancePanel:
         data: pd.DataFrame,
         *,
         weights: Any,
-        unit: Hashable,
-        time: Hashable,
+        unit: Hashable | None = None,
+        time: Hashable | None = None,
         standardize: bool = True,
         missing: str = "raise",
+        join: str | None = None,
     ) -> None:
         check_choice("standardize", standardize, (True, False))
-        if weights is None or time is None:
+        if weights is None:
             raise InputError("MinimumDistancePanel needs weights=, and time= with a column's name.")
-        design = build_design(formula, data, weights, unit, missing, time=time, instrumented=False)
+        advice = "pass time= with a column's name"
+        design = build_design(
+            formula,
+            data,
+            weights,
+            unit,
+            missing,
+            time=time,
+            instrumented=False,
+            advice=advice,
+            join=join,
+            panel=True,
+        )
+        if design.layout.time is None:
+            raise InputError("MinimumDistancePanel needs time= with a column's name.")
         design.layout.check_balanced("MinimumDistancePanel")
         assert design.weights is not None
         self._panel = panel = build_panel(design, make_filter(design.weights, standardize))

@@ -17,7 +17,6 @@ from jaxspatial._memory import check_fits
 from jaxspatial._sharing import shared
 from jaxspatial.data.columns import clean_columns
 from jaxspatial.data.design import build_design
-from jaxspatial.data.formula import evaluate, parse_formula
 from jaxspatial.inference.chains import Chains
 from jaxspatial.inference.interrupts import immediate_interrupt
 from jaxspatial.inference.model import ExtensibleModel, Labels
@@ -64,6 +63,7 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
             they would exceed 2²⁴ values.
         standardize: Whether to row-standardise the weights.
         missing: "drop" leaves out rows with missing values.
+        join: "id" or "position": how rows meet weights whose ids could be mere row numbers.
     """
 
     methods = ("interwoven", *PAIRINGS, "nuts", "numpyro")
@@ -86,6 +86,7 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
         efficiency_draws: int | None = None,
         standardize: bool = True,
         missing: str = "raise",
+        join: str | None = None,
     ) -> None:
         self._arguments: dict[str, Any] = {
             name: value for name, value in locals().items() if name != "self"
@@ -104,8 +105,11 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
             time=time,
             instrumented=False,
             advice="pass time=",
+            join=join,
+            panel=True,
         )
-        self._arguments["data"] = data.copy()
+        self._arguments |= {"unit": design.layout.keys.unit, "time": design.layout.time}
+        self._arguments |= {"formula": design.terms.formula, "data": design.terms.data.copy()}
         self._regressors, notes = prepare.add_unit_means(design, mundlak)
         self._title = f"SpatialFrontier({formula})"
         self._notes = [*design.notes, *notes]
@@ -152,23 +156,22 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
             warn(doubt)
 
     def _restrict(self, restrictions: Any, sd: float) -> None:
-        formula, data, kind = (self._arguments[name] for name in ("formula", "data", "kind"))
-        parsed = parse_formula(formula)
+        data, kind, terms = self._arguments["data"], self._arguments["kind"], self._design.terms
         layout = self._design.layout
         origin, matrix = self._panel.frame
         rules = restrictions if isinstance(restrictions, list) else [restrictions]
         named = [
             name for rule in rules if isinstance(rule, TranslogRegularity) for name in rule.columns
         ]
-        used = dict.fromkeys(named, False) | parsed.columns(data.columns)
+        used = dict.fromkeys(named, False) | terms.used
         table = clean_columns(data.iloc[layout.rows], used, layout.index)
 
         def moved(other: pd.DataFrame) -> pd.DataFrame:
             """The terms at other values. A unit's means describe the unit, so they stay."""
-            return self._regressors.assign(**evaluate(parsed.exogenous, other, fitted_on=table))
+            return self._regressors.assign(**terms.columns("exogenous", other))
 
         def outcome(other: pd.DataFrame) -> np.ndarray:
-            return evaluate(parsed.outcome, other, fitted_on=table).to_numpy()
+            return terms.columns("outcome", other).to_numpy()
 
         check, inside = build_restrictions(
             restrictions, kind, table, self._regressors, moved, outcome, Frame(origin, sd * matrix)

@@ -62,6 +62,7 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
         priors: "default" (scaled to the data and the graph), "published", an `IVCARPriors`, or
             a dict of its fields.
         missing: "drop" leaves out rows with missing values, and their units' links.
+        join: "id" or "position": how rows meet weights whose ids could be mere row numbers.
     """
 
     methods = ("collapsed", "gibbs", "nuts", "numpyro")
@@ -75,9 +76,10 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
         unit: Hashable | None = None,
         priors: str | IVCARPriors | dict[str, Any] = "default",
         missing: str = "raise",
+        join: str | None = None,
     ) -> None:
         self._title = f"IVCAR({formula})"
-        self._design = design = build_design(formula, data, weights, unit, missing)
+        self._design = design = build_design(formula, data, weights, unit, missing, join=join)
         self._notes = list(design.notes)
         self._asked = requested(priors, 1 + design.endogenous.shape[1])
         self._car = None

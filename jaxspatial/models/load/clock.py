@@ -10,12 +10,15 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from jaxspatial._errors import InputError, listing
-from jaxspatial.data.align import row_labels
-from jaxspatial.data.columns import check_table, get_column
-from jaxspatial.models.load.dates import DAY, clock_label
+from jaxspatial._errors import InputError, listing, warn
+from jaxspatial.data.align import doubt_case, row_labels
+from jaxspatial.data.columns import get_column
+from jaxspatial.data.text import doubt_spellings
+from jaxspatial.data.timeline import Timeline
+from jaxspatial.models.load.dates import DAY, as_dates, clock_label
 from jaxspatial.weights.ids import as_ids, locate
 
+_ONE_REGION = pd.Index(["the region"])
 _OFFSET = r"\d:\d\d(?::\d\d(?:\.\d+)?)?\s?(?:Z|[+-]\d\d(?::?\d\d)?)$"
 
 
@@ -28,6 +31,7 @@ class Clock:
     region: np.ndarray  # positions in `regions`
     local: np.ndarray  # clock time, in seconds from 1970
     step: int  # seconds in an interval
+    elapsed: np.ndarray  # seconds from 1970 that do not jump when the clocks change
 
     @property
     def slots(self) -> int:
@@ -37,6 +41,11 @@ class Clock:
     def times_of_day(self) -> pd.Index:
         """When each interval starts."""
         return pd.Index([clock_label(k * self.step) for k in range(self.slots)], name="time")
+
+    def timeline(self) -> Timeline:
+        """What a formula's lags follow."""
+        note = f"Lags stay within a region, in steps of {self.step // 60} minutes."
+        return Timeline(self.region, self.elapsed // self.step, note)
 
     def label(self, region: np.ndarray, local: np.ndarray) -> pd.Index:
         """Names for rows, in messages."""
@@ -62,6 +71,21 @@ def by_region(value: Any, regions: pd.Index, name: str) -> list[Any]:
         raise InputError(f"{name} has no entry for {listing(regions[found < 0])}. Add one.")
     values = list(entries.values())
     return [values[k] for k in found]
+
+
+def dates_by_region(value: Any, regions: pd.Index, name: str) -> list[np.ndarray]:
+    """Each region's dates, from dates for all, or from a dict that may leave regions out."""
+    if not isinstance(value, Mapping):
+        return [as_dates(value, name)] * len(regions)
+    dates = [as_dates(None, name)] * len(regions)
+    found = locate(as_ids(list(value), name), regions)
+    for k, (region, own) in zip(found, value.items(), strict=True):
+        if k < 0 and regions.equals(_ONE_REGION):
+            raise InputError(f"{name} is given by region, but there is no region=. Give it dates.")
+        if k < 0:
+            raise InputError(f"{name} names {region!r}, but the regions are {listing(regions)}.")
+        dates[k] = np.union1d(dates[k], as_dates(own, name))
+    return dates
 
 
 def _zone(name: Any) -> Any:
@@ -143,6 +167,23 @@ def _local(times: pd.DatetimeIndex, zone: Any, where: str) -> tuple[np.ndarray, 
     return _seconds(times if times.tz is None else times.tz_convert(zone)), zone
 
 
+def _elapsed(times: pd.DatetimeIndex, zone: Any) -> np.ndarray:
+    """Of two rows with one clock time and no offset, the first in the table is the earlier."""
+    if times.tz is None and zone is not None:
+        times = times.tz_localize(zone, ambiguous=~times.duplicated())
+    return times.as_unit("s").asi8
+
+
+def _regions(data: pd.DataFrame, region: Hashable) -> tuple[np.ndarray, pd.Index]:
+    codes, names = pd.factorize(row_labels(data, region))
+    if names.inferred_type == "string":
+        names = names.str.strip().str.normalize("NFC")
+    merged, regions = pd.factorize(names, sort=True)
+    for doubt in doubt_case(regions, f"Column {region!r}") + doubt_spellings(regions, str(region)):
+        warn(doubt)
+    return merged[codes], regions
+
+
 def _step(region: np.ndarray, local: np.ndarray) -> int:
     """The usual gap between a region's rows."""
     order = np.lexsort((local, region))
@@ -158,23 +199,24 @@ def _step(region: np.ndarray, local: np.ndarray) -> int:
 
 
 def read_clock(data: pd.DataFrame, time: Hashable, region: Hashable | None, timezone: Any) -> Clock:
-    """Check the table and its timestamps, and put each on its region's local clock."""
-    check_table(data)
+    """Check a table's timestamps, and put each on its region's local clock."""
     column = get_column(data, time)
     if column.hasnans:
         rows = listing(data.index[column.isna().to_numpy()])
         raise InputError(f"Column {time!r} has no time in rows {rows}. Fill in or remove them.")
-    codes, regions = np.zeros(len(data), dtype=np.intp), pd.Index(["the region"])
+    codes, regions = np.zeros(len(data), dtype=np.intp), _ONE_REGION
     if region is not None:
-        codes, regions = pd.factorize(row_labels(data, region), sort=True)
+        codes, regions = _regions(data, region)
     elif isinstance(timezone, Mapping):
         raise InputError("timezone is given by region, so name their column with region=.")
     zones = [_zone(name) for name in by_region(timezone, regions, "timezone")]
-    local = np.empty(len(data), dtype=np.int64)
+    local, elapsed = np.empty((2, len(data)), dtype=np.int64)
     for k, name in enumerate(regions):
         rows, where = codes == k, "" if region is None else f" in {name!r}"
-        local[rows], zones[k] = _local(_parse(column[rows], time), zones[k], where)
-    clock = Clock(regions, zones, codes, local, _step(codes, local))
+        times = _parse(column[rows], time)
+        local[rows], zones[k] = _local(times, zones[k], where)
+        elapsed[rows] = _elapsed(times, zones[k])
+    clock = Clock(regions, zones, codes, local, _step(codes, local), elapsed)
     if (off := local % clock.step != 0).any():
         raise InputError(
             f"Intervals are {clock.step // 60} minutes from local midnight, and these times start "

@@ -13,9 +13,9 @@ from scipy.linalg import solve_triangular
 
 from jaxspatial._errors import InputError, listing
 from jaxspatial._memory import check_fits
-from jaxspatial.data.rank import check_full_rank
+from jaxspatial.data.rank import ROUNDING, check_full_rank, first_dependent
 
-_TOLERANCE = 1e-9  # of a column's length, left over after the columns before it
+_TOLERANCE = 1e-9  # of a centred column's length, left over after the columns before it
 
 
 @dataclass(frozen=True)
@@ -28,17 +28,24 @@ class Equation:
     r: np.ndarray
 
 
-def _equation(x: np.ndarray, rows: np.ndarray) -> Equation:
-    """Factor some rows, leaving out the columns that those before them determine."""
+def _equation(x: np.ndarray, rows: np.ndarray, size: np.ndarray) -> Equation:
+    """Factor some rows, leaving out the columns that those before them determine.
+
+    The first column is the intercept. `size` is each column's largest value at any time of day.
+    """
     x = x[rows]
-    lengths = np.linalg.norm(x, axis=0)
-    kept = np.flatnonzero(lengths > 0)
+    means = np.r_[0, x[:, 1:].mean(axis=0)]
+    x = x - means
+    lengths, noise = np.linalg.norm(x, axis=0), ROUNDING * np.sqrt(len(x)) * size
+    kept = np.flatnonzero(lengths > 8 * noise)
     while True:
         q, r = np.linalg.qr(x[:, kept] / lengths[kept])
-        spare = np.flatnonzero(np.abs(np.diag(r)) < _TOLERANCE)
-        if spare.size == 0:
-            return Equation(rows, kept, q, r * lengths[kept])
-        kept = np.delete(kept, spare[0])
+        spare = first_dependent(r, noise[kept] / lengths[kept], _TOLERANCE)
+        if spare is None:
+            r = r * lengths[kept]
+            r[0] += r[0, 0] * means[kept]
+            return Equation(rows, kept, q, r)
+        kept = np.delete(kept, spare)
 
 
 class System:
@@ -59,7 +66,10 @@ class System:
         size = width * len(times)
         check_fits(32 * size**2, f"The covariance of {size:,} coefficients", "Remove terms.")
         x = np.ascontiguousarray(columns.to_numpy(dtype=float))
-        self.equations = [_equation(x, np.flatnonzero(slot == k)) for k in range(len(times))]
+        largest = np.abs(x).max(axis=0)
+        self.equations = [
+            _equation(x, np.flatnonzero(slot == k), largest) for k in range(len(times))
+        ]
         self.present = np.zeros((len(times), width), dtype=bool)
         for row, equation in zip(self.present, self.equations, strict=True):
             row[equation.kept] = True

@@ -17,7 +17,7 @@ _BATCH = 20_000  # simulated draws at a time
 
 @dataclass(frozen=True)
 class Shape:
-    """Effects on log load by period and time of day, with their joint covariance.
+    """Effects on log load, or with `levels` on load, by period and time of day.
 
     With `days`, a last row of `beta` holds the daily slopes, about the mean treated date.
     """
@@ -27,39 +27,67 @@ class Shape:
     baseline: pd.Series
     periods: pd.Index
     days: pd.Series | None = None  # each treated date's distance from their mean
+    levels: bool = False
 
 
 class LoadFit(Fit):
     """A policy's effect on load at each time of day, and in total. Immutable.
 
-    Effects are proportions: −0.01 is a saving of 1%. `params` holds every coefficient, with
-    names such as "treated[18:30]".
+    Effects are proportions: −0.01 is a saving of 1%. For a model with `levels=True` they are in
+    the load's own units. `params` holds every coefficient, with names such as "treated[18:30]".
     """
 
     def __init__(self, params: pd.Series, cov: np.ndarray, shape: Shape, **details: Any) -> None:
         super().__init__(params, cov, **details)
         self._shape = shape
-        self._weights = shape.baseline.to_numpy() / shape.baseline.sum()
+        weights = np.ones(len(shape.baseline)) if shape.levels else shape.baseline.to_numpy()
+        self._weights = weights / weights.sum()
+
+    @property
+    def levels(self) -> bool:
+        """Whether effects are in the load's own units, and not proportions."""
+        return self._shape.levels
+
+    def _effect(self, beta: Any) -> Any:
+        return beta if self.levels else np.expm1(beta)
+
+    def _slope(self, beta: Any) -> Any:
+        """The derivative of `_effect`."""
+        return np.ones(beta.shape) if self.levels else np.exp(beta)
 
     def _totals(self, mix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """θ for some combinations of the rows of beta, and its gradient."""
         beta = mix @ self._shape.beta
-        gradient = mix[:, :, None] * (np.exp(beta) * self._weights)[:, None]
-        return np.expm1(beta) @ self._weights, gradient.reshape(len(mix), -1)
+        gradient = mix[:, :, None] * (self._slope(beta) * self._weights)[:, None]
+        return self._effect(beta) @ self._weights, gradient.reshape(len(mix), -1)
 
     def _table(
         self, value: np.ndarray, gradient: np.ndarray, index: pd.Index, prob: float
     ) -> pd.DataFrame:
         variance = np.sum(gradient @ self._shape.cov * gradient, axis=1)
         se = pd.Series(np.sqrt(np.maximum(variance, 0)), index)
-        return estimates_table(pd.Series(value, index), se, prob)
+        return self._marked(estimates_table(pd.Series(value, index), se, prob))
+
+    def _marked(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table that tells the plots its units."""
+        if self.levels:
+            table.attrs["levels"] = True
+        return table
 
     def _by_period(self) -> tuple[np.ndarray, np.ndarray]:
         return self._totals(np.eye(len(self._shape.periods), len(self._shape.beta)))
 
     def total(self, *, prob: float = 0.95) -> pd.DataFrame:
-        """The effect on a whole day's energy in each period, with delta-method errors."""
-        return self._table(*self._by_period(), self._shape.periods, prob)
+        """The effect on a whole day's energy in each period, with delta-method errors.
+
+        In levels it is the change in the day's mean load. `share` is then that over the
+        baseline's mean, or NaN if that mean is not positive.
+        """
+        table = self._table(*self._by_period(), self._shape.periods, prob)
+        if self.levels:
+            mean = self._shape.baseline.mean()
+            table["share"] = table["estimate"] / mean if mean > 0 else np.nan
+        return table
 
     def effects(self, *, prob: float = 0.95) -> pd.DataFrame:
         """The effect at each time of day, with the baseline load and the load under the policy.
@@ -74,14 +102,16 @@ class LoadFit(Fit):
         beta = pd.Series(shape.beta[:count].ravel(), index)
         se = pd.Series(np.sqrt(np.diag(shape.cov)[: len(index)]), index)
         table = estimates_table(beta, se, prob)
-        table[["estimate", "lower", "upper"]] = np.expm1(table[["estimate", "lower", "upper"]])
-        table["se"] *= np.exp(beta)
+        table[["estimate", "lower", "upper"]] = self._effect(table[["estimate", "lower", "upper"]])
+        table["se"] *= self._slope(beta)
         table["baseline"] = np.tile(shape.baseline, count)
-        table["with_policy"] = table["baseline"] * np.exp(beta)
-        return table
+        table["with_policy"] = (
+            table["baseline"] + beta if self.levels else table["baseline"] * np.exp(beta)
+        )
+        return self._marked(table)
 
     def simulate_total(self, draws: int = 100_000, *, seed: int = 0) -> pd.DataFrame:
-        """Draws of each period's total, from the normal distribution of the log effects."""
+        """Draws of each period's total, from the normal distribution of the coefficients."""
         shape, count = self._shape, len(self._shape.periods)
         check_fits(16 * check_count("draws", draws) * count, "These draws", "Lower draws.")
         mean = shape.beta[:count].ravel()
@@ -91,22 +121,25 @@ class LoadFit(Fit):
         rng, parts = np.random.default_rng(check_count("seed", seed, 0)), []
         for start in range(0, draws, _BATCH):
             beta = mean + rng.standard_normal((min(_BATCH, draws - start), mean.size)) @ root
-            parts.append(np.expm1(beta).reshape(len(beta), count, -1) @ self._weights)
+            parts.append(self._effect(beta).reshape(len(beta), count, -1) @ self._weights)
         return pd.DataFrame(np.concatenate(parts), columns=shape.periods).rename_axis("draw")
 
     def test_savings(self, claims: float | Sequence[float]) -> pd.DataFrame:
         """One-sided tests of claims that the policy saves at least a share of energy.
 
-        A claim of 0.01 is a saving of 1%. A small p-value says that the saving is less.
+        A claim of 0.01 is a saving of 1%. In levels, a claim is a fall in the day's mean load, in
+        its own units. A small p-value says that the saving is less.
         """
-        values = np.asarray(as_list(claims))
+        values, most = np.asarray(as_list(claims)), np.inf if self.levels else 1
         if not (
-            values.size and values.dtype.kind in "iuf" and np.all((values >= 0) & (values < 1))
+            values.size and values.dtype.kind in "iuf" and np.all((values >= 0) & (values < most))
         ):
-            raise InputError(
-                "claims must be shares saved, from 0 to under 1, such as 0.006 for a saving of "
-                f"0.6%, not {claims!r}."
+            meaning = (
+                "falls in mean load, of zero or more, in the load's own units"
+                if self.levels
+                else "shares saved, from 0 to under 1, such as 0.006 for a saving of 0.6%"
             )
+            raise InputError(f"claims must be {meaning}, not {claims!r}.")
         total = self.total()[["estimate", "se"]]
         index = pd.MultiIndex.from_product([total.index, pd.Index(values, name="claim")])
         table = total.iloc[np.arange(len(total)).repeat(len(values))].set_axis(index)
@@ -133,8 +166,9 @@ class LoadFit(Fit):
         return self._table(*self._totals(mix), days.index, prob)
 
     def _view(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
+        unit = "on the day's mean load, in its own units" if self.levels else "as a share of load"
         title = (
             f"{self._title}: {self._nobs:,} rows, {len(self._params):,} coefficients\n"
-            "Total effect, as a share of load"
+            f"Total effect, {unit}"
         )
         return title, self.total(), self._notes

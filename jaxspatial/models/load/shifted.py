@@ -9,6 +9,8 @@ import pandas as pd
 from scipy.linalg import block_diag, cho_factor, cho_solve, solve_triangular
 
 from jaxspatial._errors import InputError, as_list, listing, warn
+from jaxspatial.data.columns import check_table
+from jaxspatial.data.rank import ROUNDING
 from jaxspatial.models.load.clock import read_clock
 from jaxspatial.models.load.dates import DAY, as_dates
 from jaxspatial.models.load.regressions import System
@@ -20,11 +22,14 @@ def _seemingly_unrelated(system: System, y: np.ndarray) -> tuple[np.ndarray, np.
     """Zellner's two-step estimate and its covariance, from loads by day and time of day."""
     bases = [equation.q for equation in system.equations]
     residuals = y - np.column_stack([q @ (q.T @ y[:, h]) for h, q in enumerate(bases)])
-    singular = np.linalg.svd(residuals, compute_uv=False)
+    spread = np.linalg.norm(residuals, axis=0)
+    exact = spread <= ROUNDING * np.sqrt(len(y)) * np.abs(y).max(axis=0)
+    singular = np.linalg.svd(residuals / np.where(exact, np.inf, spread), compute_uv=False)
     if singular[-1] <= 1e-7 * singular[0]:
         raise InputError(
-            "The errors at some times of day determine those at others, as when half-hours are "
-            "copied or interpolated from hours. Use the load at the intervals at which it was read."
+            "The errors at some times of day vanish, or determine those at others, as when "
+            "half-hours are copied or interpolated from hours. Use the load at the intervals at "
+            "which it was read."
         )
     precision = np.linalg.inv(residuals.T @ residuals / len(y))
     q, slot = np.hstack(bases), np.nonzero(system.present)[0]
@@ -45,6 +50,8 @@ class LoadSimulation:
         formula: `"load ~ weather + light + calendar"`, with the load in levels.
         data: One region's load on whole days. Exclude those on which the policy was tried.
         shift: The columns that follow the sun and not the clock, such as temperature and daylight.
+        missing: "drop" leaves out each day that lacks a row or a value.
+        levels: Whether to give effects in the load's own units, as a net load needs.
 
     The other arguments are those of `TripleDifference`.
     """
@@ -60,11 +67,20 @@ class LoadSimulation:
         exclude: Any = None,
         location: Any = None,
         missing: str = "raise",
+        levels: bool = False,
     ) -> None:
         self._title = f"LoadSimulation({formula})"
-        clock = read_clock(data, time, None, timezone)
+        clock = read_clock(data := check_table(data), time, None, timezone)
+        self._levels = levels
         self._table = table = build_table(
-            formula, data, clock, location=location, exclude=exclude, missing=missing
+            formula,
+            data,
+            clock,
+            location=location,
+            exclude=exclude,
+            missing=missing,
+            levels=levels,
+            whole_days=True,
         )
         self._shift = as_list(shift)
         if not self._shift or not set(self._shift) <= set(table.frame):
@@ -74,7 +90,8 @@ class LoadSimulation:
         if (short := np.bincount(table.day) < clock.slots).any():
             raise InputError(
                 f"This model needs whole days, unlike {listing(table.day_labels(short), 4)}. Fill "
-                "them in, leave them out with exclude=, or pass timezone= if the clocks changed."
+                "them in, leave them out with exclude= or missing='drop', or pass timezone= if the "
+                "clocks changed."
             )
         self._columns = table.controls()
         if len(short) <= (fewest := clock.slots + self._columns.shape[1]):
@@ -103,6 +120,11 @@ class LoadSimulation:
                 "nearest values of their own."
             )
         sources = np.searchsorted(table.local, wanted)
+        if not table.controls(table.frame).equals(self._columns):
+            raise InputError(
+                "A function or variable in the formula has changed since the model was built. "
+                "Build it again."
+            )
         moved = table.frame.assign(**{n: table.frame[n].array[sources] for n in self._shift})
         change = (table.controls(moved) - self._columns).to_numpy()[cells]
         return change.reshape(-1, table.clock.slots, change.shape[1]).mean(axis=0)
@@ -126,7 +148,9 @@ class LoadSimulation:
             "Standard errors take the model as right and days as independent.",
         ]
         change = self._change(cells, hours, notes)
-        unseen = ~system.present & (np.abs(change) > 1e-9 * self._columns.abs().max().to_numpy())
+        x = self._columns.to_numpy()
+        slight = 1e-9 * np.ptp(x, axis=0) + ROUNDING * np.abs(x).max(axis=0)
+        unseen = ~system.present & (np.abs(change) > slight)
         if unseen.any():
             notes.append(
                 f"The shift moves {listing(system.terms[unseen.any(axis=0)])} at "
@@ -139,18 +163,22 @@ class LoadSimulation:
         gradient = block_diag(
             *(row[kept] for row, kept in zip(change, system.present, strict=True))
         )
-        simulated = baseline + gradient @ coefficients
-        if (bad := simulated <= 0).any():
-            raise InputError(
-                f"The simulated load is not positive at {listing(system.times[bad], 4)}. The shift "
-                "takes some term far beyond its values at that time, so simplify the formula."
-            )
-        gradient /= simulated[:, None]
+        effect = gradient @ coefficients
+        if not self._levels:
+            if (bad := baseline + effect <= 0).any():
+                raise InputError(
+                    f"The simulated load is not positive at {listing(system.times[bad], 4)}. The "
+                    "shift takes some term far beyond its values at that time, so simplify the "
+                    "formula. For a net load, pass levels=True."
+                )
+            gradient /= (baseline + effect)[:, None]
+            effect = np.log1p(effect / baseline)
         shape = Shape(
-            np.log(simulated / baseline)[None],
+            effect[None],
             gradient @ cov @ gradient.T,
             pd.Series(baseline, system.times),
             pd.Index(["all"], name="period"),
+            levels=self._levels,
         )
         details = {"title": self._title, "method": "sur", "notes": notes}
         params = pd.Series(coefficients, system.names)

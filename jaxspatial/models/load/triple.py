@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 
 from jaxspatial._errors import InputError, check_choice, listing, warn
-from jaxspatial.models.load.clock import read_clock
-from jaxspatial.models.load.dates import as_dates, clock_label, seconds_of
+from jaxspatial.data.columns import check_table
+from jaxspatial.models.load.clock import dates_by_region, read_clock
+from jaxspatial.models.load.dates import as_dates
 from jaxspatial.models.load.errors import estimate
 from jaxspatial.models.load.regressions import System
 from jaxspatial.models.load.results import LoadFit, Shape
 from jaxspatial.models.load.simulate import simulate
 from jaxspatial.models.load.table import LoadTable, build_table
-from jaxspatial.weights.ids import as_ids, locate
+from jaxspatial.models.load.window import read_window
 
 
 def _is_treated(table: LoadTable, treated: Any) -> np.ndarray:
@@ -28,38 +29,12 @@ def _is_treated(table: LoadTable, treated: Any) -> np.ndarray:
             raise InputError(f"Column {treated!r} must be true or false, or 1 or 0, not {odd}.")
         return values.to_numpy(dtype=bool)
     regions, cells = table.clock.regions, np.zeros(len(table.load), dtype=bool)
-    found = locate(as_ids(list(treated), "treated"), regions)
-    for k, (name, dates) in zip(found, treated.items(), strict=True):
-        if k < 0:
-            raise InputError(f"treated names {name!r}, but the regions are {listing(regions)}.")
-        own = (table.region == k) & np.isin(table.date, as_dates(dates, "treated"))
-        if not own.any():
-            raise InputError(f"{name!r} has no rows on its treated dates.")
+    for k, dates in enumerate(dates_by_region(treated, regions, "treated")):
+        own = (table.region == k) & np.isin(table.date, dates)
+        if len(dates) and not own.any():
+            raise InputError(f"{listing(regions[[k]])} has no rows on its treated dates.")
         cells |= own
     return cells
-
-
-def _relative_load(table: LoadTable, window: Any) -> tuple[np.ndarray, str]:
-    """Log load less the log of its day's mean over the control window, and a note."""
-    if not isinstance(window, tuple | list) or len(window) != 2:
-        raise InputError(f"control_window must be like ('12:00', '14:30'), not {window!r}.")
-    start, end = (seconds_of(value, "control_window") for value in window)
-    step, name = table.clock.step, f"{clock_label(start)}–{clock_label(end)}"
-    if start >= end or start % step or end % step:
-        raise InputError(
-            f"The control window {name} must run forward over whole intervals of {step // 60} "
-            "minutes. Pass another control_window."
-        )
-    day, inside = table.day, (table.slot >= start // step) & (table.slot < end // step)
-    counts = np.bincount(day, inside)
-    if (short := counts < (end - start) // step).any():
-        raise InputError(
-            f"The control window {name} is missing or incomplete on "
-            f"{listing(table.day_labels(short), 4)}. Fill it in, or leave those dates out with "
-            "exclude=."
-        )
-    level = np.bincount(day, table.load * inside) / counts
-    return np.log(table.load / level[day]), f"Load is relative to its day's mean over {name}."
 
 
 def _baseline(table: LoadTable, treated: np.ndarray) -> tuple[pd.Series, str]:
@@ -85,7 +60,7 @@ class TripleDifference:
         log q − log q̄ = treated · βₕ + controls · αₕ + ε
 
     for each time of day h, where q̄ is that region's and day's mean over a control window that
-    the policy does not affect.
+    the policy does not affect. With `levels=True` the left side is q − q̄.
 
     Args:
         formula: `"load ~ controls"`, with the load in levels. Include the effects of regions and
@@ -98,11 +73,15 @@ class TripleDifference:
         region: The column of regions, if there are several.
         timezone: The local clock, or a dict of them by region. By default that of the timestamps.
             Timestamps without a zone are taken as local clock time.
-        control_window: Its start and its end, by the local clock.
-        exclude: Dates to leave out, in all regions.
+        control_window: Its start and its end, by the local clock. By default, the whole intervals
+            within 12:00–14:30.
+        exclude: Dates to leave out in all regions, or a dict of them by region.
         location: (latitude, longitude), or a dict by region. It provides the columns `daylight`
             and `twilight`, as shares of each interval.
-        missing: "drop" leaves out rows with missing values.
+        missing: "drop" leaves out rows with missing values, and days that lack a load in the
+            control window.
+        levels: Whether to fit the load itself and not its log, as a net load that reaches zero
+            needs. Effects are then in the load's own units.
     """
 
     def __init__(
@@ -114,20 +93,32 @@ class TripleDifference:
         treated: Any,
         region: Hashable | None = None,
         timezone: Any = None,
-        control_window: tuple[Any, Any] = ("12:00", "14:30"),
+        control_window: tuple[Any, Any] | str = "auto",
         exclude: Any = None,
         location: Any = None,
         missing: str = "raise",
+        levels: bool = False,
     ) -> None:
         self._title = f"TripleDifference({formula})"
-        clock = read_clock(data, time, region, timezone)
+        clock = read_clock(data := check_table(data), time, region, timezone)
+        window, self._levels = read_window(control_window, clock.step), levels
         self._table = table = build_table(
-            formula, data, clock, location=location, exclude=exclude, missing=missing
+            formula,
+            data,
+            clock,
+            location=location,
+            exclude=exclude,
+            missing=missing,
+            levels=levels,
+            window=window,
+            also=[] if isinstance(treated, tuple | list | Mapping) else [treated],
         )
         self._treated = _is_treated(table, treated)
         if not self._treated.any():
             raise InputError("No row is treated. Check treated= and exclude=.")
-        self._outcome, window_note = _relative_load(table, control_window)
+        assert table.level is not None
+        self._outcome = table.load - table.level if levels else np.log(table.load / table.level)
+        window_note = f"Load is {'less' if levels else 'relative to'} its day's mean over {window}."
         self._baseline, baseline_note = _baseline(table, self._treated)
         self._controls = table.controls()
         self._pooled = self._system({"treated": self._treated})
@@ -223,6 +214,7 @@ class TripleDifference:
             self._baseline,
             pd.Index(list(periods), name="period", tupleize_cols=False),
             days,
+            self._levels,
         )
         details = {"title": self._title, "method": "ols", "notes": notes + more}
         return LoadFit(params, cov, shape, outcome=self._outcome, **details)

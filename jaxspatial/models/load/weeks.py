@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxspatial._errors import InputError, check_count, listing
-from jaxspatial.models.load.clock import read_clock
-from jaxspatial.models.load.dates import as_dates
+from jaxspatial.data.columns import check_table
+from jaxspatial.models.load.clock import dates_by_region, read_clock
+from jaxspatial.models.load.dates import DAY, as_dates
 from jaxspatial.models.load.errors import estimate
 from jaxspatial.models.load.regressions import System
 from jaxspatial.models.load.results import LoadFit, Shape
@@ -42,6 +43,7 @@ class WeekBeforeAfter:
         exclude: Any = None,
         location: Any = None,
         missing: str = "raise",
+        levels: bool = False,
     ) -> None:
         self._title = f"WeekBeforeAfter({formula})"
         starts = as_dates(list(changes) if isinstance(changes, tuple) else changes, "changes")
@@ -49,7 +51,8 @@ class WeekBeforeAfter:
         if len(starts) == 0 or (np.diff(starts) < 2 * reach).any():
             raise InputError(f"changes must be one or more dates, at least {2 * days} days apart.")
         window = (starts[:, None] + np.arange(-reach, reach)).ravel()
-        clock = read_clock(data, time, region, timezone)
+        clock = read_clock(data := check_table(data), time, region, timezone)
+        self._levels = levels
         self._table = table = build_table(
             formula,
             data,
@@ -57,11 +60,14 @@ class WeekBeforeAfter:
             location=location,
             exclude=exclude,
             missing=missing,
+            levels=levels,
             within=lambda dates: np.isin(dates, window),
         )
-        expected = np.setdiff1d(window, as_dates(exclude, "exclude"))
+        excluded = dates_by_region(exclude, clock.regions, "exclude")
+        dates = (clock.local // DAY).astype("datetime64[D]")
         for k, name in enumerate(clock.regions.tolist()):
-            if len(absent := np.setdiff1d(expected, table.date[table.region == k])):
+            expected = np.setdiff1d(window, excluded[k])
+            if len(absent := np.setdiff1d(expected, dates[clock.region == k])):
                 raise InputError(
                     f"There is no load{f' in {name!r}' * (region is not None)} on "
                     f"{listing(pd.DatetimeIndex(absent), 4)}. Lower days, or list those dates in "
@@ -87,7 +93,8 @@ class WeekBeforeAfter:
 
     def fit(self) -> LoadFit:
         """Estimate the effects by least squares, with errors clustered by date."""
-        table, system, y = self._table, self._system, np.log(self._table.load)
+        table, system = self._table, self._system
+        y = table.load if self._levels else np.log(table.load)
         params, cov, notes = estimate(system, table, y, [self._after], "clustered", "date", None)
         places = system.last(1)
         shape = Shape(
@@ -95,6 +102,7 @@ class WeekBeforeAfter:
             cov[np.ix_(places[0], places[0])],
             pd.Series(self._baseline, system.times),
             pd.Index(["all"], name="period"),
+            levels=self._levels,
         )
         details = {"title": self._title, "method": "ols", "notes": self._notes + notes}
         return LoadFit(params, cov, shape, outcome=y, **details)

@@ -57,6 +57,7 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         error_weights: A second W, for the error.
         standardize: Whether to row-standardise the weights.
         missing: "drop" leaves out rows with missing values, and units left without a row.
+        join: "id" or "position": how rows meet weights whose ids could be mere row numbers.
     """
 
     methods = ("collapsed", "nuts", "numpyro")
@@ -76,10 +77,9 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         error_weights: Any = None,
         standardize: bool = True,
         missing: str = "raise",
+        join: str | None = None,
     ) -> None:
         check_choice("effects", effects, (None, "random", "fixed", "two_way", "pooled"))
-        if effects == "two_way" and time is None:
-            raise InputError("effects='two_way' needs time=.")
         durbin = bool(durbin) if isinstance(durbin, bool | np.bool_) else as_list(durbin)
         for name, flag in (("lag", lag), ("error", error), ("standardize", standardize)):
             check_choice(name, flag, (True, False))
@@ -100,7 +100,12 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
             nested=bool(effects),
             instrumented=False,
             advice=advice,
+            join=join,
+            panel=True,
         )
+        time = design.layout.time
+        if effects == "two_way" and time is None:
+            raise InputError("effects='two_way' needs time=.")
         if lag or error or durbin or effects == "two_way":
             design.layout.check_balanced("A model with spatial terms or two-way effects")
         self._title, self._notes = f"SpatialRegression({formula})", list(design.notes)
@@ -121,7 +126,11 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
                 "district, so the model has neither."
             )
             warn(f"{self._notes[-1]} Pass lag=False, or use effects='random' to estimate them.")
-        second = spatial if error_weights is None else self._filter(error_weights, "error_weights")
+        second = (
+            spatial
+            if error_weights is None
+            else self._filter(error_weights, "error_weights", self._notes)
+        )
         second = second if error else None
         dummies = needs_time_dummies(effects, spatial if lag else None, second)
         self._effects, self._durbin = effects, durbin
@@ -130,9 +139,9 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
             self._notes += notes.panel_notes(self._problem)
         self._notes += notes.durbin_notes(self._problem, by_name=durbin is not True)
 
-    def _filter(self, weights: Any, what: str) -> SpatialFilter:
+    def _filter(self, weights: Any, what: str, notes: list[str] | None = None) -> SpatialFilter:
         return make_filter(
-            self._design.layout.conform(as_weights(weights), what), self._standardize
+            self._design.layout.conform(as_weights(weights), what, notes), self._standardize
         )
 
     @property

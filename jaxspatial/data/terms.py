@@ -1,0 +1,268 @@
+"""A formula's terms as columns of numbers, on the rows that a model keeps."""
+
+import re
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula, model_matrix
+from formulaic.errors import FormulaicError
+from formulaic.materializers.types import FactorValues
+from formulaic.parser.types import Factor, Term
+
+from jaxspatial._errors import InputError, listing
+from jaxspatial.data.columns import clean_columns, get_column, incomplete_rows, read_with_gaps
+from jaxspatial.data.expressions import Expression, names_in, read_python
+from jaxspatial.data.factors import Rows, depends_on_order, evaluate, lagged_parts
+from jaxspatial.data.formula import ParsedFormula, parse_formula
+from jaxspatial.data.join import warn_and_note
+from jaxspatial.data.scope import BoundFormula, find_names
+from jaxspatial.data.text import doubt_categories, doubt_spellings
+from jaxspatial.data.timeline import Timeline
+
+
+def _look_up(formula: str, parsed: ParsedFormula, columns: Collection[Any]) -> BoundFormula:
+    wanted = set()
+    for factor in parsed.factors:
+        if factor.eval_method.value == "python":
+            wanted |= names_in(read_python(factor.expr).tree)
+            called = re.findall(r"(?<![\w.])(\w+)\(", factor.expr)
+            wanted -= {name for name in wanted if name in columns and name not in called}
+        elif factor.expr not in columns:
+            wanted.add(factor.expr.partition(".")[0])
+    bound = getattr(formula, "names", {})
+    found = find_names(wanted - {*bound, "np", "pd", "contr"})
+    return BoundFormula(formula, found | dict(bound))
+
+
+def bind(formula: Any, columns: Collection[Any] = ()) -> Any:
+    """A formula with the caller's values for its names. One that cannot be read stays as it is."""
+    try:
+        return _look_up(formula, parse_formula(formula), columns)
+    except InputError:
+        return formula
+
+
+class Terms:
+    """A formula on one table. Call `fit` with the rows to keep, and then `columns`.
+
+    Attributes:
+        used: The table's columns that it reads, each mapped to whether `C(...)` reads it.
+        formula: The text, with the caller's functions and variables that it names.
+    """
+
+    def __init__(
+        self, formula: str, data: pd.DataFrame, notes: list[str], only_outcome: bool = False
+    ) -> None:
+        self.parsed, self.data, self._notes = parse_formula(formula), data, notes
+        if only_outcome:
+            self.parsed = ParsedFormula(self.parsed.outcome, [], [], [])
+        self._index = data.index
+        self._available = available = {*data.columns, *filter(None, data.index.names)}
+        self.formula = _look_up(formula, self.parsed, available)
+        self.used: dict[str, bool] = {}
+        self._outside_c: set[str] = set()
+        self._expressions: dict[str, Expression] = {}
+        for factor in self.parsed.factors:
+            self._read(factor, available)
+        warn_and_note(notes, *self.parsed.doubts)
+        self._learnt: dict[str, Any] = {}
+        self._specs: dict[str, Any] = {}
+        self._whole: Rows | None = None
+        self._lagged: dict[str, dict[str, pd.Series]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Compiled code and formulaic's encoders cannot be pickled, so they are made again."""
+        lost = {"_expressions": dict.fromkeys(self._expressions), "_values": None, "_specs": {}}
+        return vars(self) | lost | {"data": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        for text in self._expressions:
+            python = read_python(text)
+            self._expressions[text] = Expression(python, self._available, self.formula.names)
+
+    def _read(self, factor: Any, available: set[Any]) -> None:
+        text, scope = factor.expr, self.formula.names
+        bare = factor.eval_method.value == "lookup"
+        if bare and (text in available or not self._is_variable(text)):
+            get_column(self.data, text)
+            self.used.setdefault(text, False)
+            self._outside_c.add(text)
+            return
+        expression = self._expressions[text] = Expression(read_python(text), available, scope)
+        for name in expression.unknown:
+            if name.endswith("()"):
+                raise InputError(
+                    f"Cannot evaluate {text!r} in the formula: neither formulaic nor the calling "
+                    f"code has a function {name[:-2]!r}."
+                )
+            get_column(self.data, name)
+        for name in expression.columns.values():
+            self.used[name] = self.used.get(name, False) or text.startswith("C(")
+        for name in expression.shadowed:
+            warn_and_note(
+                self._notes,
+                f"In the formula, {name}(...) is the built-in function, and not the caller's of "
+                "that name. Rename yours to use it.",
+            )
+
+    def _is_variable(self, name: str) -> bool:
+        """Whether a bare term is the caller's own column of values, such as `z` or `table.z`."""
+        root, *attributes = name.split(".")
+        value = self.formula.names.get(root)
+        for attribute in attributes:
+            value = getattr(value, attribute, None)
+        return isinstance(value, list) or bool(getattr(value, "shape", ()))
+
+    def look_across(
+        self, timeline: Callable[[], Timeline], labels: Callable[[], pd.Index]
+    ) -> dict[str, np.ndarray]:
+        """Work out any lags on the whole table. Gives the rows in which each has no value."""
+        timed = {text: e for text, e in self._expressions.items() if e.lagged}
+        if not timed:
+            return {}
+        line, data = timeline(), self.data
+        if line.doubtful:
+            warn_and_note(self._notes, line.note)
+        elif line.note not in self._notes:
+            self._notes.append(line.note)
+        names = {name: self.used[name] for e in timed.values() for name in e.columns.values()}
+        frame = read_with_gaps(data, names, labels()).set_axis(data.index)
+        self._whole = Rows(frame, np.arange(len(data)), data.index, self._notes, line)
+        self._lagged = {t: lagged_parts(e, self._whole, self._learnt) for t, e in timed.items()}
+        gaps = {
+            text: np.any([part.isna().to_numpy() for part in parts.values()], axis=0)
+            for text, parts in self._lagged.items()
+        }
+        return {text: rows for text, rows in gaps.items() if rows.any()}
+
+    def incomplete(self, gaps: dict[str, np.ndarray]) -> np.ndarray:
+        """The table's rows that lack a column's value, or one of `look_across`."""
+        return np.any([incomplete_rows(self.data, self.used), *gaps.values()], axis=0)
+
+    def clean(
+        self, rows: np.ndarray, labels: pd.Index, gaps: dict[str, np.ndarray]
+    ) -> pd.DataFrame:
+        """The columns in use on these rows, which must be complete."""
+        frame = clean_columns(self.data.iloc[rows], self.used, labels)
+        for text, lacking in gaps.items():
+            if (lacking := lacking[rows]).any():
+                raise InputError(
+                    f"{text!r} has no value for {listing(labels[lacking], 4)}, where the period "
+                    "that it looks to is not in the data or has no value. Pass missing='drop' to "
+                    "leave those rows out, or give them a value with .fillna(...)."
+                )
+        for name, column in frame.items():
+            if isinstance(column.dtype, pd.CategoricalDtype):
+                categories = column.cat.categories
+                warn_and_note(self._notes, *doubt_spellings(categories, name))
+                if name in self._outside_c:
+                    warn_and_note(self._notes, *doubt_categories(categories, len(frame), name))
+        return frame
+
+    def fit(self, frame: pd.DataFrame, rows: np.ndarray, labels: pd.Index) -> None:
+        """Evaluate the factors. `frame` has the columns' values at `rows` of the table."""
+        self.frame, self._labels = frame, labels
+        self._order = np.argsort(rows, kind="stable") if self._expressions else None
+        self._rows = rows
+        self._values: dict[str, Any] | None = self._evaluate(frame, first=True)
+
+    def _evaluate(self, frame: pd.DataFrame, first: bool = False) -> dict[str, Any]:
+        """Every factor's values. Python sees the rows in the table's order, as its author does."""
+        if self._order is None:
+            return dict(frame.reset_index(drop=True).items())
+        positions, index = self._rows[self._order], self._index
+        frame = frame.iloc[self._order].reset_index(drop=True)
+        values = dict(frame.items())
+        rows = Rows(
+            frame.set_axis(index[positions]), positions, index, self._notes if first else None
+        )
+        lagged = self._lagged if first else self._lagged_at(frame, positions)
+        for text, expression in self._expressions.items():
+            value = evaluate(expression, rows, lagged.get(text, {}), self._learnt)
+            values[text] = self._check_categories(text, value, first)
+            whole = self._whole if expression.lagged else None
+            if not first or expression.orderless:
+                continue
+            if depends_on_order(expression, value, rows, whole, self._learnt):
+                warn_and_note(
+                    self._notes,
+                    f"In the formula, {text!r} depends on the order of the rows. It ran down the "
+                    "table as it stands, across units and gaps. lag(x), diff(x) and x.cumsum() "
+                    "stay within a unit and follow time; or make the column yourself.",
+                )
+        return values
+
+    def _lagged_at(self, frame: pd.DataFrame, positions: np.ndarray) -> dict[str, Any]:
+        """The lags, had these rows held other values."""
+        if (whole := self._whole) is None:
+            return {}
+        table = whole.frame.copy()
+        for k, name in enumerate(table.columns):
+            old, new = self.frame[name].to_numpy()[self._order], frame[name].to_numpy()
+            table.iloc[positions[old != new], k] = new[old != new]
+        moved = Rows(table, whole.positions, whole.index, None, whole.timeline)
+        return {t: lagged_parts(self._expressions[t], moved, self._learnt) for t in self._lagged}
+
+    def _check_categories(self, text: str, value: Any, first: bool) -> Any:
+        """Refuse rows without a category, which formulaic would put in the first."""
+        wrapped = isinstance(value, FactorValues)
+        inner = value.__wrapped__ if wrapped else value
+        metadata = value.__formulaic_metadata__ if wrapped else None
+        asked = metadata is not None and metadata.kind is Factor.Kind.CATEGORICAL
+        if np.ndim(inner) != 1 or not (asked or inner.dtype.kind not in "biuf"):
+            return value
+        if (lost := np.asarray(pd.isna(inner))).any():
+            labels = self._labels[self._order][lost]
+            raise InputError(f"{text!r} gives no category for ids {listing(labels)}. Cover them.")
+        if first and not asked:
+            distinct = pd.Index(np.asarray(pd.unique(inner), dtype=object))
+            warn_and_note(self._notes, *doubt_categories(distinct, len(inner), text))
+        if first and isinstance(inner.dtype, pd.CategoricalDtype):
+            inner = inner.cat.remove_unused_categories()
+        return FactorValues(inner, metadata=metadata) if wrapped else inner
+
+    def columns(self, role: str, frame: pd.DataFrame | None = None) -> pd.DataFrame:
+        """The columns of a role's terms, or what they would be had `fit` been given `frame`.
+
+        Transforms that learn from the data, such as `center`, keep what they learnt in `fit`.
+        """
+        terms = getattr(self.parsed, role)
+        if not terms:
+            return pd.DataFrame(index=pd.RangeIndex(len(self.frame)))
+        # Categories are coded so as not to overlap with the exogenous terms.
+        before = self.parsed.exogenous if role in ("endogenous", "instruments") else []
+        looked_up = [Term([_as_lookup(f) for f in term.factors]) for term in before + terms]
+        empty = pd.DataFrame(index=pd.RangeIndex(len(self.frame)))
+        if self._values is None:
+            self._values = self._evaluate(self.frame, first=True)
+        try:
+            with np.errstate(all="ignore"):
+                if frame is None or role not in self._specs:
+                    formula = Formula(looked_up, _ordering="none")
+                    matrix = model_matrix(formula, empty, context=self._values, na_action="ignore")
+                    self._specs[role] = matrix.model_spec
+                if frame is not None:
+                    spec = self._specs[role]
+                    matrix = spec.get_model_matrix(empty, context=self._evaluate(frame))
+            places = [matrix.model_spec.term_indices[term] for term in looked_up[len(before) :]]
+            keep = [k for some in places for k in some]
+            values = np.asarray(matrix, dtype=float)[:, keep]
+        except InputError:
+            raise
+        except (FormulaicError, TypeError, ValueError) as error:
+            raise InputError(f"Cannot evaluate the formula: {error}") from None
+        for term, some in zip(terms, places, strict=True):
+            if not some:
+                idle = f"In the formula, {str(term)!r} adds no column of its own to the others."
+                warn_and_note(self._notes, idle)
+        if self._order is not None:
+            values[self._order] = values.copy()
+        return pd.DataFrame(values, columns=[str(matrix.columns[k]) for k in keep])
+
+
+def _as_lookup(factor: Any) -> Any:
+    literal = factor.eval_method.value == "literal"
+    return factor if literal else Factor(factor.expr, eval_method="lookup")

@@ -1,6 +1,6 @@
 """Checks on a table's columns: that they exist, hold what they seem to, and have no gaps."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -80,19 +80,29 @@ def incomplete_rows(data: pd.DataFrame, names: Mapping[str, bool]) -> np.ndarray
     return np.any([np.zeros(len(data), dtype=bool), *gaps], axis=0)
 
 
-def read_with_gaps(data: pd.DataFrame, names: Mapping[str, bool], labels: pd.Index) -> pd.DataFrame:
+def read_with_gaps(
+    data: pd.DataFrame, names: Mapping[str, bool], labels: pd.Index, dates: Collection[str]
+) -> pd.DataFrame:
     """The named columns as `clean_columns` gives them, but with their missing values."""
     frame = pd.DataFrame(index=pd.RangeIndex(len(data)))
     for name, as_categories in names.items():
         column = get_column(data, name)
         rows = np.flatnonzero(column.notna())
-        values = pd.Series(_plain(column.iloc[rows], name, as_categories, labels[rows]), rows)
+        known = column.iloc[rows]
+        values = pd.Series(
+            known.array if name in dates else _plain(known, name, as_categories, labels[rows]), rows
+        )
         frame[name] = values.astype(float) if values.dtype == bool and column.hasnans else values
     return frame
 
 
-def clean_columns(data: pd.DataFrame, names: Mapping[str, bool], labels: pd.Index) -> pd.DataFrame:
-    """The named columns, complete and finite. `names` says which are meant as categories."""
+def clean_columns(
+    data: pd.DataFrame, names: Mapping[str, bool], labels: pd.Index, dates: Collection[str] = ()
+) -> pd.DataFrame:
+    """The named columns, complete and finite. `names` says which are meant as categories.
+
+    Those among `dates` are left as they are.
+    """
     columns = {name: get_column(data, name) for name in names}
     gaps = [
         f"column {name!r} for ids {listing(labels[column.isna().to_numpy()])}"
@@ -104,7 +114,10 @@ def clean_columns(data: pd.DataFrame, names: Mapping[str, bool], labels: pd.Inde
             f"Values are missing in {'; '.join(gaps)}. Fill them in, or pass missing='drop' to "
             "leave those rows out."
         )
-    plain = {name: _plain(column, name, names[name], labels) for name, column in columns.items()}
+    plain = {
+        name: column.array if name in dates else _plain(column, name, names[name], labels)
+        for name, column in columns.items()
+    }
     frame = pd.DataFrame(plain, pd.RangeIndex(len(data)))
     check_finite(frame.select_dtypes(float), labels, "Column", "Correct or remove those rows.")
     return frame

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxspatial._errors import InputError, check_choice, listing
 from jaxspatial.data.align import Layout, lay_out
-from jaxspatial.data.columns import check_finite, check_table, clean_columns
+from jaxspatial.data.columns import check_finite, check_table
 from jaxspatial.data.formula import INTERCEPT
 from jaxspatial.data.panel_index import read_panel_index
 from jaxspatial.data.rank import check_full_rank
@@ -168,6 +168,6 @@ def redraw(design: Design, other: pd.DataFrame) -> Design:
         raise InputError(f"The holdout has {len(other):,} rows, and the data {rows:,}.")
     if (quick := with_numbers(design, other)) is not None:
         return quick
-    frame = clean_columns(other.iloc[layout.rows], terms.used, layout.index)
+    frame = terms.read(other.iloc[layout.rows], layout.index)
     parts: dict[str, Any] = {role: terms.columns(role, frame) for role in _ROLES}
     return replace(design, **parts)

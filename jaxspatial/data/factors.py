@@ -103,10 +103,11 @@ def _run(code: Any, expression: Expression, rows: Rows, learnt: dict, extra: dic
         with np.errstate(all="ignore"):
             return eval(code, names)
     except Exception as error:
+        reason = str(error).partition("\n")[0].rstrip(".")
         hint = " For a power, write ** and not ^." * ("^" in expression.text)
         raise InputError(
             f"Cannot evaluate {expression.text!r} in the formula: {type(error).__name__}: "
-            f"{str(error).rstrip('.')}.{hint}"
+            f"{reason}.{hint}"
         ) from error
 
 

@@ -32,6 +32,7 @@ class ParsedFormula:
     endogenous: list[Any]
     instruments: list[Any]
     doubts: tuple[str, ...] = ()  # about pieces that add nothing
+    nestings: tuple[tuple[str, str], ...] = ()  # the two sides of each a/b
 
     @property
     def factors(self) -> list[Any]:
@@ -121,7 +122,8 @@ class _Reader:
         try:
             parsed = Formula(text)
         except (FormulaicError, SyntaxError, TypeError) as error:
-            raise self.refuse(self.shown(str(error).splitlines()[0])) from None
+            reason = self.shown(str(error).splitlines()[0])
+            raise self.refuse(f"{reason} Arithmetic goes inside I(...).") from None
         if hasattr(parsed, "_structure"):
             raise InputError(f"The formula {self.formula!r} has a stray '~' or '|'. {_EXAMPLE}")
         return list(parsed)
@@ -149,6 +151,9 @@ class _Reader:
             if len(names := _PIECE.findall(chain)) > len(set(names)):
                 arithmetic = self.shown(chain.replace(":", "*"))
                 self._idle(self.shown(chain), f"For the product, write I({arithmetic}).")
+        for inverse in re.findall(r"(?<![\w.])1\s*/\s*(_\d+_|\([^()]*\))", text):
+            typed = f"1/{self.shown(inverse)}"
+            self._idle(typed, f"It gives {typed[2:]} itself. For the inverse, write I({typed}).")
         signs = list(_outermost(text, r"[+-]"))
         starts, seen = [0, *(sign.end() for sign in signs)], set()
         for start, end in zip(starts, [*(sign.start() for sign in signs), len(text)], strict=True):
@@ -206,4 +211,7 @@ def _parse(formula: str) -> ParsedFormula:
             "exogenous, endogenous or an excluded instrument; exogenous terms instrument "
             "themselves without being listed."
         )
-    return ParsedFormula(outcome, exogenous, endogenous, instruments, tuple(reader.doubts))
+    pairs = re.findall(r"(_\d+_)\s*/\s*(_\d+_)", reader.text)
+    nestings = tuple((reader.shown(a), reader.shown(b)) for a, b in pairs if a != b)
+    doubts = tuple(reader.doubts)
+    return ParsedFormula(outcome, exogenous, endogenous, instruments, doubts, nestings)

@@ -10,6 +10,7 @@ from jaxspatial._errors import InputError, check_choice, listing, warn
 from jaxspatial.weights.core import Weights
 from jaxspatial.weights.ids import are_row_numbers, is_default_index, locate, unify
 
+_MAIN = "the weights"
 SAY_WHICH = "Say which you mean with join='id' or join='position'."
 
 
@@ -47,7 +48,7 @@ class Keys:
     def source(self) -> str:
         return "the index of data" if self.unit is None else f"column {self.unit!r}"
 
-    def match(self, weights: Weights, notes: list[str], what: str = "the weights") -> np.ndarray:
+    def match(self, weights: Weights, notes: list[str], what: str = _MAIN) -> np.ndarray:
         """Each row's position in the weights. Every row must have a unit, and every unit a row."""
         if self.join == "position":
             notes.append(f"Rows meet {what} by position, as asked.")
@@ -86,10 +87,10 @@ class Keys:
 
     def _as_row_numbers(self, n: int) -> tuple[np.ndarray | None, int]:
         """The labels as positions, if they count the units from 0 or from 1, and from which."""
+        numbers = np.asarray(pd.to_numeric(self.labels, errors="coerce"), dtype=float)
         for first in (0, 1):
-            found = locate(self.labels, pd.RangeIndex(first, first + n))
-            if found.min() == 0 and len(np.unique(found)) == n:
-                return found, first
+            if np.array_equal(np.unique(numbers), np.arange(first, first + n)):
+                return numbers.astype(int) - first, first
         return None, -1
 
     def _without_ids(self, weights: Weights, notes: list[str], what: str) -> np.ndarray:
@@ -110,7 +111,7 @@ class Keys:
             )
         positions = self._by_position(weights, what)
         note = f"Rows meet {what}, which have no ids, by position."
-        if first == 0 and not np.array_equal(numbered, positions):  # type: ignore[arg-type]
+        if first == 0 and what == _MAIN and not np.array_equal(numbered, positions):  # type: ignore[arg-type]
             raise InputError(
                 f"There are no ids in {what}, and {self.source} holds 0..{weights.n - 1} out of "
                 f"order, so either it or the row order could be meant. {SAY_WHICH} Or {give}."
@@ -118,12 +119,12 @@ class Keys:
         moved = self.index.dtype.kind in "iu" and not self.index.is_monotonic_increasing
         if not _ascending(self.labels) or moved:
             source = "the index of data" if _ascending(self.labels) else self.source
-            remedy = "pass join='id'" if first == 1 and source == self.source else give
+            remedy = "pass join='id'" if first >= 0 and source == self.source else give
             warn_and_note(
                 notes,
                 f"{note} But {source} is not in ascending order, so the rows may have been moved "
-                f"since the matrix was made. If position is right, pass join='position'. To join "
-                f"by id, {remedy}.",
+                f"since the matrix was made. If position is right, pass join='position'. If the "
+                f"ids are, {remedy}.",
             )
         else:
             notes.append(note)

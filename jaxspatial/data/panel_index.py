@@ -60,7 +60,8 @@ def read_panel_index(
         return data, unit, time
     names = list(index.names)
     if unit is None and time is None:
-        k = _unit_level(index, weights)
+        usable = index.is_unique and min(codes.min() for codes in index.codes) >= 0
+        k = _unit_level(index, weights) if usable else None
     elif (given := time if unit is None else unit) in names:
         k = names.index(given) if time is None else 1 - names.index(given)
     else:
@@ -75,6 +76,9 @@ def read_panel_index(
         return data, unit, time
     if time is None and len(index.unique(k)) == len(index):
         return data, unit if unit is not None or weights is None else names[k], None
+    members = len(index.unique(1 - k)) == len(index) and not _is_time(index.unique(1 - k))
+    if nested and members and unit is None and time is None:  # such as parcels in districts
+        return data, names[k], None
     if unit is not None and nested:
         if _is_time(index.unique(1 - k)):
             warn_and_note(

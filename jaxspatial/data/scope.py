@@ -5,6 +5,7 @@ import os
 import re
 import sysconfig
 from collections.abc import Collection, Mapping
+from functools import cache
 from typing import Any
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -47,23 +48,26 @@ def _can_send(value: Any) -> bool:
     return True
 
 
+@cache
+def _libraries() -> tuple[str, ...]:
+    return (*map(sysconfig.get_path, ("stdlib", "purelib", "platlib")), "<frozen")
+
+
 def find_names(wanted: Collection[str]) -> dict[str, Any]:
     """Look for names in the caller's locals, then its globals, then in those of its callers.
 
     Installed libraries further up, such as a test runner or a notebook's kernel, are passed over.
     """
     found: dict[str, Any] = {}
-    frame, nearest, libraries = inspect.currentframe(), True, ()
+    frame, nearest = inspect.currentframe(), True
     while frame is not None and len(found) < len(wanted):
         path, module = frame.f_code.co_filename, frame.f_globals.get("__name__") or ""
         ours = path.startswith(_PACKAGE) or module.partition(".")[0] in ("jaxspatial", *_STANDARD)
-        if not ours and not path.startswith(libraries):
+        if not ours and (nearest or not path.startswith(_libraries())):
             for space in (frame.f_locals, frame.f_globals):
                 found |= {
                     name: space[name] for name in wanted if name in space and name not in found
                 }
-            if nearest:
-                folders = (sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
-                nearest, libraries = False, (*folders, "<frozen")  # type: ignore[assignment]
+            nearest = False
         frame = frame.f_back
     return found

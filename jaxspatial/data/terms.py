@@ -36,6 +36,15 @@ def _look_up(formula: str, parsed: ParsedFormula, columns: Collection[Any]) -> B
     return BoundFormula(formula, found | dict(bound))
 
 
+def _takes_labels(text: str, name: str, data: pd.DataFrame) -> bool:
+    """Whether an expression takes a column as it is: as categories, or to convert it itself."""
+    if text.startswith("C("):
+        return True
+    column = rf"(?<![\w.])`?{re.escape(name)}`?"
+    converts = re.search(rf"to_numeric\({column}|{column}\.(astype\(|str\b)", text)
+    return bool(converts) and pd.api.types.is_string_dtype(get_column(data, name).dropna())
+
+
 def bind(formula: Any, columns: Collection[Any] = ()) -> Any:
     """A formula with the caller's values for its names. One that cannot be read stays as it is."""
     try:
@@ -66,6 +75,7 @@ class Terms:
         self._expressions: dict[str, Expression] = {}
         for factor in self.parsed.factors:
             self._read(factor, available)
+        self._dates = [name for name in self.used if self._reads_dates(name)]
         warn_and_note(notes, *self.parsed.doubts)
         self._learnt: dict[str, Any] = {}
         self._specs: dict[str, Any] = {}
@@ -100,7 +110,7 @@ class Terms:
                 )
             get_column(self.data, name)
         for name in expression.columns.values():
-            self.used[name] = self.used.get(name, False) or text.startswith("C(")
+            self.used[name] = self.used.get(name, False) or _takes_labels(text, name, self.data)
         for name in expression.shadowed:
             warn_and_note(
                 self._notes,
@@ -108,9 +118,18 @@ class Terms:
                 "that name. Rename yours to use it.",
             )
 
+    def _reads_dates(self, name: str) -> bool:
+        """Whether a column holds dates that the formula compares or takes apart."""
+        if get_column(self.data, name).dtype.kind != "M" or name in self._outside_c:
+            return False
+        texts = [text for text, e in self._expressions.items() if name in e.columns.values()]
+        return any(".dt." in text or not text.startswith("C(") for text in texts)
+
     def _is_variable(self, name: str) -> bool:
         """Whether a bare term is the caller's own column of values, such as `z` or `table.z`."""
         root, *attributes = name.split(".")
+        if root in self._available:  # as in `date.dt.month`
+            return attributes[0] == "dt"
         value = self.formula.names.get(root)
         for attribute in attributes:
             value = getattr(value, attribute, None)
@@ -129,7 +148,7 @@ class Terms:
         elif line.note not in self._notes:
             self._notes.append(line.note)
         names = {name: self.used[name] for e in timed.values() for name in e.columns.values()}
-        frame = read_with_gaps(data, names, labels()).set_axis(data.index)
+        frame = read_with_gaps(data, names, labels(), self._dates).set_axis(data.index)
         self._whole = Rows(frame, np.arange(len(data)), data.index, self._notes, line)
         self._lagged = {t: lagged_parts(e, self._whole, self._learnt) for t, e in timed.items()}
         gaps = {
@@ -142,11 +161,15 @@ class Terms:
         """The table's rows that lack a column's value, or one of `look_across`."""
         return np.any([incomplete_rows(self.data, self.used), *gaps.values()], axis=0)
 
+    def read(self, table: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:
+        """The columns in use, from any table."""
+        return clean_columns(table, self.used, labels, self._dates)
+
     def clean(
         self, rows: np.ndarray, labels: pd.Index, gaps: dict[str, np.ndarray]
     ) -> pd.DataFrame:
         """The columns in use on these rows, which must be complete."""
-        frame = clean_columns(self.data.iloc[rows], self.used, labels)
+        frame = self.read(self.data.iloc[rows], labels)
         for text, lacking in gaps.items():
             if (lacking := lacking[rows]).any():
                 raise InputError(
@@ -168,6 +191,12 @@ class Terms:
         self._order = np.argsort(rows, kind="stable") if self._expressions else None
         self._rows = rows
         self._values: dict[str, Any] | None = self._evaluate(frame, first=True)
+        for a, b in self.parsed.nestings:
+            sides = [self._values.get(name) for name in (a, b)]
+            plain = [side for side in sides if type(side) in (pd.Series, np.ndarray)]
+            if [side.dtype.kind for side in plain] == ["f", "f"]:
+                nested = f"In the formula, '{a}/{b}' means {a} + {a}:{b}."
+                warn_and_note(self._notes, f"{nested} For the ratio, write I({a} / {b}).")
 
     def _evaluate(self, frame: pd.DataFrame, first: bool = False) -> dict[str, Any]:
         """Every factor's values. Python sees the rows in the table's order, as its author does."""
@@ -214,6 +243,8 @@ class Terms:
         asked = metadata is not None and metadata.kind is Factor.Kind.CATEGORICAL
         if np.ndim(inner) != 1 or not (asked or inner.dtype.kind not in "biuf"):
             return value
+        if not asked and inner.dtype.kind in "Mm":
+            raise InputError(f"{text!r} gives times. Convert them to numbers, as with .dt.year.")
         if (lost := np.asarray(pd.isna(inner))).any():
             labels = self._labels[self._order][lost]
             raise InputError(f"{text!r} gives no category for ids {listing(labels)}. Cover them.")

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxspatial.data.terms import bind
 from jaxspatial.inference.fit import Fit
@@ -31,7 +32,8 @@ class Sample:
     def __post_init__(self) -> None:
         # The functions and variables that a formula names are in reach only while its design runs.
         if isinstance(self.arguments, Mapping) and "formula" in self.arguments:
-            formula = bind(self.arguments["formula"], getattr(self.data, "columns", ()))
+            columns = self.data.columns if isinstance(self.data, pd.DataFrame) else ()
+            formula = bind(self.arguments["formula"], columns)
             object.__setattr__(self, "arguments", {**self.arguments, "formula": formula})
 
 

@@ -125,6 +125,7 @@ def test_any_term_inside_the_brackets():
         ("INC + INC:INC", r"I\(INC\*INC\)"),
         ("INC * INC", "For the product"),
         ("INC + INC", "twice"),
+        ("1/INC", r"I\(1/INC\)"),
         ("INC - HOVAL", "For a difference"),
         ("[INC ~ X + X**2]", r"I\(X\*\*2\)"),
     ],
@@ -154,6 +155,29 @@ def test_operators_that_do_their_job_are_quiet(terms):
 def test_bad_terms(terms, message):
     with pytest.raises(js.InputError, match=message):
         design(f"CRIME ~ {terms}")
+
+
+def test_a_ratio_outside_i_warns():
+    with pytest.warns(match=r"means HOVAL \+ HOVAL:INC"):
+        design("CRIME ~ HOVAL/INC")
+    assert design("CRIME ~ C(CP)/INC").notes == ()
+
+
+def test_dates_and_text_that_the_formula_converts():
+    days = pd.to_timedelta(DATA["POLYID"], "D")
+    data = DATA.assign(
+        sold=pd.Timestamp("2019-12-31") + days, text=DATA["INC"].map("{:.6f}".format)
+    )
+    for term, expected in {
+        "C(sold.dt.month)": CLEAN["POLYID"] > 31,
+        "sold.dt.dayofyear": CLEAN["POLYID"],
+        "I(sold > '2020-01-10')": CLEAN["POLYID"] > 10,
+        "pd.to_numeric(text)": CLEAN["INC"],
+        "text.str.replace(',', '').astype(float)": CLEAN["INC"],
+    }.items():
+        np.testing.assert_allclose(last(f"CRIME ~ {term}", data), expected, 1e-6, err_msg=term)
+    with pytest.raises(js.InputError, match="gives times"):
+        design("CRIME ~ I(sold)", data)
 
 
 def test_summaries_keep_their_fitted_values_even_after_pickling():

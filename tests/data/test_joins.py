@@ -146,7 +146,7 @@ def test_two_levels_that_may_not_be_a_panel():
     places = DATA.set_index([DATA["EW"].map({0: "west", 1: "east"}), "POLYID"])
     assert rho(places, W) == pytest.approx(RHO, abs=1e-6)
     with pytest.warns(match="each row was taken as its own unit"):
-        js.SpatialFrontier("CRIME ~ INC", places)
+        js.SpatialFrontier("np.log(HOVAL) ~ INC", places)
     with pytest.warns(match="though the index has the level 'year'"):
         js.SpatialRegression("y ~ x", INDEXED, weights=GRID, unit="firm", effects="random")
 

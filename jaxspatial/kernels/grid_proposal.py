@@ -13,15 +13,14 @@ from jaxspatial.kernels.noise import Shape
 from jaxspatial.kernels.peaks import OnProduct, Peak
 
 DEPTH = 16.0  # a point this far below the top in log-density does not matter
-_FIRST_CELLS = (64, 32, 16)  # on an axis, by the number of axes
-_ROUGHNESS = (0.02, 0.08, 0.16)  # the rise within a cell, as a root mean square over the mass
-_NEGLIGIBLE = 1e-5  # of the mass, in one slice's cells that rise by more than 1
-_LADDER = np.r_[
-    0.3:2:0.3, 2.2:4:0.4, 4.4, 5.2, 6.5, 10 * 3.0 ** np.arange(26)
-]  # in a peak's widths
+_FIRST_CELLS = (64, 32, 12)  # on an axis, by the number of axes
+_ROUGHNESS = (0.04, 0.08, 0.15)  # the rise within a cell, as a root mean square over the mass
+_NEGLIGIBLE = 1e-4  # of the mass, in one slice's cells that rise by more than 2
+_RUNG = (0.0625, 0.25, 0.5)  # the cells beside a peak, in its widths
+_FAR_RUNGS = np.r_[4.7, 6, 10 * 3.0 ** np.arange(26)]
 _MOST_CELLS = 3_000_000
 _MOST_ROUNDS = 60
-_STEEP = 4.0  # a rise within a cell that the proposal cannot follow
+_STEEP = 6.0  # a rise within a cell that the proposal cannot follow
 
 
 class Mesh(NamedTuple):
@@ -84,13 +83,14 @@ def _evaluate(function: OnProduct, edges: list[np.ndarray], top: float) -> Mesh:
     return Mesh(edges, values, rises, np.minimum(sum(rises, values), 1))
 
 
-def _first_edges(low: float, high: float, cells: int, peaks: list[Peak], axis: int) -> np.ndarray:
+def _first_edges(low: float, high: float, size: int, peaks: list[Peak], axis: int) -> np.ndarray:
     """Even cells, and around each peak a ladder of narrower ones."""
-    edges = np.linspace(low, high, cells + 1)
+    edges = np.linspace(low, high, _FIRST_CELLS[size - 1] + 1)
+    ladder = np.r_[np.arange(_RUNG[size - 1], 4.01, _RUNG[size - 1]), _FAR_RUNGS]
     for peak in peaks:
         # Rounded, so that the last digits of a peak do not move the cells, nor so the draws.
         width = 2 ** (np.round(2 * np.log2(peak.widths[axis])) / 2)
-        rungs = width * (np.round(2 * peak.x[axis] / width) / 2 + np.r_[-_LADDER[::-1], 0, _LADDER])
+        rungs = width * (np.round(2 * peak.x[axis] / width) / 2 + np.r_[-ladder[::-1], 0, ladder])
         rungs = rungs[(rungs > low) & (rungs < high)]
         if len(rungs) > 1:
             finer = np.gradient(rungs) < np.diff(edges)[edges.searchsorted(rungs) - 1]
@@ -121,17 +121,15 @@ def cover(function: OnProduct, ranges: np.ndarray, peaks: list[Peak]) -> Mesh:
     top, size = max(peak.height for peak in peaks), max(np.count_nonzero(np.diff(ranges)), 1)
     peaks = [peak for peak in peaks if peak.height > top - 2 * DEPTH]
     edges = [
-        _first_edges(low, high, _FIRST_CELLS[size - 1], peaks, axis)
-        if high > low
-        else low + np.array([-0.5, 0.5])
+        _first_edges(low, high, size, peaks, axis) if high > low else low + np.array([-0.5, 0.5])
         for axis, (low, high) in enumerate(ranges)
     ]
     for _ in range(_MOST_ROUNDS):
         mesh = _evaluate(function, edges, top)
         shares = mesh.shares(mesh.ceiling)
         # As cells run short, efficiency is given up before coverage is.
-        standards = [(_ROUGHNESS[size - 1], 1.0), (0.4, 1.0), (np.inf, _STEEP / size)]
-        for standard in standards[int(shares.size > _MOST_CELLS / 20) :]:
+        standards = [(_ROUGHNESS[size - 1], 2.0), (0.4, 2.0), (np.inf, 2.0)]
+        for standard in standards[int(shares.size > _MOST_CELLS / 8) :]:
             parts = [_parts(mesh, shares, axis, *standard) for axis in range(len(edges))]
             if (cells := np.prod([p.sum() for p in parts])) <= _MOST_CELLS:
                 break

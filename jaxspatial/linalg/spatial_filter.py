@@ -34,6 +34,8 @@ class Twin(NamedTuple):
 
 def _symmetric_twin(matrix: sparse.csr_array, hint: np.ndarray | None) -> Twin | None:
     """A symmetric matrix similar to W, if W is a symmetric matrix with its rows rescaled."""
+    if (np.diff(matrix.indptr) != np.bincount(matrix.indices, minlength=matrix.shape[0])).any():
+        return None  # some link runs one way
     largest = abs(matrix).max(axis=1).toarray().ravel()
     candidates = [np.ones(len(largest)), 1 / np.where(largest > 0, largest, 1)]
     for scale in candidates if hint is None else [np.where(hint > 0, hint, 1), *candidates]:

@@ -102,17 +102,25 @@ def _start(n: int) -> np.ndarray:
     return np.random.default_rng(0).random(n)
 
 
+def _rightmost(matrix: sparse.csr_array, tolerance: float, restarts: int) -> complex | None:
+    start = _start(matrix.shape[0])
+    try:
+        return complex(eigs(matrix, 1, which="LR", v0=start, tol=tolerance, maxiter=restarts)[0][0])
+    except ArpackError:
+        return None
+
+
 def _walk_in(matrix: sparse.csr_array, floor: float) -> tuple[float, bool]:
     """A bound on the real eigenvalues of a matrix of norm 1, and whether one lies just inside it.
 
     It starts beyond the spectrum and moves towards `floor`. Each shift clears a disc around it.
     """
-    shift, count = 1.002, 1
-    with contextlib.suppress(ArpackError):
-        start = _start(matrix.shape[0])
-        rightmost = eigs(matrix, 1, which="LR", v0=start, ncv=20, tol=1e-3, maxiter=30)[0][0].real
-        shift = min(rightmost, 1) * 1.003
-    cleared = shift
+    # Only a tiny residual vouches for an eigenvalue: far from symmetry, a small one is common.
+    if (first := _rightmost(matrix, 1e-8, 15)) is not None and first.imag == 0:
+        return max(first.real * 1.0001, floor), True
+    first = first or _rightmost(matrix, 1e-3, 30) or 1
+    shift = cleared = min(first.real, 1) * 1.003
+    count = 1
     with contextlib.suppress(ArpackError, RuntimeError):
         for _ in range(_MOST_SHIFTS):
             if cleared <= floor:

@@ -200,7 +200,6 @@ def test_the_logdensity_is_the_dense_posterior(x64):
     assert np.ptp(gaps) < 1e-5
 
 
-@pytest.mark.filterwarnings("ignore:.*divergent:jaxspatial.ConvergenceWarning")
 @pytest.mark.parametrize("method", ["nuts", "numpyro"])
 def test_posteriors_agree_with_nuts(post, method):
     assert_same_posterior(post, MODEL.sample(2500, method=method))

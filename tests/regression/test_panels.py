@@ -83,7 +83,6 @@ def test_the_sparse_route_matches_the_dense_one(effects, monkeypatch):
     np.testing.assert_allclose(sparse.bse, dense.bse, rtol=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore:.*divergent:jaxspatial.ConvergenceWarning")
 @pytest.mark.parametrize("effects", ["two_way", pytest.param("random", marks=pytest.mark.slow)])
 def test_posteriors_agree_with_numpyro(effects):
     model = build(effects=effects)

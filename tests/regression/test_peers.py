@@ -1,4 +1,7 @@
-"""Every number that R's spatialreg, spdep and lme4 gave on the reference data."""
+"""Against R's spatialreg 1.2-6, spdep 1.2-7 and lme4. Only the Beijing data are not bundled."""
+
+import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -6,6 +9,7 @@ import pytest
 
 import jaxspatial as js
 
+PEERS = json.loads(Path(__file__).with_name("peers.json").read_text())
 DATA, W = js.datasets.columbus()
 CRIME = DATA.set_index("POLYID")["CRIME"]
 SCALARS = {"lag": "rho_lag", "error": "rho_error", "sigma2_district": "sigma2_unit"}
@@ -40,12 +44,12 @@ def assert_matches(fit, theirs):
         ("lag_binary_weights", {"standardize": False}),
     ],
 )
-def test_columbus(reference, name, options):
-    assert_matches(columbus(**options), reference["columbus"][name])
+def test_columbus(name, options):
+    assert_matches(columbus(**options), PEERS["columbus"][name])
 
 
 @pytest.mark.parametrize("name", ["lag_queen", "lag_k4", "error_k4"])
-def test_counties(reference, name):
+def test_counties(name):
     term, kind = name.split("_")
     data, w = js.datasets.elect80(kind)
     formula = (
@@ -53,7 +57,17 @@ def test_counties(reference, name):
     )
     options = {"lag": term == "lag", "error": term == "error"}
     fit = js.SpatialRegression(formula, data, weights=w, unit="FIPS", **options).fit()
-    assert_matches(fit, reference["elect80"][name])
+    assert_matches(fit, PEERS["elect80"][name])
+
+
+@pytest.mark.parametrize("name", ["lag", "error"])
+def test_boston_without_every_fifth_tract(name):
+    data, w = js.datasets.boston()
+    data = data.drop(data.index[4::5])
+    formula = "np.log(CMEDV) ~ CRIM + I(RM**2) + np.log(LSTAT) + I(NOX**2) + np.log(DIS)"
+    options = {"weights": w.subset(data["TRACT"]), "lag": name == "lag", "error": name == "error"}
+    fit = js.SpatialRegression(formula, data, unit="TRACT", **options).fit()
+    assert_matches(fit, PEERS["boston"][name])
 
 
 @pytest.mark.parametrize("name", ["no_space", "lag", "error", "lag_and_error"])
@@ -73,8 +87,8 @@ def test_beijing(reference, data_folder, name):
     )
 
 
-def test_impacts_and_residual_tests(reference):
-    theirs, lag, ols = reference["columbus"], columbus(), columbus(lag=False)
+def test_impacts_and_residual_tests():
+    theirs, lag, ols = PEERS["columbus"], columbus(), columbus(lag=False)
     impacts = lag.impacts()["estimate"].unstack().loc[theirs["lag_impacts"]["terms"]]
     for kind in impacts:
         np.testing.assert_allclose(impacts[kind], theirs["lag_impacts"][kind], rtol=1e-5)
@@ -92,8 +106,8 @@ def test_impacts_and_residual_tests(reference):
     )
 
 
-def test_autocorrelation_statistics(reference):
-    theirs = reference["columbus"]
+def test_autocorrelation_statistics():
+    theirs = PEERS["columbus"]
     np.testing.assert_allclose(
         js.stats.moran(CRIME, W)[:3], list(theirs["crime_moran_randomisation"].values())
     )

@@ -76,7 +76,7 @@ def _read(text: Any, columns: list[str]) -> list[str]:
         terms = [[f.expr for f in term.factors] for term in Formula(text.strip().removeprefix("~"))]
     except (FormulaicError, SyntaxError, AttributeError):
         terms = [[str(text)]]
-    for factors in terms:
+    for factors in terms if squeezed else [[squeezed]]:
         found = [INTERCEPT] if factors == ["1"] else _columns_of(factors, columns)
         if not found:
             name = ":".join(factors)

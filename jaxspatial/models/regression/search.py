@@ -60,21 +60,26 @@ def _refine(surface: Surface, axis: int, s: np.ndarray, shortfall: np.ndarray) -
     return logdet.refine(s[shortfall < 3 * logdet.doubt(s)], _TOLERANCE)
 
 
+def _refine_under(surface: Surface, scans: list[Scan], depth: float) -> bool:
+    """Add factorizations where these points could come within `depth` of the highest of them."""
+    if all(logdet is None or logdet.is_exact for logdet in surface.logdets):
+        return False
+    x = np.concatenate([scan.x.reshape(-1, 3) for scan in scans])
+    heights = np.concatenate([scan.heights.ravel() for scan in scans])
+    shortfall = np.nanmax(heights) - heights - depth
+    return sum(_refine(surface, axis, x[:, axis], shortfall) for axis in (0, 1)) > 0
+
+
 def find_peaks(surface: Surface, posterior: bool) -> list[Peak]:
     """The peaks, highest first, with the log-determinants accurate wherever they could matter."""
     depth = DEPTH if posterior else 1
     offsets = np.linspace(-1, 1, 9) * np.sqrt(2 * depth)
     while True:
-        scans = _scan(surface, posterior)
-        peaks, refined = _peaks(surface, scans[-1], posterior), False
-        if all(logdet is None or logdet.is_exact for logdet in surface.logdets):
-            return peaks
+        if _refine_under(surface, scans := _scan(surface, posterior), depth):
+            continue
+        peaks = _peaks(surface, scans[-1], posterior)
         scans += [Scan(p.x + np.outer(offsets, p.widths), p.height - offsets**2 / 2) for p in peaks]
-        x = np.concatenate([scan.x.reshape(-1, 3) for scan in scans])
-        shortfall = peaks[0].height - depth - np.concatenate([s.heights.ravel() for s in scans])
-        for axis in (0, 1):
-            refined |= _refine(surface, axis, x[:, axis], shortfall)
-        if not refined:
+        if not _refine_under(surface, scans, depth):
             return peaks
 
 

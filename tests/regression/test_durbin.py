@@ -91,7 +91,7 @@ def test_a_stored_posterior_and_a_holdout_keep_the_lagged_intercept_apart(tmp_pa
     indirect = js.load(tmp_path / "post.nc").impact_draws().sel(term="HOVAL", impact="indirect")
     np.testing.assert_allclose(indirect, reach * post["beta"].sel(term="W_HOVAL"))
     fit = model.fit()
-    new = redraw(model._design, "CRIME ~ INC + HOVAL", CRIME, CRIME.assign(INC=CRIME["INC"] + 1))
+    new = redraw(model._design, CRIME.assign(INC=CRIME["INC"] + 1))
     errors = holdout_errors(model._problem, fit.params, fit.residuals().to_numpy(), new)
     shift = fit.params["INC"] + fit.params["W_INC"] * model._design.weights.sparse.sum(axis=1)
     np.testing.assert_allclose(errors, fit.residuals() - shift)

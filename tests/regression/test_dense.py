@@ -355,7 +355,7 @@ LEVEL = DENSE.data.assign(level=DENSE.data.groupby("id")["a"].transform("mean"))
         (lambda: build(DENSE.data.assign(a=np.nan)), r"column 'a' for ids \('u0', "),
         (lambda: build(formula="y ~ [a ~ b]"), "IVCAR does"),
         (lambda: build(weights=None), "need weights="),
-        (lambda: build(weights=W1.sparse), "Give them ids"),
+        (lambda: build(weights=W1.sparse), "give them ids"),
         (lambda: build(durbin=["c"]), "A Durbin term"),
         (lambda: build(effects="mixed"), "'random', 'fixed'"),
         (lambda: build(error_weights=W2), "needs error=True"),

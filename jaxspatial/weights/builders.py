@@ -1,23 +1,18 @@
-"""Adjacency matrices from grids, points and polygons."""
+"""Adjacency matrices from grids and points."""
 
 import math
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from jaxspatial._errors import InputError, check_choice, check_count, listing
 from jaxspatial._memory import check_fits
-from jaxspatial._optional import require
-from jaxspatial.weights.ids import as_ids
+from jaxspatial.weights.points import EARTH_RADIUS_KM, Points
+from jaxspatial.weights.tables import Built
 
-EARTH_RADIUS_KM = 6371.0088
 BYTES_PER_LINK = 64  # while a matrix is being assembled
 _SLACK = 1e-9  # relative; keeps a pair that lies on a band's edge but for rounding
-
-Built = tuple[sparse.csr_array, pd.Index | None]
 
 
 def from_links(rows: Any, cols: Any, values: Any, n: int) -> sparse.csr_array:
@@ -50,76 +45,11 @@ def squarest(n: int) -> tuple[int, int]:
     return rows, n // rows
 
 
-def _table_ids(table: Any, ids: Iterable[Any] | str | None, n: int) -> pd.Index | None:
-    """Ids as given, from a named column, or from an index that is not just row numbers."""
-    if isinstance(ids, str):
-        if ids not in getattr(table, "columns", ()):
-            raise InputError(f"ids={ids!r} is not a column of the table. Pass the ids themselves.")
-        ids = table[ids]
-    elif ids is None:
-        index = getattr(table, "index", None)
-        if not isinstance(index, pd.Index):
-            return None
-        if index.name is None and index.equals(pd.RangeIndex(n)):
-            return None
-        ids = index
-    labels = as_ids(ids, "ids")
-    if len(labels) != n:
-        raise InputError(f"There are {len(labels):,} ids for {n:,} units. Give one id for each.")
-    return labels
-
-
-def _check_geometries(shapes: Any) -> None:
-    absent = shapes.isna() | shapes.is_empty
-    if absent.any():
-        raise InputError(f"Rows {listing(shapes.index[absent])} have no geometry. Remove them.")
-
-
-def _points(
-    coords: Any, ids: Iterable[Any] | str | None, lonlat: bool | None
-) -> tuple[np.ndarray, pd.Index | None, bool]:
-    """Points whose straight-line distances rank pairs correctly, their ids, and `lonlat`."""
-    table = coords
-    if hasattr(coords, "geom_type"):
-        _check_geometries(coords.geometry)
-        if lonlat is None:
-            lonlat = coords.crs is not None and coords.crs.is_geographic
-        coords = [(shape.centroid.x, shape.centroid.y) for shape in coords.geometry]
-    elif isinstance(ids, str) and isinstance(coords, pd.DataFrame):
-        coords = coords.drop(columns=ids, errors="ignore")
-    try:
-        points = np.asarray(coords, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"coords must hold numbers only: {error}.") from None
-    if points.ndim != 2 or points.shape[0] < 2 or points.shape[1] < 1:
-        raise InputError(
-            f"coords must have a row for each of two or more units, not shape {points.shape}."
-        )
-    labels = _table_ids(table, ids, len(points))
-    names = pd.RangeIndex(len(points)) if labels is None else labels
-    bad = ~np.isfinite(points).all(axis=1)
-    if bad.any():
-        raise InputError(f"coords is missing or infinite for units {listing(names[bad])}.")
-    if not lonlat:
-        return points, labels, False
-    if points.shape[1] != 2:
-        raise InputError("With lonlat=True, coords must have two columns: longitude, latitude.")
-    bad = (np.abs(points) > (360, 90)).any(axis=1)
-    if bad.any():
-        raise InputError(
-            f"Units {listing(names[bad])} lie off the globe. With lonlat=True, give longitude "
-            "first and latitude second, in degrees."
-        )
-    lon, lat = np.radians(points).T
-    sphere = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-    return EARTH_RADIUS_KM * sphere, labels, True
-
-
-def knn(coords: Any, k: int, ids: Iterable[Any] | str | None, lonlat: bool | None) -> Built:
+def knn(places: Points, k: int) -> Built:
     """Links from each point to its k nearest others."""
     from scipy.spatial import KDTree
 
-    points, labels, _ = _points(coords, ids, lonlat)
+    points, labels, _ = places
     n, k = len(points), check_count("k", k)
     if k >= n:
         raise InputError(f"k={k} needs more than {k} units, and there are {n}.")
@@ -130,7 +60,7 @@ def knn(coords: Any, k: int, ids: Iterable[Any] | str | None, lonlat: bool | Non
     # Among coincident points a unit need not come first in its own list, or be in it at all.
     others = np.argsort(found == np.arange(n)[:, None], axis=1, kind="stable")[:, :k]
     nearest = np.take_along_axis(found, others, axis=1)
-    return from_links(np.repeat(order, k), order[nearest].ravel(), 1.0, n), labels
+    return Built(from_links(np.repeat(order, k), order[nearest].ravel(), 1.0, n), labels)
 
 
 def _reach_of_share(tree: Any, share: float, advice: str) -> float:
@@ -156,18 +86,12 @@ def _quantiles(nearest: np.ndarray, n: int, shares: tuple[float, float]) -> np.n
 
 
 def distance_band(
-    coords: Any,
-    lower: float,
-    upper: float,
-    power: float,
-    ids: Iterable[Any] | str | None,
-    lonlat: bool | None,
-    quantiles: bool,
+    places: Points, lower: float, upper: float, power: float, quantiles: bool
 ) -> Built:
     """Links between points from `lower` to `upper` apart, weighted by distance^-power."""
     from scipy.spatial import KDTree
 
-    points, labels, spherical = _points(coords, ids, lonlat)
+    points, labels, spherical = places
     if not 0 <= lower <= upper:
         raise InputError(f"A band needs 0 <= lower <= upper, not lower={lower}, upper={upper}.")
     check_choice("quantiles", quantiles, (True, False))
@@ -200,25 +124,4 @@ def distance_band(
             "so their inverse distance is infinite. Use power=0 or a positive `lower`."
         )
     half = from_links(first, second, distance ** -float(power), len(points))
-    return half + half.T, labels
-
-
-def contiguity(gdf: Any, kind: str, ids: Iterable[Any] | str | None) -> Built:
-    """Links between polygons that share a point (queen) or a stretch of border (rook)."""
-    check_choice("kind", kind, ("queen", "rook"))
-    shapely = require("shapely", "geo")
-    if not hasattr(gdf, "geom_type"):
-        raise InputError(f"contiguity needs a GeoDataFrame, not a {type(gdf).__name__}.")
-    _check_geometries(gdf.geometry)
-    if not gdf.geom_type.isin(["Polygon", "MultiPolygon"]).all():
-        raise InputError("contiguity needs polygons. For points use Weights.knn or distance_band.")
-    shapes = gdf.geometry.to_numpy()
-    first, second = shapely.STRtree(shapes).query(shapes, predicate="intersects")
-    first, second = first[first < second], second[first < second]
-    if kind == "rook":
-        # DE-9IM: entry 0 is where the interiors meet, entry 4 where the boundaries do.
-        meetings = shapely.relate(shapes[first], shapes[second])
-        keep = np.array([m[0] == "2" or m[4] == "1" for m in meetings], dtype=bool)
-        first, second = first[keep], second[keep]
-    half = from_links(first, second, 1.0, len(shapes))
-    return half + half.T, _table_ids(gdf, ids, len(shapes))
+    return Built(half + half.T, labels)

@@ -1,7 +1,7 @@
 """The `Weights` class."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,8 +12,13 @@ from scipy.sparse.csgraph import connected_components
 
 from jaxspatial._errors import InputError, check_choice, check_count, listing
 from jaxspatial._files import PathLike
-from jaxspatial.weights import builders, files
-from jaxspatial.weights.ids import as_ids, is_default_index, locate
+from jaxspatial.weights import builders, files, objects
+from jaxspatial.weights.contiguity import contiguity
+from jaxspatial.weights.ids import are_row_numbers, as_ids, locate
+from jaxspatial.weights.points import as_points
+from jaxspatial.weights.tables import Built, as_pandas
+
+_CANCELLED = 1e-13  # a row's sum, over the sum of its absolute values
 
 
 class Weights:
@@ -27,8 +32,8 @@ class Weights:
     _positional = False
 
     def __init__(self, matrix: Any, ids: Iterable[Any] | None = None) -> None:
-        if isinstance(matrix, pd.DataFrame):
-            matrix, ids = _unlabel(matrix, ids)
+        if isinstance(matrix := as_pandas(matrix), pd.DataFrame):
+            matrix, ids, _ = objects.from_frame(matrix, ids)
         try:
             source = matrix if sp.issparse(matrix) else np.asarray(matrix, dtype=float)
             csr = sp.csr_array(source, dtype=float, copy=True)
@@ -60,6 +65,14 @@ class Weights:
         return weights
 
     @classmethod
+    def _of_table(cls, built: Built, given: Any) -> "Weights":
+        """Weights built from a table, whose unnamed index may be row numbers that were sorted."""
+        ids = built.ids
+        if given is not None or ids is None or ids.name is not None:
+            return cls._of(*built)
+        return cls._of(built.matrix, ids, are_row_numbers(ids) and 0 in ids)
+
+    @classmethod
     def read(
         cls,
         path: PathLike,
@@ -86,13 +99,14 @@ class Weights:
         return cls(matrix, ids)
 
     @classmethod
-    def from_libpysal(cls, w_or_graph: Any) -> "Weights":
-        """Convert a libpysal `W` or `Graph`, with its ids and its current transformation."""
-        for attribute in ("unique_ids", "id_order"):
-            if hasattr(w_or_graph, attribute):
-                ids = as_ids(getattr(w_or_graph, attribute), "The weights")
-                return cls._of(w_or_graph.sparse, ids, is_default_index(ids))
-        raise InputError(f"Expected a libpysal W or Graph, not a {type(w_or_graph).__name__}.")
+    def from_libpysal(cls, w_or_graph: Any, ids: Iterable[Any] | None = None) -> "Weights":
+        """Convert a libpysal `W` or `Graph`, with its ids and its current transformation.
+
+        libpysal numbers units 0..n-1 by row unless told otherwise. `ids` replaces its ids, in
+        its own order: pass the id column of the table that it was built from.
+        """
+        weights = cls._of(*objects.from_libpysal(w_or_graph))
+        return weights if ids is None else weights.with_ids(ids)
 
     @classmethod
     def lattice(cls, rows: int, cols: int, kind: str = "rook") -> "Weights":
@@ -108,17 +122,20 @@ class Weights:
         *,
         ids: Iterable[Any] | str | None = None,
         lonlat: bool | None = None,
+        columns: Sequence[Hashable] | None = None,
     ) -> "Weights":
         """Link each unit to its k nearest. The result is usually asymmetric.
 
         Args:
-            coords: An array or DataFrame with a row a unit, or a GeoDataFrame (its centroids).
+            coords: An array or table with a row a unit, or a GeoDataFrame (its centroids).
             ids: The ids, or the name of their column. Defaults to a table's index, unless that
                 is just the row numbers.
             lonlat: Whether coordinates are longitude and latitude in degrees, for great-circle
                 distances. Defaults to what a GeoDataFrame's CRS says, and otherwise to planar.
+            columns: A table's coordinate columns, longitude first. Defaults to those named like
+                x and y or longitude and latitude, and otherwise to all but `ids`.
         """
-        return cls(*builders.knn(coords, k, ids, lonlat))
+        return cls._of_table(builders.knn(as_points(coords, ids, lonlat, columns), k), ids)
 
     @classmethod
     def distance_band(
@@ -131,22 +148,33 @@ class Weights:
         power: float = 0.0,
         ids: Iterable[Any] | str | None = None,
         lonlat: bool | None = None,
+        columns: Sequence[Hashable] | None = None,
     ) -> "Weights":
         """Link units whose distance d has lower <= d <= upper, with weight d^-power.
 
         With `quantiles=True` the limits are quantiles of the distances between all pairs, so that
         0.25 and 0.75 link the middle half of them.
 
-        `coords`, `ids` and `lonlat` are as in `knn`. Great-circle distances are in kilometres.
+        The other arguments are as in `knn`. Great-circle distances are in kilometres.
         """
-        return cls(*builders.distance_band(coords, lower, upper, power, ids, lonlat, quantiles))
+        places = as_points(coords, ids, lonlat, columns)
+        return cls._of_table(builders.distance_band(places, lower, upper, power, quantiles), ids)
 
     @classmethod
     def contiguity(
-        cls, gdf: Any, kind: str = "queen", *, ids: Iterable[Any] | str | None = None
+        cls,
+        gdf: Any,
+        kind: str = "queen",
+        *,
+        ids: Iterable[Any] | str | None = None,
+        snap: float | None = None,
     ) -> "Weights":
-        """Link polygons that share a point ("queen") or a stretch of border ("rook")."""
-        return cls(*builders.contiguity(gdf, kind, ids))
+        """Link polygons that share a point ("queen") or a stretch of border ("rook").
+
+        Borders no more than `snap` apart, in the map's units, count as touching. The default is
+        10 mm, or rounding error if the map has no CRS; 0 asks for exact contact.
+        """
+        return cls._of_table(contiguity(gdf, kind, ids, snap), ids)
 
     def write(self, path: PathLike) -> None:
         """Write a .gal, .gwt, .kwt or edge-list .csv file, atomically."""
@@ -227,7 +255,7 @@ class Weights:
         """Scale each row to sum to one. Islands keep a row of zeros."""
         sums = self._matrix.sum(axis=1)
         counts = np.diff(self._matrix.indptr)
-        cancelled = (sums == 0) & (counts > 0)
+        cancelled = (np.abs(sums) <= _CANCELLED * abs(self._matrix).sum(axis=1)) & (counts > 0)
         if cancelled.any():
             raise InputError(
                 f"The weights of units {listing(self._ids[cancelled])} sum to zero, so they "
@@ -277,7 +305,7 @@ class Weights:
         return Weights._of(self._matrix[keep][:, keep], kept, self._positional)
 
     def with_ids(self, ids: Iterable[Any]) -> "Weights":
-        """Label the units anew, in matrix order."""
+        """Label the units anew, in matrix order. The labels count as ids, never as row numbers."""
         return Weights(self._matrix, ids)
 
     def _with(self, matrix: Any) -> "Weights":
@@ -305,29 +333,12 @@ class Weights:
         )
 
 
-def _unlabel(frame: pd.DataFrame, ids: Iterable[Any] | None) -> tuple[Any, Iterable[Any] | None]:
-    """A square table's values with its columns in the order of its rows, and its ids."""
-    n = len(frame)
-    if frame.shape[1] != n:
-        return frame, ids
-    rows, cols = as_ids(frame.index, "The matrix's index"), as_ids(frame.columns, "Its header")
-    if rows.equals(pd.RangeIndex(n)) and rows.equals(cols):
-        return frame, ids
-    order = locate(rows, cols)
-    if (order < 0).any():
-        raise InputError(
-            "A weights DataFrame needs the same ids on its rows and columns, but no column is "
-            f"called {listing(rows[order < 0])}. Set its index, or pass frame.to_numpy()."
-        )
-    return frame.iloc[:, order], rows if ids is None else ids
-
-
 def as_weights(weights: Any) -> Weights:
     """Whatever `weights=` accepts, as a `Weights`."""
     if isinstance(weights, Weights):
         return weights
     if isinstance(weights, str | os.PathLike):
         return Weights.read(weights)
-    if hasattr(weights, "unique_ids") or hasattr(weights, "id_order"):
+    if objects.is_libpysal(weights):
         return Weights.from_libpysal(weights)
     return Weights(weights)

@@ -1,0 +1,68 @@
+"""The tables that builders take, and the ids of their rows."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from jaxspatial._errors import InputError, closest, warn
+from jaxspatial.weights.ids import as_ids, is_default_index
+
+
+class Built(NamedTuple):
+    """A matrix, its ids, and whether those could be mere row numbers."""
+
+    matrix: Any
+    ids: pd.Index | None = None
+    positional: bool = False
+
+
+def as_pandas(table: Any) -> Any:
+    """A polars or Arrow table as a DataFrame, and anything else as it is."""
+    library = type(table).__module__.partition(".")[0]
+    if library == "polars" and hasattr(table, "collect"):
+        table = table.collect()
+    if library == "polars" and hasattr(table, "get_columns"):
+        return pd.DataFrame({column.name: column.to_numpy() for column in table.get_columns()})
+    if library == "pyarrow" and hasattr(table, "schema"):
+        return table.to_pandas()
+    return table
+
+
+def _named_ids(table: Any, name: str) -> Any:
+    if not isinstance(table, pd.DataFrame | pd.Series):
+        raise InputError(f"ids={name!r} is not a column of the table. Pass the ids themselves.")
+    columns = list(getattr(table, "columns", ()))
+    if name in columns:
+        return table[name]
+    if name in table.index.names:
+        return table.index.get_level_values(name)
+    raise InputError(f"ids={name!r} is not a column of the table. {closest(name, columns)}")
+
+
+def _warn_if_reordered(ids: pd.Series, index: pd.Index) -> None:
+    if len(ids) != len(index) or ids.index.equals(index) or not index.is_unique:
+        return
+    if index.isin(ids.index).all() and ids.tolist() != index.tolist():
+        warn(
+            "ids= has the table's index in another order. The ids were given to the rows by "
+            "position. To go by the index, pass ids.loc[table.index]; to confirm position, "
+            "pass ids.to_numpy()."
+        )
+
+
+def table_ids(table: Any, ids: Iterable[Any] | str | None, n: int) -> pd.Index | None:
+    """Ids as given, from a named column, or from an index that is not just row numbers."""
+    index = getattr(table, "index", None)
+    if isinstance(ids, str):
+        ids = _named_ids(table, ids)
+    elif ids is None:
+        if not isinstance(index, pd.Index) or is_default_index(index):
+            return None
+        ids = index
+    elif isinstance(ids, pd.Series) and isinstance(index, pd.Index):
+        _warn_if_reordered(ids, index)
+    labels = as_ids(ids, "ids")
+    if len(labels) != n:
+        raise InputError(f"There are {len(labels):,} ids for {n:,} units. Give one id for each.")
+    return labels

@@ -50,6 +50,17 @@ def _detect_encoding(raw: bytes) -> str:
     return "utf-8"
 
 
+def read_start(path: Path, n_bytes: int, encoding: str | None = None) -> str:
+    """The text at the start of a file, for a quick look. What cannot be decoded is left out."""
+    with path.open("rb") as handle:
+        raw = handle.read(n_bytes)
+    try:
+        text = raw.decode(encoding or _detect_encoding(raw), errors="ignore")
+    except LookupError:
+        raise InputError(f"{encoding!r} is not a known text encoding.") from None
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
 def read_text(path: PathLike, encoding: str | None = None) -> str:
     """A file's text with plain line ends. Unicode is detected; a code page must be named."""
     path = existing_file(path)

@@ -78,20 +78,40 @@ class Weights:
         path: PathLike,
         *,
         values: bool | None = None,
-        ids: Iterable[Any] | None = None,
+        ids: Iterable[Any] | str | None = None,
         encoding: str | None = None,
         header: bool | None = None,
+        columns: Sequence[str | int] | None = None,
+        decimal: str | None = None,
+        layout: str | None = None,
+        name: str | None = None,
+        kind: str | None = None,
+        snap: float | None = None,
     ) -> "Weights":
-        """Read a .gal, .gwt, .kwt or edge-list .csv file.
+        """Read a neighbour file, an edge list, a square matrix, or a map of polygons.
+
+        The extension gives the format: .gal, .gwt, .kwt, .swm; .csv, .tsv, .txt, .dat, .xlsx,
+        .xls, .dta, .dbf, .parquet; .mat, .mtx, .npz, .npy; .shp, .gpkg, .geojson, .zip.
 
         Args:
-            values: Whether the third column holds weights. By default it does in a .kwt, and
-                in a .csv unless it is called "distance". In a .gwt it is ignored.
-            ids: Every unit, in the order wanted. Those that the file omits become islands.
+            values: Whether the file's numbers are weights; if not, each link has weight 1. By
+                default they are, except in a .gwt and in a column named as a distance.
+            ids: For a map, the name of the column of ids. For a matrix without labels, the id of
+                each row. Otherwise every unit, in the order wanted; those that the file omits
+                become islands.
             encoding: The code page of a file that is not Unicode.
-            header: Whether a .csv starts with column names, if that cannot be told.
+            header: Whether a table starts with column names, if that cannot be told.
+            columns: An edge list's source, target and perhaps weight, by name or number from 0.
+            decimal: The decimal mark, "." or ",", if the numbers do not show it.
+            layout: "edges" or "matrix", if a table could be either.
+            name: The sheet, layer or variable, if the file has several.
+            kind: For a map, "queen" (the default) or "rook".
+            snap: For a map, as in `contiguity`.
         """
-        return cls._of(*files.read(path, values, ids, encoding, header))
+        options = files.Options(
+            values, ids, encoding, header, columns, decimal, layout, name, kind, snap
+        )
+        return cls._of(*files.read(path, options))
 
     @classmethod
     def from_sparse(cls, matrix: Any, ids: Iterable[Any] | None = None) -> "Weights":
@@ -178,7 +198,7 @@ class Weights:
 
     def write(self, path: PathLike) -> None:
         """Write a .gal, .gwt, .kwt or edge-list .csv file, atomically."""
-        files.write(path, self._matrix, self._ids)
+        files.write(path, self._matrix, self._ids, self._positional)
 
     # Structure
 

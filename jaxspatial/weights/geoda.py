@@ -2,13 +2,18 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import nullcontext
+from itertools import compress
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jaxspatial._errors import InputError, listing
+from jaxspatial._errors import InputError, collect_warnings, listing
 from jaxspatial.weights.links import LinkList
+from jaxspatial.weights.sheets import Sheet
+from jaxspatial.weights.tables import Built
 
 _COUNT = re.compile(r"[0-9]{1,18}")
 _NO_KEY = {"unknown", "na", "null", "none"}  # what libpysal and spdep write for want of a name
@@ -38,8 +43,9 @@ def _open(text: str, links: LinkList) -> tuple[int, int, Lines]:
     return number, int(count), lines
 
 
-def read_gal(text: str, links: LinkList) -> None:
-    """Collect a GAL file's records. An island's empty line may be there or not."""
+def read_gal(text: str, path: Path, ids: pd.Index | None) -> Built:
+    """A GAL file's links. An island's empty line may be there or not."""
+    links = LinkList(path)
     header, n, lines = _open(text, links)
     for number, fields in lines:
         if len(fields) != 2 or not _COUNT.fullmatch(fields[1]):
@@ -66,38 +72,51 @@ def read_gal(text: str, links: LinkList) -> None:
                 f"unit {unit!r} {count}.",
             )
         for neighbour in neighbours:
-            links.add(unit, neighbour, 1.0, below)
+            links.add(unit, neighbour, below)
     if len(links.units) < n:
         raise links.error(
             header,
             f"the header gives {n:,} units, but the file ends after {len(links.units):,}.",
         )
+    return links.assemble(1.0, ids)
 
 
-def read_gwt(text: str, links: LinkList, values: bool, ids: pd.Index | None) -> None:
-    """Collect a GWT or KWT file's links. A self-link of zero only declares its unit."""
+def read_gwt(
+    text: str, path: Path, ids: pd.Index | None, values: bool, decimal: str | None
+) -> Built:
+    """A GWT or KWT file's weights. A self-link of zero only declares its unit."""
+    links, stated = LinkList(path), []
     header, n, lines = _open(text, links)
     for number, fields in lines:
         if len(fields) != 3:
             raise links.error(
                 number, f"expected two ids and a value, but found {' '.join(fields)[:60]!r}."
             )
-        source, target, value = fields[0], fields[1], links.number(fields[2], number)
-        links.units.setdefault(source, number)
-        if source != target or value != 0:
-            links.add(source, target, value if values else 1.0, number)
-    links.declare_targets()
-    found = len(links.units)
-    if found > n:
-        raise links.error(header, f"the header gives {n:,} units, but the links name {found:,}.")
+        links.declare(fields[0], number)
+        links.add(fields[0], fields[1], number)
+        stated.append(fields[2])
+    # Which decimal mark the values have does not matter if they are not used.
+    with nullcontext() if values else collect_warnings():
+        found = Sheet(path, [], " ", decimal).numbers(stated, links.lines.__getitem__)
+    itself = np.array([s == t for s, t in zip(links.sources, links.targets, strict=True)], bool)
+    kept = ~itself | (found != 0)
+    declared = set(compress(links.sources, ~kept))
+    links.keep(kept)
+    links.islands = declared - set(links.sources)
     if ids is not None and len(ids) != n:
         raise links.error(header, f"the header gives {n:,} units, but `ids` has {len(ids):,}.")
-    if ids is None and found < n:
+    built = links.assemble(found[kept] if values else 1.0, ids, open_ended=True)
+    named = built.matrix.shape[0]
+    if named != n:
+        advice = (
+            " If the rest are islands, pass every unit's id as ids=; otherwise the file is cut "
+            "short."
+        )
         raise links.error(
             header,
-            f"the header gives {n:,} units, but the links name {found:,}. If the rest are "
-            "islands, pass every unit's id as ids=; otherwise the file is cut short.",
+            f"the header gives {n:,} units, but the links name {named:,}.{advice * (named < n)}",
         )
+    return built
 
 
 def _start(ids: pd.Index) -> tuple[list[str], np.ndarray]:

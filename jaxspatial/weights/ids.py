@@ -14,6 +14,8 @@ from jaxspatial._errors import InputError, listing
 
 _WHOLE = re.compile(r"[+-]?[0-9]{1,100}(\.0*)?")
 _EXPONENT = re.compile(r"-?[0-9](\.[0-9]{1,30})?[eE]\+[0-9]{2}")  # R writes 100000 as 1e+05
+_PADDED = re.compile(r"[+-]?0[0-9]|\+|-0")
+_GROUPED = re.compile(r"[1-9][0-9]{0,2}([,\u00a0\u202f][0-9]{3}){1,6}")
 _FRACTION = re.compile(r"[0-9]{1,30}\.[0-9]{1,30}")
 _COUNTED_HEADING = re.compile(r"(.*?)([0-9]{1,9})")
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
@@ -73,11 +75,22 @@ def from_text(tokens: Sequence[str]) -> pd.Index:
     return pd.Index(tokens)
 
 
+def from_file(tokens: Sequence[str]) -> pd.Index:
+    """Distinct ids read from a file. If all are whole numbers, 2.0 and 2e+00 are 2."""
+    ids = from_text(tokens)
+    if ids.dtype.kind == "i" or any(_PADDED.match(token) for token in tokens):
+        return ids
+    whole = from_text([str(meaning(token)) for token in tokens])
+    return whole if whole.dtype.kind == "i" and whole.is_unique else ids
+
+
 def meaning(label: Any) -> int | str:
     """What an id says, however it is spelled: 1001 for 1001.0, "01001" and " 1001"."""
     if isinstance(label, numbers.Integral):
         return int(label)
     text = unicodedata.normalize("NFC", str(label)).replace("\u200b", "").strip()
+    if _GROUPED.fullmatch(text) or (text.isdecimal() and not text.isascii() and len(text) < 100):
+        return int(re.sub(r"\D", "", text))
     if _EXPONENT.fullmatch(text) and Decimal(text) == int(Decimal(text)):
         return int(Decimal(text))
     return int(text.partition(".")[0]) if _WHOLE.fullmatch(text) else text

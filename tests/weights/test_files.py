@@ -58,6 +58,7 @@ def test_islands_that_a_gwt_omits_need_ids(read):
     assert read("w.gwt", text, ids=[5, 2, 1]).islands == [5]
 
 
+@pytest.mark.filterwarnings("ignore:.*was taken as the weight")
 @pytest.mark.parametrize(
     "text",
     [
@@ -99,7 +100,8 @@ def test_an_uncertain_header_is_asked_about(read):
         ("w.csv", "source,target\n1,2\n2,1,5\n", "line 3: expected 2 fields"),
         ("w.csv", "source,target\n,2\n", "line 2: an id is blank"),
         ("w.csv", "0,1,0,1\n1,0,1,0\n", "line 1: cannot tell the columns apart"),
-        ("w.shp", "", "must end in one of"),
+        ("w.doc", "", "must end in one of"),
+        ("w.shp", "", "cannot be read"),
     ],
 )
 def test_malformed_files(read, name, text, message):

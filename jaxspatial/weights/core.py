@@ -14,9 +14,9 @@ from jaxspatial._errors import InputError, check_choice, check_count, listing
 from jaxspatial._files import PathLike
 from jaxspatial.weights import builders, files, objects
 from jaxspatial.weights.contiguity import contiguity
-from jaxspatial.weights.ids import are_row_numbers, as_ids, locate
+from jaxspatial.weights.ids import as_ids, locate
 from jaxspatial.weights.points import as_points
-from jaxspatial.weights.tables import Built, as_pandas
+from jaxspatial.weights.tables import as_pandas
 
 _CANCELLED = 1e-13  # a row's sum, over the sum of its absolute values
 
@@ -63,14 +63,6 @@ class Weights:
         weights = cls(matrix, ids)
         weights._positional |= positional
         return weights
-
-    @classmethod
-    def _of_table(cls, built: Built, given: Any) -> "Weights":
-        """Weights built from a table, whose unnamed index may be row numbers that were sorted."""
-        ids = built.ids
-        if given is not None or ids is None or ids.name is not None:
-            return cls._of(*built)
-        return cls._of(built.matrix, ids, are_row_numbers(ids) and 0 in ids)
 
     @classmethod
     def read(
@@ -155,7 +147,7 @@ class Weights:
             columns: A table's coordinate columns, longitude first. Defaults to those named like
                 x and y or longitude and latitude, and otherwise to all but `ids`.
         """
-        return cls._of_table(builders.knn(as_points(coords, ids, lonlat, columns), k), ids)
+        return cls._of(*builders.knn(as_points(coords, ids, lonlat, columns), k))
 
     @classmethod
     def distance_band(
@@ -178,7 +170,7 @@ class Weights:
         The other arguments are as in `knn`. Great-circle distances are in kilometres.
         """
         places = as_points(coords, ids, lonlat, columns)
-        return cls._of_table(builders.distance_band(places, lower, upper, power, quantiles), ids)
+        return cls._of(*builders.distance_band(places, lower, upper, power, quantiles))
 
     @classmethod
     def contiguity(
@@ -194,7 +186,7 @@ class Weights:
         Borders no more than `snap` apart, in the map's units, count as touching. The default is
         10 mm, or rounding error if the map has no CRS; 0 asks for exact contact.
         """
-        return cls._of_table(contiguity(gdf, kind, ids, snap), ids)
+        return cls._of(*contiguity(gdf, kind, ids, snap))
 
     def write(self, path: PathLike) -> None:
         """Write a .gal, .gwt, .kwt or edge-list .csv file, atomically."""

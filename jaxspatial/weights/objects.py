@@ -10,7 +10,6 @@ from jaxspatial._errors import InputError, listing, warn
 from jaxspatial.weights.builders import from_links
 from jaxspatial.weights.ids import (
     are_counted_headings,
-    are_row_numbers,
     as_ids,
     as_labels,
     from_text,
@@ -72,7 +71,7 @@ def from_frame(frame: pd.DataFrame, ids: Iterable[Any] | None) -> Built:
 def _could_be_positions(ids: pd.Index) -> bool:
     """libpysal numbers rows from 0, and a Graph takes a table's index even if nobody set it."""
     numbers = from_text(ids.tolist()) if ids.inferred_type == "string" else ids
-    return are_row_numbers(numbers) and numbers.min() == 0
+    return numbers.equals(pd.RangeIndex(len(ids)))
 
 
 def from_adjacency(adjacency: pd.Series) -> Built:

@@ -335,7 +335,7 @@ def test_ids_that_nobody_named_are_remembered_as_such(tmp_path):
     default = js.Weights.from_libpysal(libpysal.weights.lat2W(2, 2))
     default.write(tmp_path / "unnamed.gal")
     default.with_ids(default.ids).write(tmp_path / "named.gal")
-    table = pd.DataFrame({"x": [3.0, 1, 2], "y": 0.0}).sort_values("x")
+    table = pd.DataFrame({"x": [3.0, 1, 2], "y": 0.0})
     unnamed = [default, js.Weights.read(tmp_path / "unnamed.gal"), js.Weights.knn(table, 1)]
     for w in unnamed:
         assert w.row_standardized().subset(w.ids[:2])._positional
@@ -343,5 +343,6 @@ def test_ids_that_nobody_named_are_remembered_as_such(tmp_path):
         js.Weights.read(tmp_path / "named.gal"),
         js.Weights.from_libpysal(libpysal.weights.lat2W(2, 2), ids=range(4)),
         js.Weights.knn(table.rename_axis("id"), 1),
+        js.Weights.knn(table.sort_values("x"), 1),
     ]
     assert not any(w.binary()._positional for w in named)

@@ -12,11 +12,11 @@ from scipy.sparse.csgraph import connected_components
 
 from jaxspatial._errors import InputError, check_choice, check_count, listing
 from jaxspatial._files import PathLike
+from jaxspatial._tables import as_pandas
 from jaxspatial.weights import builders, files, objects
 from jaxspatial.weights.contiguity import contiguity
 from jaxspatial.weights.ids import as_ids, locate
 from jaxspatial.weights.points import as_points
-from jaxspatial.weights.tables import as_pandas
 
 _CANCELLED = 1e-13  # a row's sum, over the sum of its absolute values
 

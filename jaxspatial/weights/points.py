@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxspatial._errors import InputError, as_list, closest, listing, warn
+from jaxspatial._tables import as_pandas
 from jaxspatial.weights.headings import words
 from jaxspatial.weights.polygons import centroids, is_geographic
-from jaxspatial.weights.tables import as_pandas, table_ids
+from jaxspatial.weights.tables import table_ids
 
 EARTH_RADIUS_KM = 6371.0088
 

@@ -17,18 +17,6 @@ class Built(NamedTuple):
     positional: bool = False
 
 
-def as_pandas(table: Any) -> Any:
-    """A polars or Arrow table as a DataFrame, and anything else as it is."""
-    library = type(table).__module__.partition(".")[0]
-    if library == "polars" and hasattr(table, "collect"):
-        table = table.collect()
-    if library == "polars" and hasattr(table, "get_columns"):
-        return pd.DataFrame({column.name: column.to_numpy() for column in table.get_columns()})
-    if library == "pyarrow" and hasattr(table, "schema"):
-        return table.to_pandas()
-    return table
-
-
 def _named_ids(table: Any, name: str) -> Any:
     if not isinstance(table, pd.DataFrame | pd.Series):
         raise InputError(f"ids={name!r} is not a column of the table. Pass the ids themselves.")

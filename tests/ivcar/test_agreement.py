@@ -85,7 +85,7 @@ def test_logdensity_is_the_dense_posterior(default, x64):
         psi, total = omega[0, 0] - gamma @ omega[1:, 0], 0
         if "omega" in default:
             u1, u2 = residuals(data["y"].to_numpy(), x), residuals(x[:, 2:], z)
-            total -= np.sum((u2 @ gamma) ** 2) / (u1 @ u1) / (2 * 5)
+            total -= np.sum((u2 @ gamma) ** 2) / (u1 @ u1) / (2 * 3)
             # Jeffreys' power of 3/2 for Var(u₂), and 1 from the Jacobian of γ.
             total -= np.log(psi) + 2.5 * np.linalg.slogdet(omega[1:, 1:])[1]
         else:

@@ -68,6 +68,17 @@ def test_noise_at_the_priors_floor_gets_a_warning_and_a_note():
     assert "floor" in repr(post)
 
 
+@pytest.mark.filterwarnings("ignore:The levels")
+def test_a_fit_says_when_the_likelihood_is_higher_beyond_its_search():
+    blocks = js.Weights(sparse.kron(sparse.eye(12), js.Weights.lattice(5, 5).sparse))
+    x, u, v = np.random.default_rng(0).standard_normal((3, 12, 25))
+    y = x + u + 0.3 * v.cumsum(axis=1)
+    x, y = (column - column.mean(axis=1, keepdims=True) for column in (x, y))
+    model = js.IVCAR("y ~ x", pd.DataFrame({"x": x.ravel(), "y": y.ravel()}), weights=blocks)
+    with pytest.warns(UserWarning, match="is a local maximum"):
+        assert model.fit().params["sigma2"] > 0.1
+
+
 def test_doubtful_tables_get_a_warning_and_a_note(monkeypatch):
     monkeypatch.setattr("jaxspatial.linalg.car_table._ACCEPTABLE_ERROR", 1e-12)
     with pytest.warns(UserWarning, match="tables may be off"):

@@ -113,6 +113,14 @@ def test_the_scale_of_w_changes_only_sigma2(scale):
     np.testing.assert_allclose(other / [1, 1, 1, scale], one, rtol=1e-5)
 
 
+@slow
+def test_many_regressors_agree_with_the_gibbs_sampler():
+    w, data, _, _ = small_problem(1, 1)
+    more = pd.DataFrame(np.random.default_rng(1).standard_normal((w.n, 16))).add_prefix("c")
+    model = js.IVCAR(f"y ~ x + {' + '.join(more)}", data.join(more), weights=w)
+    assert_same_posterior(model.sample(5000), model.sample(1500, method="gibbs", thin=20))
+
+
 def test_an_island_does_not_take_over_the_share():
     w = js.Weights.lattice(20, 20)
     values, vectors = np.linalg.eigh(car_covariance(w))

@@ -66,6 +66,14 @@ def _corner(block: jax.Array, before: int, after: int) -> jax.Array:
     return jax.lax.pad(block, 0.0, [(before, after, 0)] * 2)
 
 
+def _first_row(gram: jax.Array, c: jax.Array) -> jax.Array:
+    """A packed matrix's first row times c. A short sum is written out, so that it fuses."""
+    places = np.cumsum(np.arange(len(c)))
+    if len(c) > 16:
+        return gram[places] @ c
+    return sum(gram[place] * c[row] for row, place in enumerate(places))
+
+
 def _regress(
     design: jax.Array, target: jax.Array, weight: jax.Array, prior: Any, shift: Any, noise: Any
 ) -> jax.Array:
@@ -117,15 +125,14 @@ def sweep(data: Data, state: State, noise: Noise) -> tuple[State, jax.Array]:
     else:
         table = data.table
         outer = pack(c[:, None] * c[None, :] * (2 - np.eye(d)))
-        leading = pack(c[:, None] * np.eye(1, d))
 
         def conditional(t: jax.Array) -> tuple[jax.Array, Any]:
             logdet, gram = table.at(t)
             pivot = jnp.where(data.flat > 0, gram[0], 1)
-            squares = jnp.sum(gram * outer) - data.flat * jnp.sum(gram * leading) ** 2 / pivot
+            squares = jnp.sum(gram * outer) - data.flat * _first_row(gram, c) ** 2 / pivot
             squares += base + 2 * prior.rate * jnp.exp(-t)
-            # One logarithm serves both the share's prior and the intercept's integral.
-            odds = prior.share * table.mean_variance * jnp.exp(t)
+            # The share's prior reuses the table's λ/scale, and shares the pivot's logarithm.
+            odds = prior.share * table.mean_variance * table.scale * (jnp.exp(t) / table.scale)
             density = (prior.share / 2 - prior.shape) * t - data.psi_shape * jnp.log(squares)
             density -= (logdet + jnp.log(pivot * (1 + odds) ** 2)) / 2
             return density, (gram, squares)

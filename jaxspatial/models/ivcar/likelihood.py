@@ -17,6 +17,7 @@ class Estimate(NamedTuple):
     variances: np.ndarray
     cov: np.ndarray
     loglik: float | None
+    outdone: bool = False  # by a higher likelihood beyond the search, which is not the spike
 
 
 def _gaussian_loglik(squares: np.ndarray, n: float) -> np.ndarray:
@@ -65,6 +66,8 @@ def maximum_likelihood_car(geometry: Geometry, table: CarTable) -> Estimate:
     top = np.log(table.scale * 1e8)
     grid = np.arange(table.table.start, top, 0.1)
     values, *rest = profile(grid)
+    # With more components than coefficients there is no spike, so a high end hides a true peak.
+    end_height = values[-1] if n - table.rank > x.shape[1] else -np.inf
     peaks = 1 + np.flatnonzero((values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:]))
     peaks = peaks[values[peaks] > values[0] + table.error + 1e-6]
     if peaks.size == 0:
@@ -76,7 +79,8 @@ def maximum_likelihood_car(geometry: Geometry, table: CarTable) -> Estimate:
         variances = np.array([psi, 0.0] if at_zero else [0.0, psi * np.exp(grid[-1])])
         spread = np.where(variances > 0, 2 * variances**2 / (n if at_zero else table.rank), np.nan)
         cov = block_diag(psi * np.linalg.inv(information), np.diag(spread))
-        return Estimate(delta, variances, cov, float(values[0]) if at_zero else None)
+        outdone = bool(at_zero and end_height > values[0] + 1)
+        return Estimate(delta, variances, cov, float(values[0]) if at_zero else None, outdone)
 
     best = grid[peaks[np.argmax(values[peaks])]]
     t = minimize_scalar(
@@ -97,7 +101,7 @@ def maximum_likelihood_car(geometry: Geometry, table: CarTable) -> Estimate:
     cov = block_diag(
         psi * np.linalg.inv(information), jacobian @ np.linalg.solve(fisher, jacobian.T)
     )
-    return Estimate(delta, np.array([psi, sigma2]), cov, float(loglik))
+    return Estimate(delta, np.array([psi, sigma2]), cov, float(loglik), bool(end_height > loglik))
 
 
 def instrument_strength(factor: np.ndarray, n: int, p: int, q: int) -> dict[str, np.ndarray]:

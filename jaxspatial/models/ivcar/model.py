@@ -36,6 +36,10 @@ from jaxspatial.models.ivcar.simulate import draw
 from jaxspatial.weights.core import Weights
 
 _WEAK_F = 10
+_OUTDONE = (
+    "This estimate is a local maximum. The likelihood is higher where sigma2 is too small to tell "
+    "from zero, because the connected groups' means are fitted almost exactly."
+)
 
 
 def _announce(doubts: list[str]) -> list[str]:
@@ -167,7 +171,7 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
             raise InputError("method='ml_car' needs a model with weights.")
         else:
             estimate = likelihood.maximum_likelihood_car(geometry, self._table)
-            notes += _announce(self._doubts)
+            notes += _announce(self._doubts + [_OUTDONE] * estimate.outdone)
         notes += ["This estimator ignores the instruments."] * (m > 0 and method != "2sls")
         names = ["sigma2", "sigma2_spatial"][: len(estimate.variances)]
         for name in np.compress(estimate.variances == 0, names):

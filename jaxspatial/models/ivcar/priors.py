@@ -24,7 +24,7 @@ from jaxspatial.models.ivcar.coordinates import Coordinates, Units
 
 _WIDTH = 10.0  # prior sd of a slope, in units of what would explain all the variation
 _PSEUDO_VARIANCE = 0.2  # one prior observation of this share of a residual variance
-_GAMMA_VARIANCE = 5.0  # of γ, when both errors have their least-squares residuals' variance
+_GAMMA_VARIANCE = 3.0  # of γ, when both errors have their least-squares residuals' variance
 NOISE_FLOOR = 1e-12  # of the residual variance: keeps ψ above rounding, and the posterior proper
 _CAR_SPREAD = 0.7**2  # a CAR effect's variance is about σ² / (this × mean neighbours)
 

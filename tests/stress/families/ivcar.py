@@ -80,7 +80,7 @@ def prior_of(case):
         psi_df=wishart * (2 * m + 2),
         first_df=wishart * (m + 1),
         scale=np.eye(1 + m) if wishart else np.diag([1e-12 * u1.var(), *np.zeros(m)]),
-        gamma=(not wishart) * u2.T @ u2 / (5 * u1 @ u1),
+        gamma=(not wishart) * u2.T @ u2 / (3 * u1 @ u1),
         shape=1.0 * gamma,
         rate=0.5 * gamma,
         share=not (wishart and gamma),

@@ -109,6 +109,7 @@ class Expression:
     Attributes:
         columns: The columns that it reads, by their names in `code`.
         values: Everything else that it reads.
+        scalars: The caller's single values among those, by the caller's names.
         lagged: The parts that look across periods, and so need the rows that a model leaves out.
         orderless: Whether it is known not to depend on the order of the rows.
     """
@@ -118,6 +119,7 @@ class Expression:
         self.columns: dict[str, str] = {}
         self.values: dict[str, Any] = {}
         self.lagged: dict[str, Any] = {}
+        self.scalars: dict[str, Any] = {}
         self.unknown: list[str] = []
         self.shadowed: list[str] = []
         self.orderless, self._calls, self._timed = True, 0, set[int]()
@@ -166,6 +168,7 @@ class Expression:
                 if isinstance(part, ast.Name) and _unalias(part.id) in self._scope:
                     value = self._scope[_unalias(part.id)]
                     self.orderless &= bool(np.isscalar(value))
+                    self.scalars |= {part.id: value} if np.isscalar(value) else {}
                     part.id = self._value(value).id
             label = name or self.text
             return _call("_rows", label, node) if by_row else node

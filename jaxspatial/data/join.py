@@ -112,8 +112,9 @@ class Keys:
         positions = self._by_position(weights, what)
         note = f"Rows meet {what}, which have no ids, by position."
         if first == 0 and what == _MAIN and not np.array_equal(numbered, positions):  # type: ignore[arg-type]
+            source = self.source.removesuffix(" of data")
             raise InputError(
-                f"There are no ids in {what}, and {self.source} holds 0..{weights.n - 1} out of "
+                f"The weights have no ids, and {source} holds 0..{weights.n - 1} out of "
                 f"order, so either it or the row order could be meant. {SAY_WHICH} Or {give}."
             )
         moved = self.index.dtype.kind in "iu" and not self.index.is_monotonic_increasing

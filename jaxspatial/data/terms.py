@@ -58,6 +58,7 @@ class Terms:
 
     Attributes:
         used: The table's columns that it reads, each mapped to whether `C(...)` reads it.
+        dates: Those of them that it takes as dates.
         formula: The text, with the caller's functions and variables that it names.
     """
 
@@ -75,7 +76,11 @@ class Terms:
         self._expressions: dict[str, Expression] = {}
         for factor in self.parsed.factors:
             self._read(factor, available)
-        self._dates = [name for name in self.used if self._reads_dates(name)]
+        self.dates = [name for name in self.used if self._reads_dates(name)]
+        scalars = {k: v for e in self._expressions.values() for k, v in e.scalars.items()}
+        if scalars and not only_outcome:
+            shown = ", ".join(f"{name} = {listing([value])}" for name, value in scalars.items())
+            notes.append(f"The formula takes {shown} from the calling code.")
         warn_and_note(notes, *self.parsed.doubts)
         self._learnt: dict[str, Any] = {}
         self._specs: dict[str, Any] = {}
@@ -148,7 +153,7 @@ class Terms:
         elif line.note not in self._notes:
             self._notes.append(line.note)
         names = {name: self.used[name] for e in timed.values() for name in e.columns.values()}
-        frame = read_with_gaps(data, names, labels(), self._dates).set_axis(data.index)
+        frame = read_with_gaps(data, names, labels(), self.dates).set_axis(data.index)
         self._whole = Rows(frame, np.arange(len(data)), data.index, self._notes, line)
         self._lagged = {t: lagged_parts(e, self._whole, self._learnt) for t, e in timed.items()}
         gaps = {
@@ -163,7 +168,7 @@ class Terms:
 
     def read(self, table: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:
         """The columns in use, from any table."""
-        return clean_columns(table, self.used, labels, self._dates)
+        return clean_columns(table, self.used, labels, self.dates)
 
     def clean(
         self, rows: np.ndarray, labels: pd.Index, gaps: dict[str, np.ndarray]

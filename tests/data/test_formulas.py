@@ -49,6 +49,9 @@ def test_the_callers_functions_and_variables():
         "INC.groupby(CP).transform('mean')": income.groupby(CLEAN["CP"]).transform("mean"),
     }.items():
         np.testing.assert_allclose(last(f"CRIME ~ {term}"), expected, err_msg=term)
+    assert design("CRIME ~ I(INC > cut)").notes == (
+        "The formula takes cut = 15 from the calling code.",
+    )
 
 
 def test_a_column_wins_over_a_variable_and_built_in_functions_over_both():
@@ -186,7 +189,7 @@ def test_summaries_keep_their_fitted_values_even_after_pickling():
     np.testing.assert_allclose(moved.exogenous - fitted.exogenous, [[0, 0, 1, 1]] * 49)
 
 
-def test_names_reach_the_fits_of_a_sweep():
+def test_names_reach_the_fits_of_a_sweep(tmp_path):
     def simulate(seed):
         def twice(x):
             return 2 * x
@@ -196,14 +199,17 @@ def test_names_reach_the_fits_of_a_sweep():
         arguments = {"formula": "y ~ twice(x)", "lag": False}
         return js.sweep.Sample(data, {"twice(x)": 3, "I(factor * x)": 2}, arguments, data)
 
-    factor = 3  # noqa: F841
+    factor = 3
     plain = {"model": "SpatialRegression", "fit": {}}
     estimators = {"design's": plain, "spec's": plain | {"formula": "y ~ I(factor * x)"}}
     spec = {"replications": 2, "designs": {"d": simulate}, "estimators": estimators}
-    table = js.sweep.run(spec, progress=False).replications()
+    table = js.sweep.run(spec, tmp_path, progress=False).replications()
     assert set(table["status"]) == {"ok"}
     scored = table[table["parameter"].isin(["twice(x)", "I(factor * x)"])]
     assert scored["estimate"].round(4).value_counts().to_dict() == {3: 2, 2: 2}
+    factor = 4  # noqa: F841
+    with pytest.raises(js.InputError, match="formula_names"):
+        js.sweep.run(spec, tmp_path, progress=False)
 
 
 @pytest.mark.parametrize(

@@ -147,6 +147,12 @@ def test_two_levels_that_may_not_be_a_panel():
     assert rho(places, W) == pytest.approx(RHO, abs=1e-6)
     with pytest.warns(match="each row was taken as its own unit"):
         js.SpatialFrontier("np.log(HOVAL) ~ INC", places)
+    parcels = PANEL.set_index(["firm", pd.RangeIndex(len(PANEL), name="parcel")])
+    found, expected = (
+        js.SpatialRegression("y ~ x", data, weights=GRID, effects="pooled", unit=unit).fit()
+        for data, unit in ((parcels, None), (PANEL, "firm"))
+    )
+    np.testing.assert_allclose(found.params, expected.params)
     with pytest.warns(match="though the index has the level 'year'"):
         js.SpatialRegression("y ~ x", INDEXED, weights=GRID, unit="firm", effects="random")
 

@@ -127,6 +127,19 @@ def test_a_net_load_in_levels():
         js.plots.load_shape({"levels": effects, "logs": fit(DATA).effects()})
 
 
+def test_a_simulation_notices_that_its_function_has_changed():
+    base = 18
+
+    def cold(temperature):
+        return (base - temperature) ** 2
+
+    east = DATA[DATA["region"] == "east"]
+    model = js.LoadSimulation("load ~ cold(temperature)", east, shift="temperature", **EAST)
+    base = 15
+    with pytest.raises(js.InputError, match="has changed since"):
+        model.fit(WEEKS[0])
+
+
 def test_the_older_methods_in_levels():
     east = NET[NET["region"] == "east"]
     weeks = js.WeekBeforeAfter("load ~ 1", east, changes="2012-09-04", levels=True, **EAST).fit()

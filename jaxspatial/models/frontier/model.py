@@ -164,7 +164,7 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
             name for rule in rules if isinstance(rule, TranslogRegularity) for name in rule.columns
         ]
         used = dict.fromkeys(named, False) | terms.used
-        table = clean_columns(data.iloc[layout.rows], used, layout.index)
+        table = clean_columns(data.iloc[layout.rows], used, layout.index, terms.dates)
 
         def moved(other: pd.DataFrame) -> pd.DataFrame:
             """The terms at other values. A unit's means describe the unit, so they stay."""

@@ -120,7 +120,8 @@ class LoadSimulation:
                 "nearest values of their own."
             )
         sources = np.searchsorted(table.local, wanted)
-        if not table.controls(table.frame).equals(self._columns):
+        drift = (table.controls(table.frame) - self._columns).abs().max()
+        if (drift > 1e-9 * self._columns.abs().max()).any():
             raise InputError(
                 "A function or variable in the formula has changed since the model was built. "
                 "Build it again."

@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -57,7 +58,12 @@ class Layout:
             times = self.times[present]
         members = None if self.members is None else self.members[mask]
         rows, ids = self.rows[mask], self.ids[kept]
-        changes = {"weights": weights, "periods": periods, "times": times, "members": members}
+        changes: dict[str, Any] = {
+            "weights": weights,
+            "periods": periods,
+            "times": times,
+            "members": members,
+        }
         return replace(self, rows=rows, units=units, ids=ids, **changes)
 
     def timeline(self, data: pd.DataFrame) -> Timeline:

@@ -7,7 +7,7 @@ import inspect
 import keyword
 import re
 import unicodedata
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -88,6 +88,15 @@ def _name(name: str) -> ast.Name:
 def _call(function: str, *arguments: Any, keywords: Any = ()) -> ast.Call:
     nodes = [a if isinstance(a, ast.AST) else ast.Constant(a) for a in arguments]
     return ast.Call(_name(function), nodes, list(keywords))  # type: ignore[arg-type]
+
+
+def _map_children(node: Any, change: Callable[[Any], Any]) -> Any:
+    for field, child in ast.iter_fields(node):
+        if isinstance(child, list):
+            setattr(node, field, [c if c is None else change(c) for c in child])
+        elif isinstance(child, ast.AST):
+            setattr(node, field, change(child))
+    return node
 
 
 def _compile(node: ast.expr) -> Any:
@@ -183,12 +192,7 @@ class Expression:
             node.value, node.slice = self._rewrite(node.value, False), self._rewrite(node.slice)
             return node
         self.orderless &= not isinstance(node, ast.Attribute | ast.MatMult | ast.comprehension)
-        for field, child in ast.iter_fields(node):
-            if isinstance(child, list):
-                setattr(node, field, [self._rewrite(c) if c is not None else c for c in child])
-            elif isinstance(child, ast.AST):
-                setattr(node, field, self._rewrite(child))
-        return node
+        return _map_children(node, self._rewrite)
 
     def _over_time(self, node: ast.Call) -> tuple[str, list[ast.expr]] | None:
         """The operation of a timeline that a call asks for, and its arguments."""
@@ -261,9 +265,4 @@ class Expression:
             return _name(alias)
         if isinstance(node, ast.Lambda | ast.ListComp | ast.GeneratorExp):
             return node
-        for field, child in ast.iter_fields(node):
-            if isinstance(child, list):
-                setattr(node, field, [self._set_aside(c) if c is not None else c for c in child])
-            elif isinstance(child, ast.AST):
-                setattr(node, field, self._set_aside(child))
-        return node
+        return _map_children(node, self._set_aside)

@@ -30,20 +30,22 @@ class Rows:
 
     def pick(self, name: str, value: Any) -> Any:
         """These rows of a caller's variable, if it has an entry for each row of the table."""
-        if not isinstance(value, pd.Series | pd.DataFrame | np.ndarray | list):
-            return value
-        labelled = isinstance(value, pd.Series | pd.DataFrame)
-        if labelled and not value.index.equals(self.index):
-            usable = value.index.is_unique and value.index.nlevels == self.index.nlevels
-            if usable and (found := value.index.get_indexer(self.index)).min() >= 0:
-                self._say(name, "index", could_be_row_numbers(value.index, self.index))
-                return value.iloc[found[self.positions]]
-        if getattr(value, "ndim", 1) == 0 or len(value) != len(self.index):
-            return value
-        if not labelled:
+        if isinstance(value, pd.Series | pd.DataFrame):
+            return self._pick_labelled(name, value)
+        listed = isinstance(value, list) or (isinstance(value, np.ndarray) and value.ndim > 0)
+        if listed and len(value) == len(self.index):
             self._say(name, "position", False)
             return np.asarray(value)[self.positions]
+        return value
+
+    def _pick_labelled(self, name: str, value: Any) -> Any:
         same = value.index.equals(self.index)
+        usable = not same and value.index.is_unique and value.index.nlevels == self.index.nlevels
+        if usable and (found := value.index.get_indexer(self.index)).min() >= 0:
+            self._say(name, "index", could_be_row_numbers(value.index, self.index))
+            return value.iloc[found[self.positions]]
+        if len(value) != len(self.index):
+            return value
         self._say(name, "index" if same else "position", not same)
         return value.iloc[self.positions].set_axis(self.frame.index)
 

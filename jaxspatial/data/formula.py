@@ -155,7 +155,7 @@ class _Reader:
             typed = f"1/{self.shown(inverse)}"
             self._idle(typed, f"It gives {typed[2:]} itself. For the inverse, write I({typed}).")
         signs = list(_outermost(text, r"[+-]"))
-        starts, seen = [0, *(sign.end() for sign in signs)], set()
+        starts, seen = [0, *(sign.end() for sign in signs)], set[str]()
         for start, end in zip(starts, [*(sign.start() for sign in signs), len(text)], strict=True):
             piece, minus = text[start:end].strip(), text[start - 1 : start] == "-"
             if not _PIECE.search(piece):

@@ -197,7 +197,7 @@ class Terms:
         self._rows = rows
         self._values: dict[str, Any] | None = self._evaluate(frame, first=True)
         for a, b in self.parsed.nestings:
-            sides = [self._values.get(name) for name in (a, b)]
+            sides: list[Any] = [self._values.get(name) for name in (a, b)]
             plain = [side for side in sides if type(side) in (pd.Series, np.ndarray)]
             if [side.dtype.kind for side in plain] == ["f", "f"]:
                 nested = f"In the formula, '{a}/{b}' means {a} + {a}:{b}."

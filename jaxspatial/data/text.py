@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxspatial._errors import InputError, listing, warn
+from jaxspatial.weights.ids import meaning
 
 _NUMBER = r"[+\-−$€£]{0,2}\s?[0-9.,'\s]*[0-9]([eE][+-]?[0-9]+)?\s?[%€]?"
 # A number with a unit, a currency, brackets or a footnote, such as "(1’250)" or "R$ 3,5".
@@ -60,8 +61,8 @@ def doubt_spellings(categories: pd.Index, name: str) -> list[str]:
     """A warning, if one number is two categories, as "1" and "1.0" are."""
     if categories.inferred_type != "string":
         return []
-    bare = pd.Series(categories, dtype=object).str.replace(r"^0*(\d+?)(\.0*)?$", r"\1", regex=True)
-    if not (alike := bare.duplicated(keep=False).to_numpy()).any():
+    meanings = pd.Index([meaning(label) for label in categories], dtype=object)
+    if not (alike := meanings.duplicated(keep=False)).any():
         return []
     return [
         f"In column {name!r}, {listing(categories[alike])} read alike and were taken as different "

@@ -229,6 +229,11 @@ def test_amounts_that_become_categories_warn(column):
     build_design("CRIME ~ C(amount)", data, None, None, "raise")
 
 
+def test_one_category_in_two_spellings_warns():
+    with pytest.warns(match="'1', '1.0' read alike"):
+        design("CRIME ~ C(g)", DATA.assign(g=np.resize(["1", "1.0", "2"], 49)))
+
+
 @pytest.mark.parametrize("labels", [["Q1", "Q2", "Q3"], ["0-17", "18-64", "65+"], ["1st", "2nd"]])
 def test_ordinary_labels_are_quiet(labels):
     assert design("CRIME ~ g", DATA.assign(g=np.resize(labels, 49))).notes == ()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from jaxspatial._errors import closest, listing, warn
 from jaxspatial.weights.headings import words
-from jaxspatial.weights.ids import meaning
+from jaxspatial.weights.ids import is_fraction, meaning
 from jaxspatial.weights.numerals import is_number
 from jaxspatial.weights.sheets import Row, Sheet
 
@@ -16,8 +16,9 @@ _TARGET |= {"nid", "j", "col"}
 _PLAIN_ID = {"id", "fid", "index", "idx", "node", "no"}
 _KEY = _PLAIN_ID | {"geoid", "fips", "code", "key"}
 _WEIGHT = {"weight", "weights", "w", "wij", "wt", "wgt"}
+_FALLING = {"inv", "inverse", "invdist", "idw", "decay", "kernel"}  # with distance
 _DISTANCE = re.compile(
-    r"dist|distan\w*|km|kms|kilomet\w+|met(er|re)s?|miles?|minutes|duration|time|d|dij"
+    r"dist(km|mi?)?|distan\w*|kms?|kilomet\w+|met(er|re)s?|mi|miles?|minutes|duration|time|dij"
 )
 _COUNTER = re.compile(r"|(object|o|f|row|link|edge|record)?(id|no|num|number)|index|unnamed0")
 
@@ -32,13 +33,13 @@ class Columns(NamedTuple):
 
 def _is_weight(name: str) -> bool:
     parts = set(words(name))
-    return bool(parts & _WEIGHT) or parts == {"value"} or bool(parts & {"inv", "inverse"})
+    return bool(parts & (_WEIGHT | _FALLING)) or parts == {"value"} or name.startswith("1/")
 
 
 def _is_distance(name: str) -> bool:
     parts = words(name)
     measured = any(map(_DISTANCE.fullmatch, parts)) and not _KEY.intersection(parts)
-    return measured and not _is_weight(name)
+    return (measured or parts == ["d"]) and not _is_weight(name)
 
 
 def _end(names: dict[int, str], known: set[str]) -> int | None:
@@ -91,6 +92,11 @@ def _share_ids(rows: list[Row], columns: list[int]) -> bool:
     return 2 * len(first & second) > len(first | second) > 1
 
 
+def _same_values(rows: list[Row], first: list[int], second: list[int]) -> bool:
+    ours, theirs = ({row.cell(k) for row in rows for k in side} for side in (first, second))
+    return len(ours & theirs) >= 0.8 * len(ours)
+
+
 def _has_row_names(name: str, rows: list[Row], columns: list[int]) -> bool:
     """Whether the first column is headed as a counter, and is not the source of one link each."""
     if name == "?" or not _is_counter(name, rows, columns[0]):
@@ -104,6 +110,11 @@ def _unnamed_ends(sheet: Sheet, names: dict[int, str], rows: list[Row], line: in
     left = [k for k, name in names.items() if not _is_weight(name) and not _is_distance(name)]
     left = [k for k in left if any(row.cell(k) for row in rows)] if len(left) > 2 else left
     if len(left) > 2 and _has_row_names(names[left[0]], rows, left):
+        if names[left[0]] and _same_values(rows, left[:1], left[1:]):  # or a unit and its nearest
+            warn(
+                f"{sheet.path}: {names[left[0]]!r} was taken for row numbers. "
+                "Confirm with columns=."
+            )
         left = left[1:]
     elif (
         min(len(left), len(rows)) > 2
@@ -122,6 +133,9 @@ def _unnamed_ends(sheet: Sheet, names: dict[int, str], rows: list[Row], line: in
             f"cannot tell the columns apart, and {len(rows):,} rows of {len(names):,} cells are no "
             "square matrix. For an edge list, pass columns=(source, target, weight).",
         )
+    if headed and len(left) == 3 and _share_ids(rows, left[::2]) and not _share_ids(rows, left[:2]):
+        fractions = any(is_fraction(row.cell(left[1])) for row in rows)
+        left = left[::2] if fractions else left
     if _end(names, _TARGET) == left[0] or _end(names, _SOURCE) == left[1]:
         return [left[1], left[0]]
     if any(_is_weight(names[k]) or _is_distance(names[k]) for k in names if k < left[0]):

@@ -32,7 +32,8 @@ def _open(text: str, links: LinkList) -> tuple[int, int, Lines]:
         if (fields := line.split())
     )
     number, fields = next(lines, (1, [""]))
-    count = fields[1] if len(fields) > 1 and fields[0] == "0" else " ".join(fields)
+    flagged = (fields[0] == "0" and len(fields) > 1) or (fields[0] == "1" and len(fields) > 3)
+    count = fields[1] if flagged else " ".join(fields)
     if not _COUNT.fullmatch(count) or int(count) == 0:
         raise links.error(
             number,

@@ -119,7 +119,14 @@ def _delimiter(text: str) -> str:
     decimal_commas = best == "," and all(
         _SPACED.fullmatch(line) and len(line.split()) > 2 for line in lower
     )
-    return " " if decimal_commas else best
+    return " " if decimal_commas or (best == "\t" and _tabs_mix_with_spaces(lower)) else best
+
+
+def _tabs_mix_with_spaces(lines: list[str]) -> bool:
+    """Whether some cell between tabs is several numbers, in lines of numbers alone."""
+    spaced = (cell for line in lines for cell in map(str.strip, line.split("\t")) if " " in cell)
+    several = not all(map(is_number, spaced))
+    return several and all(is_number(word) for line in lines for word in line.split())
 
 
 def _split(text: str, delimiter: str, path: Path) -> list[Row]:
@@ -130,6 +137,9 @@ def _split(text: str, delimiter: str, path: Path) -> list[Row]:
         rows = [Row(reader.line_num, list(map(str.strip, cells))) for cells in reader]
     except csv.Error as error:
         raise InputError(f"{path}, line {reader.line_num}: {error}.") from None
+    for row in rows[:TOP_ROWS]:
+        if row.cell(0) == "#" and delimiter == " ":  # a comment
+            row.cells.clear()
     return [row for row in rows if any(row.cells)]
 
 

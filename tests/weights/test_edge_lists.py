@@ -44,6 +44,8 @@ def star(header, row):
         ("county1,county2,miles", "{s},{t},{v}"),
         ("OBJECTID,from,to", "{k},{s},{t}"),
         ("OBJECTID,src_ID,nbr_ID", "{k},{s},{t}"),
+        ("county1,mi_to_county,county2", "{s},{v},{t}"),
+        ("iso_o,iso_d,dist", "{s},{t},{v}"),
         ("FID,a,b", "{k},{s},{t}"),
         ('"","from","to"', '"{k}",{s},{t}'),
         ('"from" "to"', '"{k}" {s} {t}'),
@@ -61,6 +63,7 @@ def test_distances_and_row_numbers_are_not_weights(read, header, row):
         ("from,to,dist,weight", "{s},{t},5,{v}"),
         ("from,to,inverse_distance", "{s},{t},{v}"),
         ("OID,STATE,NID,WEIGHT", "{k},{s},{t},{v}"),
+        ("from,to,dist_decay", "{s},{t},{v}"),
         ("row,col,value", "{s},{t},{v}"),
         ("Trade, by partner\nFrom: a survey\n\nfrom;to;weight", "{s};{t};{v},0"),
         ("Flows,,\nExported,2024-01-31,\nhere,there,weight", "{s},{t},{v}"),
@@ -192,6 +195,8 @@ def test_suspect_files_warn(read):
         read(ring + "#REF!,1\n")
     with pytest.warns(UserWarning, match="totals"):
         assert links(read(star("from,to,weight", "{s},{t},{v}") + "Total,,190\n")) == WEIGHTED
+    with pytest.warns(UserWarning, match="'id' was taken for row numbers"):
+        read("id,n1,n2\n1,2,3\n2,1,3\n3,1,4\n4,3,2\n5,4,3\n")
     once = "from,to\n1,2\n1,3\n1,4\n2,3\n2,4\n3,4\n"
     with pytest.warns(UserWarning, match="symmetrized"):
         assert read(once).n_links == 6

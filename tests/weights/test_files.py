@@ -39,6 +39,7 @@ def test_a_code_page_must_be_named(read):
 
 
 def test_gal_layouts(read):
+    assert read("w.gal", GAL.replace("0 4 towns", '1 4 "small towns"')) == TOWNS
     assert read("w.gal", GAL.replace("0 4 towns code", "4").replace("\n\n", "\n")) == TOWNS
     assert read("w.gal", GAL.replace(" ", " \t ").replace("\n", " \n\n ")) == TOWNS
 

@@ -1,4 +1,4 @@
-"""Hamiltonian Monte Carlo that bounces off the walls of a polytope.
+"""Hamiltonian Monte Carlo that bounces off the walls of a polytope, and off parabolic ones.
 
 Reflection keeps volume and is reversible, so the usual accept step stays exact. The polytope
 need only approximate the target's support from outside: an end point that is inside the
@@ -23,8 +23,40 @@ class Polytope(NamedTuple):
     normals: Any
 
 
+class Parabolas(NamedTuple):
+    """bend + offset² ≥ 0 for each offset, and for any value between two that are `joined`.
+
+    The bend is the first entry of levels + slopes·x, and the offsets are the rest.
+    """
+
+    levels: Any
+    slopes: Any
+    joined: Any
+
+
+def _next_parabola(curved: Parabolas, moved: jax.Array, momentum: jax.Array) -> tuple[Any, Any]:
+    """The time until a straight flight from `moved` meets one, and the unit normal there."""
+    levels, rates = curved.levels + curved.slopes @ moved, curved.slopes @ momentum
+    height = jnp.maximum(levels[0] + levels[1:] ** 2, 0)
+    fall = -rates[0] - 2 * levels[1:] * rates[1:]
+    square = fall**2 - 4 * height * rates[1:] ** 2
+    waits = jnp.where((fall > 0) & (square > 0), 2 * height / (fall + jnp.sqrt(square)), jnp.inf)
+    k, wait = 1 + jnp.argmin(waits), jnp.min(waits)
+    normal = curved.slopes[0] + 2 * (levels[k] + wait * rates[k]) * curved.slopes[k]
+    # Between joined offsets of opposite signs one is zero, so the bend itself is a wall.
+    flat = jnp.maximum(levels[0], 0) / -rates[0]
+    below = levels[1:] + flat * rates[1:] < 0
+    first = (rates[0] < 0) & (flat < wait) & jnp.any(curved.joined & below[:, None] & ~below[None])
+    normal = jnp.where(first, curved.slopes[0], normal)
+    return jnp.where(first, flat, wait), normal / jnp.linalg.norm(normal)
+
+
 def _drift(
-    normals: jax.Array, slack: jax.Array, momentum: jax.Array, time: jax.Array
+    normals: jax.Array,
+    curved: Parabolas | None,
+    slack: jax.Array,
+    momentum: jax.Array,
+    time: jax.Array,
 ) -> tuple[jax.Array, ...]:
     """Fly straight for `time`, bouncing. Gives the displacement, slack, momentum and time left."""
 
@@ -34,6 +66,9 @@ def _drift(
         waits = jnp.where(rates < 0, jnp.maximum(slack, 0) / -rates, jnp.inf)
         wall, wait = jnp.argmin(waits), jnp.min(waits)
         normal = lax.dynamic_index_in_dim(normals, wall, 0, False, allow_negative_indices=False)
+        if curved is not None:
+            sooner, other = _next_parabola(curved, moved, momentum)
+            wait, normal = jnp.minimum(sooner, wait), jnp.where(sooner < wait, other, normal)
         flown = jnp.minimum(wait, left)
         turn = jnp.where(wait < left, 2 * jnp.sum(normal * momentum), 0)
         moved, slack = moved + flown * momentum, slack + flown * rates
@@ -52,15 +87,23 @@ def propose(
     momentum: jax.Array,
     step_size: jax.Array,
     steps: jax.Array,
+    curved: Parabolas | None = None,
 ) -> tuple[jax.Array, jax.Array]:
-    """A trajectory's end, and its log acceptance ratio. The position moves by root·momentum."""
+    """A trajectory's end, and its log acceptance ratio. The position moves by root·momentum.
+
+    `use_walls` says which walls reflect. A path from outside them could not be retraced, so it
+    is rejected.
+    """
     slack = jnp.where(use_walls, walls.offsets + walls.slopes @ position, jnp.inf)
 
     # Pass 0 only takes the first half kick, so the density appears once in the program.
     def leap(i: jax.Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
         position, slack, momentum, first, _, stuck = state
+        near = curved and Parabolas(
+            curved.levels + curved.slopes @ position, curved.slopes @ root, curved.joined
+        )
         moved, slack, momentum, left = _drift(
-            walls.normals, slack, momentum, jnp.where(i > 0, step_size, 0.0)
+            walls.normals, near, slack, momentum, jnp.where(i > 0, step_size, 0.0)
         )
         position = position + root @ moved
         value, gradient = value_and_grad(position)

@@ -1,7 +1,7 @@
 """Minimising a smooth function over `Constraints`, by Newton's method on a log barrier."""
 
 from collections.abc import Callable, Iterator
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -11,6 +11,7 @@ from jaxspatial.regularity.constraints import Block
 
 _SHRINK = 0.15  # of the barrier's weight, from one centring to the next
 _LAST_WEIGHT = 1e-8
+_MOST_STEPS = 300  # in one centring
 
 
 class Objective(Protocol):
@@ -24,6 +25,14 @@ class Walls(Protocol):
     def values(self, theta: np.ndarray) -> list[np.ndarray]: ...
 
     def blocks(self, theta: np.ndarray) -> list[Block]: ...
+
+
+class Solution(NamedTuple):
+    """Where a solver ended. If not `converged`, it stopped at its limit of steps."""
+
+    value: float
+    theta: np.ndarray
+    converged: bool
 
 
 class Quadratic:
@@ -78,10 +87,10 @@ def _newton_step(gradient: np.ndarray, hessians: list[np.ndarray]) -> np.ndarray
     return -np.linalg.lstsq(hessians[-1], gradient)[0]
 
 
-def centre(objective: Objective, walls: Walls, x: np.ndarray, weight: float) -> np.ndarray:
+def centre(objective: Objective, walls: Walls, x: np.ndarray, weight: float) -> Solution:
     """Minimise objective + weight × barrier from an inside point."""
     level = objective.value(x) + weight * _barrier(walls, x)
-    for _ in range(300):
+    for _ in range(_MOST_STEPS):
         slope, curvature = barrier_derivatives(walls, x)
         gradient, hessians = objective.derivatives(x)
         gradient = gradient + weight * slope
@@ -99,7 +108,9 @@ def centre(objective: Objective, walls: Walls, x: np.ndarray, weight: float) -> 
         else:
             break
         x, level = trial, reached
-    return x
+    else:
+        return Solution(objective.value(x), x, False)
+    return Solution(objective.value(x), x, True)
 
 
 def count_walls(walls: Walls, x: np.ndarray) -> int:
@@ -107,15 +118,29 @@ def count_walls(walls: Walls, x: np.ndarray) -> int:
     return sum(values.shape[0] * values.shape[1] for values in walls.values(x))
 
 
+def _path(
+    objective: Objective, walls: Walls, x: np.ndarray, weight: float, last: float
+) -> Iterator[tuple[float, Solution]]:
+    while True:
+        yield weight, (found := centre(objective, walls, x, weight))
+        if weight <= last:
+            return
+        x, weight = found.theta, max(weight * _SHRINK, last)
+
+
 def follow(
     objective: Objective, walls: Walls, x: np.ndarray, weight: float, last: float = _LAST_WEIGHT
 ) -> Iterator[tuple[float, np.ndarray]]:
-    """The central path from this weight down to `last`."""
-    while True:
-        yield weight, (x := centre(objective, walls, x, weight))
-        if weight <= last:
-            return
-        weight = max(weight * _SHRINK, last)
+    """The central path from this weight down to `last`, roughly."""
+    return ((at, found.theta) for at, found in _path(objective, walls, x, weight, last))
+
+
+def solve(
+    objective: Objective, walls: Walls, x: np.ndarray, weight: float, last: float = _LAST_WEIGHT
+) -> Solution:
+    """The end of the central path. It has converged if every centring did."""
+    path = [found for _, found in _path(objective, walls, x, weight, min(weight, last))]
+    return path[-1]._replace(converged=all(found.converged for found in path))
 
 
 class _Loosened:
@@ -150,7 +175,7 @@ def find_inside(
         pull = weight * count / (10 * slack) ** 2 * (1 - unit)
         point = centre(
             Quadratic(unit - pull * np.r_[x, 0], np.diag(pull)), _Loosened(walls), point, weight
-        )
+        ).theta
         if point[-1] < -1e-7 and accept(point[:-1]):
             return point[:-1]
     return None

@@ -65,16 +65,17 @@ def decide_box(condition: Polynomial, betas: np.ndarray, box: np.ndarray, found:
             table = _powers_in_bernstein_form(ends[0, k], ends[1, k], int(powers.max()))
             table = table[:, : degrees[k] + 1]
             basis = basis[..., None] * table[powers].reshape(len(powers), *[1] * k, -1)
-        reach = np.abs(basis).reshape(len(basis), -1).max(axis=1)
         step = max(1, _BATCH // size(condition))
         open_rows = np.flatnonzero(found.open)
         for start in range(0, len(open_rows), step):
             rows = open_rows[start : start + step]
             coefficients = condition.coefficients(betas[rows])
-            allowance = np.zeros(len(betas))
-            allowance[rows] = ROUNDING * np.abs(coefficients).max(axis=(2, 3)) @ reach + TINY
             values = np.moveaxis(np.tensordot(coefficients, basis, (1, 0)), (1, 2), (-2, -1))
-            _subdivide(condition, rows, np.tile(ends, (len(rows), 1, 1)), values, allowance, found)
+            # The allowance for rounding is a polynomial too, so it is small where the terms are.
+            sizes = np.tensordot(np.abs(coefficients).max(axis=(2, 3)), np.abs(basis), 1)
+            for k in range(values.shape[-1]):
+                values[..., k, k] += ROUNDING * sizes
+            _subdivide(condition, rows, np.tile(ends, (len(rows), 1, 1)), values, found)
 
 
 def _subdivide(
@@ -82,7 +83,6 @@ def _subdivide(
     rows: np.ndarray,
     ends: np.ndarray,
     values: np.ndarray,
-    allowance: np.ndarray,
     found: Findings,
 ) -> None:
     """Depth first, over batches of (parameter vector, box) pairs."""
@@ -92,16 +92,14 @@ def _subdivide(
     stack = [(rows, ends, values)]
     while stack:
         rows, ends, values = stack.pop()
-        good = is_positive(values, allowance[rows].reshape(-1, *[1] * len(counts)))
+        good = is_positive(values, TINY)
         corners = good[corner]
         failed = ~corners.reshape(len(rows), -1).all(axis=1)
         if failed.any():
             first = corners[failed].reshape(failed.sum(), -1).argmin(axis=1)
             side = np.transpose(np.unravel_index(first, corners.shape[1:]))
             u = np.where(side, ends[failed, 1], ends[failed, 0])
-            columns = zip(u.T, condition.roots, strict=True)
-            points = [np.exp(x) if root == 0 else x ** (1 / root) for x, root in columns]
-            found.refute(rows[failed], np.column_stack(points))
+            found.refute(rows[failed], condition.untransform(u))
         unsure = ~good.reshape(len(rows), -1).all(axis=1) & found.spend(rows)
         if not unsure.any():
             continue

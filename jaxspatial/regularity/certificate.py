@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxspatial.regularity import bernstein
+from jaxspatial.regularity import bernstein, spans
 from jaxspatial.regularity.checks import smallest_set, violations
 from jaxspatial.regularity.conditions import ROUNDING, TINY, Condition, Polynomial, is_positive
 from jaxspatial.regularity.findings import Findings
@@ -36,6 +36,8 @@ def is_provable(condition: Condition, cells: Cells) -> bool:
         return True
     if not isinstance(condition, Polynomial):
         return False
+    if condition.parabola is not None:
+        return True
     return len(cells.boxes) == 0 or bernstein.size(condition) <= bernstein.LARGEST
 
 
@@ -61,8 +63,9 @@ def search(
         if isinstance(condition, Polynomial) and is_provable(condition, cells):
             _decide_points(condition, betas, cells.points, found)
             decide_segments(condition, betas, cells.segments, found)
+            method = bernstein if condition.parabola is None else spans
             for box in cells.boxes:
-                bernstein.decide_box(condition, betas, box, found)
+                method.decide_box(condition, betas, box, found)
             continue
         grid = smallest_set(condition, cells, resolution).grid
         for rows, points, failed in violations([condition], betas, grid):

@@ -52,11 +52,12 @@ def smallest_set(condition: Condition, cells: Cells, resolution: int | None) -> 
 
     A variable that the condition does not involve takes one value. One in which it is affine
     takes its two ends, since semidefinite matrices form a convex set. A condition that is
-    homogeneous in prices needs the shield only.
+    homogeneous in prices needs the shield only. A parabola's offset is affine, and `Spans`
+    covers the values between those at the vertices.
     """
     degrees = np.full(cells.points.shape[1], 2)
     if isinstance(condition, Polynomial):
-        degrees = np.minimum(condition.degrees, 2)
+        degrees = np.minimum(condition.degrees, 2 if condition.parabola is None else 1)
     curved = (degrees == 2) & (cells.boxes[:, 0] < cells.boxes[:, 1]).any(axis=0)
     kind = "shield" if curved[: condition.prices].any() else "cube" if curved.any() else "vertices"
     most, budget = _COARSE if isinstance(condition, Polynomial) else _FINE

@@ -46,6 +46,8 @@ class Polynomial:
         roots: Variable z enters as z^root, or as log z where the root is 0.
         powers: Each term's whole powers of those.
         prices: Scaling this many leading variables together changes no sign.
+        parabola: None, or the same condition as bend + offset² ≥ 0, in rows applied to [1, β]:
+            the offset's constant, its slope in each transformed variable, and the bend.
     """
 
     linear: Any
@@ -54,6 +56,7 @@ class Polynomial:
     roots: tuple[float, ...] = field(metadata=_STATIC)
     powers: tuple[tuple[int, ...], ...] = field(metadata=_STATIC)
     prices: int = field(metadata=_STATIC)
+    parabola: Any = None
 
     @property
     def is_linear(self) -> bool:
@@ -71,6 +74,11 @@ class Polynomial:
             xp.log(points[..., k]) if root == 0 else points[..., k] ** root
             for k, root in enumerate(self.roots)
         ]
+
+    def untransform(self, values: np.ndarray) -> np.ndarray:
+        """The points whose transformed variables are the rows of `values`."""
+        columns = zip(values.T, self.roots, strict=True)
+        return np.column_stack([np.exp(u) if root == 0 else u ** (1 / root) for u, root in columns])
 
     def monomials(self, points: Any, xp: Any = np) -> Any:
         """Shape (..., term)."""
@@ -140,10 +148,10 @@ def polynomial(
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Function:
-    """Any JAX function from β and a point to matrices of shape (count, n, n)."""
+    """A JAX function, itself a pytree, from β and a point to matrices (count, n, n)."""
 
     name: str = field(metadata=_STATIC)
-    matrices: Callable[[jax.Array, jax.Array], jax.Array] = field(metadata=_STATIC)
+    matrices: Callable[[jax.Array, jax.Array], jax.Array]
     is_linear: bool = field(metadata=_STATIC, default=False)
     prices: int = field(metadata=_STATIC, default=0)
 

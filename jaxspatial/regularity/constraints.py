@@ -8,9 +8,11 @@ import numpy as np
 
 from jaxspatial._errors import InputError
 from jaxspatial._memory import check_fits
-from jaxspatial.regularity.conditions import Condition, is_positive
+from jaxspatial.regularity.conditions import TINY, Condition, is_positive
+from jaxspatial.regularity.spans import Spans
 
 Block = tuple[np.ndarray, np.ndarray]  # values (row, n, n), and their Jacobian with θ last
+_CANCELLED = 1e-13  # of the size of a sum's terms, below which it is zero
 
 
 class Frame(NamedTuple):
@@ -30,10 +32,11 @@ class Check(NamedTuple):
     frame: Frame
     affine: list[tuple[Any, Any]]  # lower triangles: (entry, row), and (entry × row, θ)
     curved: list[tuple[Condition, Any]]
+    spans: Spans | None = None
 
     def __call__(self, theta: jax.Array) -> jax.Array:
         """Whether θ meets every constraint."""
-        verdict = jnp.array(True)
+        verdict = jnp.array(True) if self.spans is None else self.spans.holds(theta, jnp)
         for constant, slopes in self.affine:
             entries = constant + (slopes @ theta).reshape(constant.shape)
             n = int(np.sqrt(2 * len(constant)))
@@ -57,29 +60,44 @@ class Constraints:
     """Matrices that must be positive definite, scaled so that 1 is about a standard error.
 
     Those that are affine in θ are kept as arrays. The rest are evaluated when asked for.
+    `spans` counts in `holds` and `check`; solvers take one piece of it at a time.
     """
 
     def __init__(self, frame: Frame) -> None:
         self.frame = frame
         self._affine: dict[int, np.ndarray] = {}  # by size: (row, n, n, 1 + θ)
         self._curved: list[tuple[Condition, np.ndarray, np.ndarray, float]] = []
+        self._flat: list[tuple[Condition, np.ndarray]] = []  # zero, with no slope to follow
+        self.spans: Spans | None = None
 
     @property
-    def is_convex(self) -> bool:
-        """Whether every constraint is known to be convex."""
-        return not self._curved
+    def is_affine(self) -> bool:
+        """Whether all the matrices are affine in θ."""
+        return not (self._curved or self._flat)
 
-    def copy(self) -> "Constraints":
-        """An equal set that can be added to separately."""
+    def within(self, rows: np.ndarray) -> "Constraints":
+        """A copy with half-spaces [b, a] in place of `spans`."""
         twin = Constraints(self.frame)
-        twin._affine, twin._curved = dict(self._affine), list(self._curved)
+        twin._affine, twin._curved, twin._flat = dict(self._affine), self._curved, self._flat
+        if len(rows):
+            twin._append(rows[:, None, None])
         return twin
+
+    def _append(self, rows: np.ndarray) -> None:
+        n = rows.shape[1]
+        self._affine[n] = np.concatenate([self._affine.get(n, rows[:0]), rows])
 
     def _linearize(self, condition: Condition, points: np.ndarray, theta: np.ndarray) -> Block:
         beta = self.frame.beta(theta)
         values, slopes = condition.evaluate(beta, points), condition.jacobian(beta, points)
         n = values.shape[-1]
-        slopes = slopes.reshape(-1, len(beta)) @ self.frame.matrix
+        flat = slopes.reshape(-1, len(beta))
+        values, slopes = values.ravel().copy(), flat @ self.frame.matrix
+        if condition.is_linear:  # what restrictions cancel must not be scaled up into a wall
+            noise = _CANCELLED * np.abs(flat)
+            fixed = (np.abs(slopes) <= noise @ np.abs(self.frame.matrix)).all(axis=1)
+            slopes[fixed] = 0
+            values[fixed & (np.abs(values) <= noise @ np.abs(beta))] = 0
         return values.reshape(-1, n, n), slopes.reshape(-1, n, n, len(theta))
 
     def add(self, condition: Condition, points: np.ndarray, margin: float = 0.0) -> None:
@@ -92,11 +110,15 @@ class Constraints:
             raise InputError(
                 f"The condition {condition.name!r} is undefined in part of the region."
             )
-        if not condition.is_linear and max(np.abs(values).max(), np.abs(slopes).max()) < 1e-13:
-            return  # restrictions, such as constant returns, make it zero for every θ
+        if not (condition.is_linear or values.any() or slopes.any()):
+            self._flat.append((condition, points))
+            return
         errors = np.linalg.norm(np.diagonal(slopes, axis1=1, axis2=2), axis=1)
-        fixed = errors <= 1e-11 * np.abs(np.diagonal(values, axis1=1, axis2=2))
-        errors = np.where(fixed, np.abs(np.diagonal(values, axis1=1, axis2=2)), errors)
+        sizes = np.abs(np.diagonal(values, axis1=1, axis2=2))
+        # An entry that no parameter moves is put on the scale of the others.
+        fixed = errors <= 1e-11 * sizes
+        others = np.where(fixed, 1, sizes / np.where(fixed, 1, errors)).max(axis=1, keepdims=True)
+        errors = np.where(fixed, sizes / others, errors)
         root = np.where(errors > 0, errors, 1.0) ** -0.5
         scale, identity = root[:, :, None] * root[:, None, :], np.eye(values.shape[-1])
         if not condition.is_linear:
@@ -108,16 +130,19 @@ class Constraints:
         spread, axes = np.linalg.eigh(np.einsum("mikd,mjkd->mij", rows, rows))
         null = axes * (spread < 1e-13 * np.maximum(spread[:, -1:], 1))[:, None, :]
         rows[..., 0] += null @ null.swapaxes(1, 2) - margin * identity
-        known = self._affine.get(len(identity), rows[:0])
-        self._affine[len(identity)] = np.concatenate([known, rows])
+        self._append(rows)
+
+    def affine(self, theta: np.ndarray) -> list[Block]:
+        """The affine matrices at θ in groups of one size, and the same as functions of [1, θ]."""
+        extended = np.r_[1, theta]
+        return [
+            ((rows.reshape(-1, len(extended)) @ extended).reshape(rows.shape[:-1]), rows)
+            for rows in self._affine.values()
+        ]
 
     def values(self, theta: np.ndarray) -> list[np.ndarray]:
         """The matrices at θ, in groups of one size."""
-        extended, beta = np.r_[1, theta], self.frame.beta(theta)
-        groups = [
-            (rows.reshape(-1, len(extended)) @ extended).reshape(rows.shape[:-1])
-            for rows in self._affine.values()
-        ]
+        groups, beta = [values for values, _ in self.affine(theta)], self.frame.beta(theta)
         for condition, points, scale, margin in self._curved:
             values = condition.evaluate(beta, points).reshape(scale.shape) * scale
             groups.append(values - margin * np.eye(scale.shape[-1]))
@@ -132,16 +157,20 @@ class Constraints:
 
     def holds(self, theta: np.ndarray) -> bool:
         """Whether θ is strictly inside."""
-        return all(is_positive(values).all() for values in self.values(theta))
+        beta = self.frame.beta(theta)
+        return (
+            (self.spans is None or bool(self.spans.holds(theta)))
+            and all(is_positive(values).all() for values in self.values(theta))
+            and all(is_positive(c.evaluate(beta, z), TINY).all() for c, z in self._flat)
+        )
 
-    def cut(self, theta: np.ndarray) -> np.ndarray | None:
-        """A half-space [b, a], meaning b + a·θ ≥ 0, that excludes an outside θ.
+    def cuts(self, theta: np.ndarray) -> list[tuple[np.ndarray, bool]]:
+        """A half-space [b, a], meaning b + a·θ ≥ 0, from the matrix that θ violates most, if any.
 
-        It comes from the most violated constraint, and excludes no inside point if that
-        constraint is convex.
+        Beside it is whether it is sure to exclude no inside point.
         """
-        deepest, result = 0.0, None
-        for values, slopes in self.blocks(theta):
+        deepest, result = 0.0, []
+        for group, (values, slopes) in enumerate(self.blocks(theta)):
             rows = np.flatnonzero(~is_positive(values) & np.isfinite(values).all(axis=(1, 2)))
             if rows.size == 0:
                 continue
@@ -150,7 +179,7 @@ class Constraints:
             if depths[k, 0] < deepest:
                 deepest, axis = depths[k, 0], axes[k, :, 0]
                 normal = np.einsum("i,j,ijd->d", axis, axis, slopes[rows[k]])
-                result = np.r_[deepest - normal @ theta, normal]
+                result = [(np.r_[deepest - normal @ theta, normal], group < len(self._affine))]
         return result
 
     def check(self) -> Check:
@@ -159,4 +188,4 @@ class Constraints:
         for n, rows in self._affine.items():
             packed = rows[(slice(None), *np.tril_indices(n))].swapaxes(0, 1)
             affine.append((packed[..., 0], packed[..., 1:].reshape(-1, rows.shape[-1] - 1)))
-        return Check(self.frame, affine, [entry[:2] for entry in self._curved])
+        return Check(self.frame, affine, [c[:2] for c in self._curved] + self._flat, self.spans)

@@ -44,7 +44,10 @@ def decide_segments(
     # |C| bounds ±C without filling in a direction in which a restriction makes C singular.
     spread, axes = np.linalg.eigh(coefficients)
     magnitudes = (axes * np.abs(spread)[..., None, :]) @ axes.swapaxes(-1, -2)
-    stack = [(np.flatnonzero(found.open), ends) for ends in segments]
+    doubtful = found.open
+    if condition.parabola is not None:  # a bend that is not negative settles it everywhere
+        doubtful &= condition.parabola[-1, 0] + betas @ condition.parabola[-1, 1:] < 0
+    stack = [(np.flatnonzero(doubtful), ends) for ends in segments]
     while stack:
         rows, ends = stack.pop()
         rows = rows[found.spend(rows)]
@@ -52,7 +55,7 @@ def decide_segments(
             continue
         monomials = condition.monomials(ends)
         values = np.moveaxis(np.tensordot(coefficients[rows], monomials, (1, 1)), -1, 0)
-        allowance = ROUNDING * norms[rows] @ np.abs(monomials).max(axis=0) + TINY
+        allowance = ROUNDING * np.abs(monomials) @ norms[rows].T + TINY
         for point, good in zip(ends, is_positive(values, allowance), strict=True):
             found.refute(rows[~good], point)
         gap = np.tensordot(magnitudes[rows], _bend(condition, ends) / 8, (1, 0))

@@ -4,6 +4,7 @@
 each as a linear function of [1, β]. `prices` is as in `Polynomial`.
 """
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -40,4 +41,7 @@ def convex(name: str, roots: Any, slopes: np.ndarray, which: int, prices: int) -
     linear[0] += slopes[1 + which, which]
     square = np.einsum("ia,jb->ijab", elasticity, elasticity).reshape(-1, width, width)
     sums = (powers[:, None] + powers).reshape(-1, powers.shape[1])
-    return polynomial(name, roots, sums, linear[:, None, None], prices, square)
+    parabola = np.vstack([elasticity, slopes[1 + which, which]])
+    parabola[[0, -1], 0] -= 0.5, 0.25
+    expanded = polynomial(name, roots, sums, linear[:, None, None], prices, square)
+    return dataclasses.replace(expanded, parabola=parabola)

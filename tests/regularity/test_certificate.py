@@ -134,6 +134,15 @@ def test_a_dip_between_all_grid_points_is_decided(kind, dip):
     assert dip > 0 or found.point[0, 0] == pytest.approx(1.234**2, abs=1e-3)
 
 
+@pytest.mark.parametrize("kind", ["box", "strings"])
+def test_large_terms_at_one_end_excuse_no_violation_at_the_other(kind):
+    """z² − 2 on [1, 10⁸]."""
+    condition = polynomial("wide", [1], np.array([[0], [2]]), np.eye(2, 3, 1)[:, None, None], 0)
+    ends, none = np.array([[[1], [1e8]]]), np.empty((0, 2, 1))
+    cells = Cells(*((ends, none) if kind == "box" else (none, ends)), np.empty((0, 1)))
+    assert search([condition], np.array([[-2.0, 1], [-0.5, 1]]), cells).open.tolist() == [0, 1]
+
+
 def test_grid_sizes():
     box = np.array([[[0.5] * 6, [3.0] * 6]])
     cells = Cells(box, np.empty((0, 2, 6)), np.empty((0, 6)))

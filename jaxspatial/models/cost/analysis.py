@@ -47,8 +47,7 @@ class Analysis:
 
     @property
     def space(self) -> Space:
-        variables, k = self.form.variables, len(self.form.variables.prices)
-        return Space(variables.names, k, k + (variables.output is not None), self.points.to_numpy())
+        return self.form.variables.space(self.points.to_numpy())
 
     def to_dataset(self) -> xr.Dataset:
         """The data and region, for storing."""

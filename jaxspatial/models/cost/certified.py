@@ -13,7 +13,7 @@ from jaxspatial.inference.collector import Collector, Draws
 from jaxspatial.inference.sampler import Arrays
 from jaxspatial.kernels.noise import bartlett_factors
 from jaxspatial.models.cost.likelihood import Likelihood
-from jaxspatial.models.cost.theory import Theory
+from jaxspatial.models.cost.theory import Theory, warn_if_undecided
 
 _MOST_WASTE = 50  # states run for each one asked for
 
@@ -27,6 +27,7 @@ class Certified(Collector):
         super().__init__(chains, thin)
         self._likelihood, self._theory = likelihood, theory
         self._passed = np.zeros(chains.count, dtype=int)
+        self._undecided = 0
 
     @property
     def size(self) -> int:
@@ -50,12 +51,12 @@ class Certified(Collector):
         beta = variables["beta"]
         passed = np.ones(beta.shape[:2], dtype=bool)
         if theory is not None and theory.unsettled:
-            passed = theory.admits(beta.reshape(passed.size, -1), theory.unsettled).reshape(
-                passed.shape
-            )
+            shown, undecided = theory.screen(beta.reshape(passed.size, -1), theory.unsettled)
+            passed, self._undecided = shown.reshape(passed.shape), self._undecided + undecided
         self.add(variables, {**statistics, "certified": passed})
 
     def result(self, draws: int) -> Draws:
+        warn_if_undecided(self._undecided, int(self._passed.sum()) + self._undecided)
         first = np.argsort(~self.held()[1]["certified"], axis=1, stable=True)[:, :draws]
         rows = np.arange(self.chains.count)[:, None], first
         variables, statistics = jax.tree.map(lambda x: x[rows], self.held())

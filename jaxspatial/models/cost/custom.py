@@ -1,16 +1,16 @@
 """A user's own cost function and conditions, differentiated by JAX."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspatial._errors import InputError
+from jaxspatial._errors import InputError, warn
 from jaxspatial._precision import float64
+from jaxspatial._tracing import Snapshot, snapshot
 from jaxspatial.models.cost.form import (
     OUTPUT_CONDITIONS,
     PRICE_CONDITIONS,
@@ -18,7 +18,7 @@ from jaxspatial.models.cost.form import (
     Form,
     Variables,
 )
-from jaxspatial.regularity.conditions import Condition, Function
+from jaxspatial.regularity.conditions import ROUNDING, Condition, Function
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class CostFunction:
     Attributes:
         cost: `cost(beta, prices, output, time)` gives total cost at one point, in JAX. It must
             be homogeneous of degree one in prices. Absent output is 1, and absent time is 0.
+            It may read values from outside, and is used as it is at each `fit` or `sample`.
         parameters: The names of `beta`'s entries, in order, with their starting values.
     """
 
@@ -35,12 +36,13 @@ class CostFunction:
     parameters: Mapping[str, float]
 
 
-@dataclass(frozen=True)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
 class Cost:
     """A user's function of prices, output and time as a function of one point."""
 
-    function: Callable[..., Any]
-    variables: Variables
+    function: Snapshot
+    variables: Variables = field(metadata={"static": True})
 
     def __call__(self, beta: jax.Array, point: jax.Array) -> jax.Array:
         return self.function(beta, *self.variables.split(point))
@@ -48,36 +50,76 @@ class Cost:
     def demands(self, beta: jax.Array, point: jax.Array) -> jax.Array:
         """Input quantities over output, by Shephard's lemma."""
         prices, output, time = self.variables.split(point)
-        return jax.grad(self.function, 1)(beta, prices, output, time) / output
+        return jax.grad(lambda p: self.function(beta, p, output, time))(prices) / output
+
+    def is_same(self, other: "Cost") -> bool:
+        """Whether the two compute the same thing."""
+        pairs = zip(self.function.constants, other.function.constants, strict=False)
+        return self.function.program == other.function.program and all(
+            a.tobytes() == b.tobytes() for a, b in pairs
+        )
+
+    def __deepcopy__(self, memo: Any) -> "Cost":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A traced program cannot be pickled, so the function is, and is traced again.
+        return _thaw, (vars(self)["_source"], self.function.program.digest, self.function.constants)
 
 
-@dataclass(frozen=True)
+@float64()
+def freeze(name: str, function: Any, variables: Variables, size: int) -> Cost:
+    """`function(beta, prices, output, time)` as it is now, for `size` parameters."""
+    if not callable(function):
+        raise InputError(f"{name} must be a function.")
+    examples = np.ones(size), np.ones(len(variables.prices)), np.ones(()), np.ones(())
+    frozen = Cost(snapshot(function, *examples), variables)
+    vars(frozen)["_source"] = name, function, variables, size
+    return frozen
+
+
+def _thaw(source: tuple[Any, ...], digest: str, constants: tuple[Any, ...]) -> Cost:
+    frozen = freeze(*source)
+    if frozen.function.program.digest == digest:
+        vars(frozen)["function"] = Snapshot(constants, frozen.function.program)
+    else:
+        warn(f"{source[0]} may have changed since it was pickled, and is used as it is now.")
+    return frozen
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
 class _Shape:
     """One of the four named conditions on a cost function, or with no name, the user's own."""
 
     cost: Cost
-    name: str | None
+    name: str | None = field(metadata={"static": True})
 
     def __call__(self, beta: jax.Array, point: jax.Array) -> jax.Array:
-        k = len(self.cost.variables.prices)
         if self.name is None:
             return jnp.reshape(self.cost(beta, point), (-1, 1, 1)).astype(float)
+        k = len(self.cost.variables.prices)
+        # Scaled by the variables, each derivative is in units of cost, and so is its rounding.
         if self.name.startswith("monotone"):
             which = slice(k) if self.name == "monotone_prices" else slice(k, k + 1)
-            return jax.grad(self.cost, 1)(beta, point)[which, None, None]
-        hessian = jax.hessian(self.cost, 1)(beta, point)[None]
-        if self.name == "concave_prices":
-            return -hessian[:, : k - 1, : k - 1]
-        return hessian[:, k : k + 1, k : k + 1]
+            values = (point * jax.grad(self.cost, 1)(beta, point))[which, None, None]
+        else:
+            hessian = jax.hessian(self.cost, 1)(beta, point) * jnp.outer(point, point)
+            concave = self.name == "concave_prices"
+            values = (-hessian[: k - 1, : k - 1] if concave else hessian[k : k + 1, k : k + 1])[
+                None
+            ]
+        allowance = ROUNDING * jnp.abs(self.cost(jax.lax.stop_gradient(beta), point))
+        return values + allowance * jnp.eye(values.shape[-1])[None]
 
 
-@partial(jax.jit, static_argnums=0)
+@jax.jit
 def _linearize(cost: Cost, beta: jax.Array, points: jax.Array) -> tuple[jax.Array, jax.Array]:
     over_rows = jax.vmap(cost.demands, (None, 0))
     return over_rows(beta, points), jax.jacfwd(over_rows)(beta, points)
 
 
-@partial(jax.jit, static_argnums=0)
+@jax.jit
 def _derivatives(cost: Cost, betas: jax.Array, points: jax.Array) -> tuple[jax.Array, ...]:
     k = len(cost.variables.prices)
 
@@ -89,57 +131,70 @@ def _derivatives(cost: Cost, betas: jax.Array, points: jax.Array) -> tuple[jax.A
     return jax.vmap(jax.vmap(one, (None, 0)), (0, None))(betas, points)
 
 
-def _has_constant_slope(jacobian: Callable[[np.ndarray], np.ndarray], beta: np.ndarray) -> bool:
-    """Whether a function looks affine in β: its derivative is the same near and far."""
-    steps = np.random.default_rng(0).standard_normal((6, len(beta))) * (1 + np.abs(beta))
-    here = jacobian(beta)
-    return all(
-        np.allclose(
-            jacobian(beta + reach * step), here, rtol=1e-10, atol=1e-13 * np.abs(here).max()
-        )
-        for reach, step in zip((0.1, 1, -1, 10, -10, 1000), steps, strict=True)
-    )
+@float64()
+def _is_affine(
+    function: Callable[[jax.Array, jax.Array], jax.Array],
+    linearize: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    beta: np.ndarray,
+    point: np.ndarray,
+) -> bool:
+    """Whether `function(beta, point)` is affine in β. `linearize` gives values and slopes."""
+    try:  # JAX refuses to leave out the batch axis of a derivative that depends on β
+        slopes = jax.vmap(jax.jacfwd(lambda b, z: function(b, z)), (0, None), None)
+        jax.eval_shape(slopes, np.stack([beta, beta]), point)
+    except ValueError:
+        return False
+    # Steps have a constant derivative too, so values are compared near and far.
+    here, slope = linearize(beta)
+    steps = np.random.default_rng(0).standard_normal((3, len(beta))) * np.where(beta, beta, 1)
+    for step in np.concatenate([reach * steps for reach in (0.1, -10, 1e4, -1e4)]):
+        sizes = np.abs(here) + np.abs(slope) @ (np.abs(step) + np.abs(beta))
+        if not (np.abs(linearize(beta + step)[0] - here - slope @ step) <= 1e-9 * sizes).all():
+            return False
+    return True
 
 
-def own_condition(
-    name: str, function: Any, variables: Variables, beta: np.ndarray, points: np.ndarray
-) -> Function:
+def own_condition(name: str, function: Cost, beta: np.ndarray, points: np.ndarray) -> Function:
     """`function(beta, prices, output, time) >= 0` as a condition."""
-    if not callable(function):
-        raise InputError(f"The condition {name!r} must be a function.")
-    shape = _Shape(Cost(function, variables), None)
-    linear = _has_constant_slope(lambda b: Function(name, shape).jacobian(b, points), beta)
+    with float64():
+        result = jax.eval_shape(lambda b, z: function(b, z), beta, points[0])
+    if getattr(result, "dtype", None) == np.dtype(bool):
+        raise InputError(
+            f"The condition {name!r} gives True or False. Give a number that must not be "
+            "negative: for a < b, return b - a."
+        )
+    shape = _Shape(function, None)
+    plain = Function(name, shape)
+    linear = _is_affine(
+        shape, lambda b: (plain.evaluate(b, points), plain.jacobian(b, points)), beta, points[0]
+    )
     return Function(name, shape, linear)
 
 
 class Custom(Form):
     """A `CostFunction`, probed at the observed points for homogeneity and linearity."""
 
-    def __init__(self, variables: Variables, given: CostFunction, points: np.ndarray) -> None:
-        if (
-            not callable(given.cost)
-            or not isinstance(given.parameters, Mapping)
-            or not given.parameters
-        ):
-            raise InputError("A CostFunction needs a function and a dict of starting values.")
-        self.variables, self.cost = variables, Cost(given.cost, variables)
-        self.parameters = list(given.parameters)
-        self._start = np.array(list(given.parameters.values()), dtype=float)
+    def __init__(self, cost: Cost, parameters: Mapping[str, float], points: np.ndarray) -> None:
+        self.variables = variables = cost.variables
+        self.cost, self.parameters = cost, list(parameters)
+        self._start = np.array(list(parameters.values()), dtype=float)
         self.available = PRICE_CONDITIONS + (OUTPUT_CONDITIONS if variables.output else ())
         demands = self.linearize(self._start, points)[0]
         if not np.isfinite(demands).all():
             raise InputError("The cost function's demands are not finite at the starting values.")
-        nearby = self._start + 0.01 * np.cos(np.arange(len(self._start))) * (0.1 + abs(self._start))
+        nudge = 0.01 * np.cos(np.arange(len(self._start))) * np.where(self._start, self._start, 0.1)
         doubled = points * np.where(np.arange(points.shape[1]) < len(variables.prices), 2, 1)
-        before, after = (self.linearize(nearby, z)[0] for z in (points, doubled))
-        if not np.allclose(
-            before, after, rtol=1e-7, atol=1e-9 * np.abs(demands).max(), equal_nan=True
-        ):
+        before, after = (self.linearize(self._start + nudge, z)[0] for z in (points, doubled))
+        # Spending, unlike quantities, can be compared across inputs.
+        before, after = (x * points[:, : len(variables.prices)] for x in (before, after))
+        if (np.abs(before - after) > 1e-7 * np.abs(before).sum(axis=1, keepdims=True)).any():
             raise InputError(
                 "The cost function is not homogeneous of degree one: doubling all prices changes "
                 "its demands. Write it in terms of prices relative to one of them."
             )
-        self.is_linear = _has_constant_slope(lambda b: self.linearize(b, points)[1], self._start)
+        self.is_linear = _is_affine(
+            cost.demands, lambda b: self.linearize(b, points), self._start, points[0]
+        )
 
     def start(self) -> np.ndarray:
         return self._start

@@ -1,6 +1,6 @@
 """The posterior of θ with Σ integrated out: |E′E|^(−T/2) on the regular set."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -31,7 +31,7 @@ class CurvedResiduals:
     responses: Any
     points: Any
     frame: Frame
-    cost: Cost = field(metadata={"static": True})
+    cost: Cost
 
     def __call__(self, theta: jax.Array) -> jax.Array:
         demands = jax.vmap(self.cost.demands, (None, 0))(self.frame.beta(theta), self.points)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxspatial._errors import InputError
 from jaxspatial.regularity.conditions import Condition
+from jaxspatial.regularity.regions import Space
 
 PRICE_CONDITIONS = ("monotone_prices", "concave_prices")
 OUTPUT_CONDITIONS = ("monotone_output", "convex_output")
@@ -24,6 +25,11 @@ class Variables:
     @property
     def names(self) -> tuple[str, ...]:
         return (*self.prices, *(name for name in (self.output, self.time) if name is not None))
+
+    def space(self, observed: np.ndarray) -> Space:
+        """What regions are read against."""
+        k = len(self.prices)
+        return Space(self.names, k, k + (self.output is not None), observed)
 
     def split(self, points: Any) -> tuple[Any, Any, Any]:
         """Prices, output (1 if absent) and time (0 if absent), in NumPy or JAX."""

@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
+from jaxspatial.models.cost.climbing import climber_for
 from jaxspatial.models.cost.likelihood import Likelihood
-from jaxspatial.models.cost.optimum import Optimum, solve
+from jaxspatial.models.cost.optimum import Optimum
 from jaxspatial.regularity.barrier import centre
 from jaxspatial.regularity.constraints import Constraints
+from jaxspatial.regularity.cutting import unit_rows
 
 _BINDING = 1e-3  # standard errors from a wall
 
@@ -21,12 +23,22 @@ def _statistics(likelihood: Likelihood, free: np.ndarray, restricted: np.ndarray
 def _binding(constraints: Constraints, theta: np.ndarray) -> int:
     """How many independent constraints hold with equality."""
     normals = [np.zeros((1, len(theta)))]
+    if (spans := constraints.spans) is not None:
+        rows = unit_rows(spans.tangent(spans.sides(theta), theta))
+        constraints = constraints if rows is None else constraints.within(rows)
     for values, slopes in constraints.blocks(theta):
         depths, axes = np.linalg.eigh(values)
-        rows, which = np.nonzero(depths < _BINDING)
-        axis = axes[rows, :, which]
-        normals.append(np.einsum("mi,mj,mijd->md", axis, axis, slopes[rows]))
+        near, which = np.nonzero(depths < _BINDING)
+        axis = axes[near, :, which]
+        normals.append(np.einsum("mi,mj,mijd->md", axis, axis, slopes[near]))
     return int(np.linalg.matrix_rank(np.vstack(normals), rtol=1e-2))
+
+
+def _refit(likelihood: Likelihood, optimum: Optimum) -> np.ndarray:
+    """The constrained maximum for responses that were simulated from `optimum`, near it."""
+    climber = climber_for(likelihood, optimum.constraints, optimum.cutter)
+    near = climber.climb(optimum.inside, climber.own_piece(optimum.mode))
+    return near.theta if near else optimum.mode
 
 
 def classical_tests(
@@ -45,10 +57,9 @@ def classical_tests(
     for k in range(replications if mode.any() else 0):
         responses = likelihood.responses - errors + rng.standard_normal(errors.shape) @ root.T
         fresh = Likelihood(likelihood.form, likelihood.points, responses, likelihood.frame)
-        free = centre(fresh, Constraints(fresh.frame), mode, 0.0)
+        free = centre(fresh, Constraints(fresh.frame), mode, 0.0).theta
         if not constraints.holds(free):
-            restricted = solve(fresh, constraints, optimum.inside, last=1e-4)[-1][1]
-            simulated[k] = _statistics(fresh, free, restricted)
+            simulated[k] = _statistics(fresh, free, _refit(fresh, optimum))
     p_lr, p_wald = (1 + np.sum(simulated >= observed, axis=0)) / (1 + replications)
 
     df, total = _binding(constraints, mode) if mode.any() else 0, errors.size

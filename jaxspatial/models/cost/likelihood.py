@@ -1,16 +1,21 @@
 """The Gaussian SUR likelihood with Σ concentrated out, and its unrestricted maximum."""
 
+from collections.abc import Iterator
+from functools import cached_property
+
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from jaxspatial._errors import InputError, listing
 from jaxspatial.models.cost.form import Form
-from jaxspatial.regularity.barrier import centre
+from jaxspatial.regularity.barrier import Quadratic, centre
 from jaxspatial.regularity.constraints import Constraints, Frame
+
+_STARTS = 12
 
 
 class Likelihood:
-    """An objective in θ: `value` is (T/2) log|E′E|, to be minimised."""
+    """An objective in θ: `value` is (T/2) log|E′E| plus a constant, to be minimised."""
 
     def __init__(self, form: Form, points: np.ndarray, responses: np.ndarray, frame: Frame) -> None:
         self.form, self.points, self.responses, self.frame = form, points, responses, frame
@@ -29,28 +34,54 @@ class Likelihood:
         residuals, design = self._at_zero
         return residuals - design @ theta, design
 
+    @cached_property
+    def _compressed(self) -> tuple[np.ndarray, np.ndarray]:
+        """A linear form's residuals and design in fewer rows, with the same cross-products."""
+        residuals, design = self._at_zero
+        n = self.equations
+        if self.rows <= n * (1 + self.size):
+            return self._at_zero
+        columns = np.hstack([residuals, design.reshape(self.rows, -1)])
+        root = np.asarray(np.linalg.qr(columns, mode="r"))
+        return root[:, :n], root[:, n:].reshape(len(root), n, self.size)
+
+    def _briefly(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`linearize`, for when only cross-products matter."""
+        if not self.form.is_linear:
+            return self._linearize(theta)
+        residuals, design = self._compressed
+        return residuals - design @ theta, design
+
+    @cached_property
+    def _scale(self) -> np.ndarray:
+        """For each equation, a length that residuals are measured against."""
+        return np.abs(self.responses).max(axis=0) * np.sqrt(self.rows)
+
     def value(self, x: np.ndarray) -> float:
-        residuals = self.linearize(x)[0]
+        residuals = self._briefly(x)[0]
         if not np.isfinite(residuals).all():
             return np.inf
-        return float(self.rows / 2 * np.linalg.slogdet(residuals.T @ residuals)[1])
-
-    def loglik(self, theta: np.ndarray) -> float:
-        """The log-likelihood at the best Σ."""
-        constant = self.equations * (np.log(2 * np.pi / self.rows) + 1)
-        return float(-self.value(theta) - self.rows / 2 * constant)
+        # Lengths relative to the responses keep the value, and its rounding, free of units.
+        lengths = np.abs(np.diag(np.linalg.qr(residuals, mode="r"))) / np.maximum(
+            self._scale, 1e-300
+        )
+        return float(self.rows * np.log(np.maximum(lengths, 1e-300)).sum())
 
     def whitened(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`linearize`, with the equations combined so that the residuals have covariance I."""
-        residuals, design = self.linearize(theta)
+        """Residuals and design, with the equations combined to have covariance I.
+
+        The rows may be combinations of the data's.
+        """
+        residuals, design = self._briefly(theta)
         root = np.asarray(np.linalg.qr(residuals, mode="r"))
-        scale = np.abs(self.responses).max(axis=0) * np.sqrt(self.rows)
-        if not (np.abs(np.diag(root)) > 1e-11 * scale).all():
+        if not (np.abs(np.diag(root)) > 1e-11 * self._scale).all():
             raise InputError(
                 "The likelihood is unbounded: a combination of the equations fits without error. "
                 "Use more observations or a simpler form, and check for a repeated input."
             )
-        mix = np.sqrt(self.rows) * solve_triangular(root, np.eye(self.equations))
+        mix = np.sqrt(self.rows) * solve_triangular(
+            root, np.eye(self.equations), check_finite=False
+        )
         return residuals @ mix, mix.T @ design
 
     def derivatives(self, x: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -61,6 +92,23 @@ class Likelihood:
         both = (cross + cross.swapaxes(0, 1)).reshape(-1, self.size)
         information = flat.T @ flat
         return -np.trace(cross), [information - both.T @ both / (2 * self.rows), information]
+
+    def weightings(self) -> Iterator[Quadratic]:
+        """Least squares under other Σ than the one at θ = 0, as starts for a search.
+
+        The likelihood is not concave: it can have a local maximum for each choice of which
+        combination of the equations to fit worst.
+        """
+        errors, design = self.whitened(np.zeros(self.size))
+        n, rng = self.equations, np.random.default_rng(0)
+        for k in range(_STARTS if n > 1 else 0):
+            # Alternately: uneven weights all round, and one or more combinations nearly ignored.
+            scales = np.exp(1.5 * rng.standard_normal(n))
+            if k % 2:
+                scales = np.where(np.arange(n) <= k // 2 % (n - 1), 0.02, 1)
+            mix = np.linalg.qr(rng.standard_normal((n, n)))[0] * scales / np.median(scales)
+            flat = (mix.T @ design).reshape(-1, self.size)
+            yield Quadratic(-(errors @ mix).ravel() @ flat, flat.T @ flat)
 
     def covariance(self, theta: np.ndarray) -> np.ndarray:
         """The usual SUR covariance of β."""
@@ -121,9 +169,14 @@ def maximise(likelihood: Likelihood) -> Likelihood:
             if np.sum((likelihood.linearize(length * step)[0] * weights) ** 2) <= level:
                 likelihood = likelihood.rebased(length * step, design)
                 break
-    for _ in range(3):
-        best = centre(likelihood, Constraints(likelihood.frame), zero, 0.0)
-        likelihood = likelihood.rebased(best, likelihood.whitened(best)[1])
+    for attempt in range(3):
+        free = Constraints(likelihood.frame)
+        best = centre(likelihood, free, zero, 0.0)
+        if attempt == 1 and likelihood.form.is_linear:
+            for bowl in likelihood.weightings():
+                other = centre(likelihood, free, np.linalg.solve(bowl.curvature, -bowl.slope), 0.0)
+                best = other if other.value < best.value - 1e-6 else best
+        likelihood = likelihood.rebased(best.theta, likelihood.whitened(best.theta)[1])
     if np.abs(likelihood.derivatives(zero)[0]).max() > 1e-3:
         raise InputError(
             "Iterated SUR did not converge. Try other starting values or a simpler form."

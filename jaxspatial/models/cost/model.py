@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial
 from typing import Any
 
@@ -21,23 +22,27 @@ from jaxspatial.inference.sampler import Arrays, Sampler
 from jaxspatial.models.cost import density, samplers
 from jaxspatial.models.cost.analysis import Analysis, built_in_form
 from jaxspatial.models.cost.certified import Certified
-from jaxspatial.models.cost.custom import CostFunction, Custom, own_condition
-from jaxspatial.models.cost.form import Form, Variables
+from jaxspatial.models.cost.custom import Cost, CostFunction, Custom, freeze, own_condition
+from jaxspatial.models.cost.form import Variables
 from jaxspatial.models.cost.hypothesis import classical_tests
+from jaxspatial.models.cost.jumps import Jumping
 from jaxspatial.models.cost.likelihood import Likelihood, check_identified, maximise
-from jaxspatial.models.cost.optimum import Optimum, find_optimum
+from jaxspatial.models.cost.optimum import Optimum
 from jaxspatial.models.cost.restrictions import read_restrictions, solve_restrictions
 from jaxspatial.models.cost.results import CostFit, CostPosterior
+from jaxspatial.models.cost.sacrifice import costly_conditions
+from jaxspatial.models.cost.theory import warn_if_undecided
 from jaxspatial.models.cost.walls import WallLearner
 from jaxspatial.regularity.constraints import Constraints, Frame
 from jaxspatial.regularity.regions import resolve
 
-_SAMPLERS = {
+_SAMPLERS: dict[str, Any] = {
     "billiard": samplers.Billiard,
     "metropolis": samplers.Walk,
     "gibbs": samplers.Terrell,
     "redraw": samplers.Redraw,
 }
+_DERIVED = ("_likelihood", "_optimum", "_cautions", "_constraints", "_centred")
 
 
 class CostSystem(ExtensibleModel[CostPosterior]):
@@ -58,9 +63,10 @@ class CostSystem(ExtensibleModel[CostPosterior]):
         region: Where the conditions must hold: None, a `Box`, `Points`, `Strings`, "string",
             "observations", a list of these, or "global".
         conditions: Any of "monotone_prices", "concave_prices", "monotone_output" and
-            "convex_output". By default, all that apply to the form.
+            "convex_output". By default, all that apply to the form. One that costs 5 or more of
+            log-likelihood gives a warning.
         own_conditions: JAX functions `f(beta, prices, output, time)`, by name, that must not
-            be negative on the region.
+            be negative on the region. Like a `CostFunction`, they are read afresh at each call.
         restrictions: Linear equalities: a dict from parameters to fixed values, or a list of
             `({parameter: coefficient, ...}, value)`.
         resolution: Grid values on each axis and string, where a condition needs a grid.
@@ -93,53 +99,70 @@ class CostSystem(ExtensibleModel[CostPosterior]):
         self._spec = _specification(
             variables, form, order, cost_equation, returns_to_scale, table.cost is not None
         )
-        shape: Form = (
-            Custom(variables, form, points)
-            if isinstance(form, CostFunction)
-            else built_in_form(self._spec)
-        )
-        responses = shape.responses(points, table.shares.to_numpy(), table.cost)
-        equalities = np.vstack(
-            [shape.identities(), read_restrictions(restrictions, shape.parameters)]
-        )
-        self._start = Likelihood(
-            shape, points, responses, solve_restrictions(equalities, shape.start())
-        )
-        check_identified(self._start)
-
         if region is None and (conditions is not None or own_conditions):
             raise InputError("Conditions need a region to hold on. Pass region=.")
-        own = {
-            name: own_condition(name, function, variables, shape.start(), points)
-            for name, function in (own_conditions or {}).items()
-        }
-        if set(own) & set(shape.available):
-            raise InputError("Give your own conditions names other than the built-in ones.")
-        names = [conditions] if isinstance(conditions, str) else conditions
-        names = list(shape.available if names is None else names)
         resolution = resolution if resolution is None else check_count("resolution", resolution, 2)
-        analysis = Analysis(
-            shape, table.variables, table.shares, table.cost, None, tuple(names), own, resolution
-        )
-        cells = None if region is None else resolve(region, analysis.space)
-        self._analysis = dataclasses.replace(analysis, cells=cells)
-        self._theory = None if cells is None else self._analysis.theory()
-        everywhere = cells is not None and cells.everywhere
+        self._table, self._variables = table, variables
+        self._form = form if isinstance(form, CostFunction) else built_in_form(self._spec)
+        self._own = dict(own_conditions or {})
+        self._restrictions = read_restrictions(restrictions, self.parameters)
+        self._cells = None if region is None else resolve(region, variables.space(points))
+        names = [conditions] if isinstance(conditions, str) else conditions
         self._spec |= {
-            "conditions": names,
-            "own_conditions": list(own),
+            "conditions": None if names is None else list(names),
+            "own_conditions": list(self._own),
             "resolution": resolution,
-            "everywhere": everywhere,
+            "everywhere": self._cells is not None and self._cells.everywhere,
         }
         self._title, self._notes = f"CostSystem({self._spec['form']})", list(table.notes)
+        self._prepare(self._freeze())
+
+    def _freeze(self) -> dict[str | None, Cost]:
+        """The user's functions as they are now: conditions by name, and cost under None."""
+        given: dict[str | None, tuple[str, Any]] = {
+            name: (f"The condition {name!r}", function) for name, function in self._own.items()
+        }
+        if isinstance(self._form, CostFunction):
+            given[None] = "A CostFunction's cost", self._form.cost
+        size = len(self.parameters)
+        return {key: freeze(*pair, self._variables, size) for key, pair in given.items()}
+
+    def _prepare(self, frozen: dict[str | None, Cost]) -> None:
+        """Check and build everything that depends on the user's functions."""
+        table, points, shape = self._table, self._table.variables.to_numpy(), self._form
+        if isinstance(shape, CostFunction):
+            shape = Custom(frozen[None], shape.parameters, points)
+        responses = shape.responses(points, table.shares.to_numpy(), table.cost)
+        equalities = np.vstack([shape.identities(), self._restrictions])
+        start = Likelihood(shape, points, responses, solve_restrictions(equalities, shape.start()))
+        check_identified(start)
+        if set(self._own) & set(shape.available):
+            raise InputError("Give your own conditions names other than the built-in ones.")
+        own = {name: own_condition(name, frozen[name], shape.start(), points) for name in self._own}
+        if self._spec["conditions"] is None:
+            self._spec["conditions"] = list(shape.available)
+        names, resolution = tuple(self._spec["conditions"]), self._spec["resolution"]
+        analysis = Analysis(
+            shape, table.variables, table.shares, table.cost, self._cells, names, own, resolution
+        )
+        self._theory = None if self._cells is None else analysis.theory()
+        self._frozen, self._start, self._analysis = frozen, start, analysis
         self.methods = tuple(
             m for m in (*_SAMPLERS, "nuts", "numpyro") if m != "gibbs" or shape.is_linear
         )
+        for name in _DERIVED:
+            vars(self).pop(name, None)
+
+    def _refresh(self) -> None:
+        """Start again if one of the user's functions has changed. Earlier results keep theirs."""
+        frozen = self._freeze()
+        if not all(function.is_same(self._frozen[key]) for key, function in frozen.items()):
+            self._prepare(frozen)
 
     @property
     def parameters(self) -> list[str]:
         """The names of β's entries, in order."""
-        return list(self._analysis.form.parameters)
+        return list(self._form.parameters)
 
     def check_sets(self) -> pd.DataFrame:
         """For each condition: the finite set on which it is imposed, and what proves the rest."""
@@ -151,10 +174,15 @@ class CostSystem(ExtensibleModel[CostPosterior]):
 
     @cached_property
     def _optimum(self) -> Optimum:
-        if self._theory is not None:
-            return find_optimum(self._likelihood, self._theory)
-        zero = np.zeros(self._start.size)
-        return Optimum(zero, zero, np.eye(len(zero)), 0.0, self._constraints)
+        return Optimum(self._likelihood, self._theory)
+
+    @cached_property
+    def _cautions(self) -> list[str]:
+        """What a constrained result must warn of."""
+        if self._theory is None:
+            return []
+        costly = costly_conditions(self._likelihood, self._theory, self._optimum)
+        return self._optimum.doubts + costly
 
     @cached_property
     def _constraints(self) -> Constraints:
@@ -170,6 +198,7 @@ class CostSystem(ExtensibleModel[CostPosterior]):
 
     def fit(self, *, constrained: bool = True) -> CostFit:
         """Maximum likelihood over the regular parameters, or iterated SUR over all of them."""
+        self._refresh()
         likelihood, theory = self._likelihood, self._theory if constrained else None
         theta, notes = np.zeros(likelihood.size), list(self._notes)
         if theory is not None:
@@ -180,6 +209,13 @@ class CostSystem(ExtensibleModel[CostPosterior]):
                 notes.append(
                     "Standard errors ignore the binding constraints; sample() allows for them."
                 )
+                if not (likelihood.form.is_linear and self._constraints.is_affine):
+                    notes.append(
+                        "With curved functions, this is the best of several local searches."
+                    )
+            for message in self._cautions:
+                warn(message)
+                notes.append(message)
         return CostFit(
             self._analysis,
             likelihood.frame.beta(theta),
@@ -204,12 +240,16 @@ class CostSystem(ExtensibleModel[CostPosterior]):
         if self._theory is None:
             raise InputError("There is no theory to test. Build the model with region=.")
         settings = check_count("replications", replications), check_count("seed", seed, 0)
+        self._refresh()
         free = copy.copy(self)
-        free._theory, free._likelihood = None, self._likelihood
-        for cached in ("_optimum", "_constraints", "_centred"):
-            vars(free).pop(cached, None)
+        free._cells, free._theory, free._likelihood = None, None, self._likelihood
+        for name in _DERIVED[1:]:
+            vars(free).pop(name, None)
         with immediate_interrupt():
-            regular = self._theory.admits(free.sample(draws, seed=seed)._betas)
+            regular, undecided = self._theory.screen(free.sample(draws, seed=seed)._betas)
+        warn_if_undecided(undecided, len(regular))
+        for message in self._optimum.doubts:
+            warn(message)
         table = classical_tests(self._likelihood, self._optimum, *settings)
         return table.assign(posterior_probability=regular.mean())
 
@@ -217,7 +257,10 @@ class CostSystem(ExtensibleModel[CostPosterior]):
         """Give a loaded posterior this model's own functions, which a file cannot hold."""
         if not isinstance(post, CostPosterior) or list(post["beta"]["term"]) != self.parameters:
             raise InputError("This is not a posterior of a cost system with these parameters.")
-        post = post._replace(post.draws, post.stats, post.info)
+        self._refresh()
+        return self._attach(post._replace(post.draws, post.stats, post.info))
+
+    def _attach(self, post: CostPosterior) -> CostPosterior:
         post._attached = self._analysis
         return post
 
@@ -226,24 +269,41 @@ class CostSystem(ExtensibleModel[CostPosterior]):
     @cached_property
     def _centred(self) -> density.Centred:
         target = density.build_density(self._likelihood, self._constraints.check())
-        frame = Frame(self._optimum.inside, self._optimum.spread)
-        return density.Centred(target, frame, self._likelihood.frame)
+        return density.Centred(target, Frame(*self._optimum.sites[0]), self._likelihood.frame)
+
+    def _current(self) -> density.Centred:
+        """The posterior for the user's functions as they are now, even from within a trace."""
+
+        def current() -> density.Centred:
+            self._refresh()
+            return self._centred
+
+        if not self._frozen:
+            return self._centred
+        with ThreadPoolExecutor(1) as pool:  # a trace belongs to its thread
+            return pool.submit(current).result()
 
     def _logdensity(self) -> tuple[Any, Any]:
-        return density.logdensity, self._centred
+        return density.logdensity, self._current()
 
     def _program(self) -> tuple[Any, Any]:
-        return density.program, self._centred
+        return density.program, self._current()
 
     def _constrain(self, position: dict[str, Any]) -> dict[str, Any]:
-        return density.constrain(self._centred, position)
+        return density.constrain(self._current(), position)
 
     def _positions(self, rng: np.random.Generator, chains: int) -> Arrays:
-        theta = samplers.dispersed(self._optimum, self._constraints.holds, rng, chains)
-        return {"x": np.linalg.solve(self._optimum.spread, (theta - self._optimum.inside).T).T}
+        self._refresh()
+        site = self._optimum.sites[0]
+        theta = samplers.dispersed(site, self._constraints.holds, rng, chains)
+        return {"x": np.linalg.solve(site.spread, (theta - site.inside).T).T}
 
     def _sampler(self, method: str, warmup: int) -> Sampler:
-        data = self._centred
+        self._refresh()
+        check_choice("method", method, self.methods)
+        data, sites = self._centred, self._optimum.sites
+        for message in self._sampling_cautions(method):
+            warn(message)
         if method == "nuts":
             return Nuts(
                 Target(density.logdensity, data, self._positions, partial(density.constrain, data))
@@ -257,8 +317,20 @@ class CostSystem(ExtensibleModel[CostPosterior]):
                 "method='redraw' is biased: redrawing irregular proposals thins the posterior "
                 "near its boundary. Use it only to replicate published results."
             )
-        learner = WallLearner(self._constraints, self._theory)
-        return _SAMPLERS[method](data.density, self._optimum, learner, self._constraints.holds)
+        constraints, kind = self._constraints, _SAMPLERS[method]
+        parts = [
+            kind(data.density, site, WallLearner(constraints, self._theory), constraints.holds)
+            for site in sites
+        ]
+        return Jumping(parts) if method == "billiard" and len(parts) > 1 else parts[0]
+
+    def _sampling_cautions(self, method: str) -> list[str]:
+        count = len(self._optimum.sites)
+        stuck = (
+            f"The posterior has {count} separate modes, and method={method!r} may stay in one. "
+            "The default method moves between them."
+        )
+        return self._cautions + [stuck] * (count > 1 and method != "billiard")
 
     def _collector(self, chains: Chains, thin: int) -> Certified:
         return Certified(chains, thin, self._likelihood, self._theory)
@@ -278,11 +350,13 @@ class CostSystem(ExtensibleModel[CostPosterior]):
             **info,
             "specification": self._spec,
             "regularity": None if self._theory is None else self._theory.status,
-            "notes": self._notes + self._regularity_note("Every draw meets"),
+            "notes": self._notes
+            + self._regularity_note("Every draw meets")
+            + self._sampling_cautions(info["method"]),
         }
         mode = self._likelihood.frame.beta(self._optimum.mode)
         constants = self._analysis.to_dataset().assign(mode=("term", mode))
-        return self.attach(CostPosterior(draws, stats=stats, constants=constants, info=info))
+        return self._attach(CostPosterior(draws, stats=stats, constants=constants, info=info))
 
     def __repr__(self) -> str:
         return f"{self._title} with {len(self.parameters)} parameters on {self._start.rows:,} rows"
@@ -293,6 +367,8 @@ def _specification(
 ) -> dict[str, Any]:
     """The choice of form, checked, as JSON can hold it."""
     if isinstance(form, CostFunction):
+        if not (callable(form.cost) and isinstance(form.parameters, Mapping) and form.parameters):
+            raise InputError("A CostFunction needs a function and a dict of starting values.")
         form = "custom"
     else:
         check_choice("form", form, ("generalized_leontief", "aim", "translog"))

@@ -27,17 +27,21 @@ def solve_restrictions(rows: np.ndarray, start: np.ndarray) -> Frame:
 
     Elimination, unlike an orthogonal basis, keeps a parameter that is fixed at zero exactly zero.
     """
-    rows, solved = rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1e-300), {}
+    largest = np.abs(rows[:, :-1]).max(axis=1, keepdims=True)
+    rows, solved = rows / np.where(largest > 0, largest, 1), {}
+    sizes = np.abs(rows)  # of the terms that each entry is a sum of
     for k, row in enumerate(rows):
-        row[np.abs(row) < 1e-13] = 0
         if not row[:-1].any():
             if row[-1]:
                 raise InputError("The restrictions contradict each other, or the form's own.")
             continue
         pivot = len(start) - 1 - int(np.abs(row[-2::-1]).argmax())
+        sizes[k] /= abs(row[pivot])
         row /= row[pivot]
         others = np.arange(len(rows)) != k
+        sizes[others] += np.outer(np.abs(rows[others, pivot]), sizes[k])
         rows[others] -= np.outer(rows[others, pivot], row)
+        rows[np.abs(rows) < 1e-13 * sizes] = 0
         solved[pivot] = k
     free = [j for j in range(len(start)) if j not in solved]
     if not free:

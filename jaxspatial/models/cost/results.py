@@ -13,6 +13,7 @@ from jaxspatial.inference.fit import Fit, estimates_table
 from jaxspatial.inference.posterior import Posterior
 from jaxspatial.inference.summaries import describe
 from jaxspatial.models.cost.analysis import Analysis
+from jaxspatial.models.cost.theory import warn_if_undecided
 from jaxspatial.regularity.certificate import Certificate
 
 
@@ -216,5 +217,6 @@ class CostPosterior(Posterior, kind="cost_system"):
         self, region: Any = None, *, conditions: Sequence[str] | None = None
     ) -> xr.DataArray:
         """Whether each draw is shown regular on a whole region. Its mean is a probability."""
-        regular = self._analysis.theory(region, conditions).admits(self._betas)
+        regular, undecided = self._analysis.theory(region, conditions).screen(self._betas)
+        warn_if_undecided(undecided, len(regular))
         return label_draws(regular, self._draws, "regular")

@@ -15,8 +15,8 @@ from jaxspatial.kernels import billiard
 from jaxspatial.kernels.noise import Shape, as_key, bartlett_factors, key_data
 from jaxspatial.kernels.retry import first_allowed
 from jaxspatial.linalg.dense import gaussian_draw, wishart_draw
+from jaxspatial.models.cost.climbing import Site
 from jaxspatial.models.cost.density import Density
-from jaxspatial.models.cost.optimum import Optimum
 from jaxspatial.models.cost.walls import WallLearner
 
 _TRIES = 500  # for one regular draw, after which a chain stays where it is
@@ -29,11 +29,12 @@ class Data(NamedTuple):
     step: Any
     length: Any
     walls: billiard.Polytope
-    walls_are_valid: Any
+    sure: Any  # which walls exclude no regular point
+    curved: billiard.Parabolas | None
 
     def allows(self, theta: jax.Array) -> jax.Array:
-        within = jnp.all(self.walls.offsets + self.walls.slopes @ theta > 0)
-        return self.density.check(theta) & (within | ~self.walls_are_valid)
+        within = self.walls.offsets + self.walls.slopes @ theta > 0
+        return self.density.check(theta) & jnp.all(within | ~self.sure)
 
 
 class Record(NamedTuple):
@@ -57,19 +58,27 @@ def _decide(
 
 
 def billiard_step(data: Data, theta: jax.Array, noise: Noise) -> tuple[jax.Array, Record]:
-    """One trajectory. If walls may cut into the regular set, one in five ignores them."""
+    """One trajectory. One in five ignores the walls that may cut into the regular set.
+
+    Half of those are shortened, up to a hundredfold, since the room beyond such a wall can be
+    thin. The other trajectories stay on whichever side of it they start.
+    """
     steps = jnp.ceil(data.length * (0.6 + 0.8 * noise.uniform[1]) / data.step).astype(int)
-    use_walls = data.walls_are_valid | (noise.uniform[2] > 0.2)
+    use_walls = data.sure | (noise.uniform[2] > 0.2)
     size = data.step * (0.8 + 0.4 * (noise.uniform[1] * 97 % 1))
+    size *= jnp.where(use_walls.all(), 1, jnp.minimum(100 ** (10 * noise.uniform[2] - 1), 1))
+    offsets, slopes, normals = data.walls
+    side = jnp.where(data.sure | (offsets + slopes @ theta > 0), 1, -1)
     proposal, ratio = billiard.propose(
         data.density.value_and_grad,
         data.root,
-        data.walls,
+        billiard.Polytope(side * offsets, side[:, None] * slopes, side[:, None] * normals),
         use_walls,
         theta,
         noise.normal,
         size,
         steps,
+        data.curved,
     )
     return _decide(theta, proposal, data.density.check(proposal), ratio, noise.uniform[0])
 
@@ -117,11 +126,11 @@ def terrell_step(data: Data, theta: jax.Array, noise: Any) -> tuple[jax.Array, R
 
 
 def dispersed(
-    optimum: Optimum, holds: Callable[[np.ndarray], bool], rng: np.random.Generator, count: int
+    site: Site, holds: Callable[[np.ndarray], bool], rng: np.random.Generator, count: int
 ) -> np.ndarray:
     """Random steps from the interior point, each shortened until it is regular."""
-    steps = 1.5 * rng.standard_normal((count, len(optimum.inside))) @ optimum.spread.T
-    return np.array([_pull_in(optimum.inside + step, optimum.inside, holds) for step in steps])
+    steps = 1.5 * rng.standard_normal((count, len(site.inside))) @ site.spread.T
+    return np.array([_pull_in(site.inside + step, site.inside, holds) for step in steps])
 
 
 def _pull_in(
@@ -135,19 +144,21 @@ class _Regular(Sampler):
     """What the four methods share: an interior start, and the walls."""
 
     def __init__(
-        self, density: Density, optimum: Optimum, learner: WallLearner, holds: Callable[..., bool]
+        self, density: Density, site: Site, learner: WallLearner, holds: Callable[..., bool]
     ) -> None:
-        self._optimum, self._learner, self._holds = optimum, learner, holds
-        one, root = np.float64(1), optimum.spread
-        self.data = Data(
-            density, root, one / 4, one, learner.polytope(root), np.bool_(learner.is_valid)
-        )
+        self._site, self._learner, self._holds = site, learner, holds
+        one, root, self.centre = np.float64(1), site.spread, site.inside
+        curved = learner.parabolas(site.inside[None])
+        self.data = Data(density, root, one / 4, one, *learner.polytope(root), curved)
+
+    def dispersed(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return dispersed(self._site, self._holds, rng, count)
 
     def _place(self, chains: Chains, theta: np.ndarray) -> None:
         chains.state = theta
 
     def start(self, chains: Chains, rng: np.random.Generator) -> None:
-        self._place(chains, dispersed(self._optimum, self._holds, rng, chains.count))
+        self._place(chains, self.dispersed(rng, chains.count))
 
     def noise(self, rng: np.random.Generator, shape: Shape) -> Any:
         return Noise(rng.standard_normal((*shape, len(self.data.root))), rng.random((*shape, 3)))
@@ -162,15 +173,17 @@ class _Regular(Sampler):
         )
         root = np.linalg.cholesky(covariance)
         self._learner.learn(rejected, draws)
-        walls = self._learner.polytope(root)
-        self.data = self.data._replace(root=root, walls=walls)
+        walls, sure = self._learner.polytope(root)
+        curved, self.centre = self._learner.parabolas(draws), draws.mean(axis=0)
+        self.data = self.data._replace(root=root, walls=walls, sure=sure, curved=curved)
 
         def within(theta: np.ndarray) -> bool:
-            return bool(np.all(walls.offsets + walls.slopes @ theta > 0)) and self._holds(theta)
+            return bool(np.all((walls.offsets + walls.slopes @ theta)[sure] > 0)) and self._holds(
+                theta
+            )
 
-        if self._learner.is_valid:
-            last = records.theta[:, -1]
-            self._place(chains, np.array([_pull_in(t, self._optimum.inside, within) for t in last]))
+        last = records.theta[:, -1]
+        self._place(chains, np.array([_pull_in(t, self._site.inside, within) for t in last]))
 
     _worth = 1.0  # of one accepted move, in independent draws
 
@@ -184,6 +197,11 @@ class Billiard(_Regular):
     step, block = staticmethod(billiard_step), 250
 
     def warm_up(self, chains: Chains, iterations: int) -> None:
+        self.tune(chains, iterations)
+        settle_thinning(chains, iterations - chains.iteration)
+
+    def tune(self, chains: Chains, iterations: int) -> None:
+        """The first four fifths of a warm-up."""
         for share in (0.02, 0.02, 0.03, 0.03, 0.05, 0.05, 0.1, 0.1, 0.2, 0.2):
             records = chains.advance(int(share * iterations))
             if records is None:
@@ -194,7 +212,6 @@ class Billiard(_Regular):
             step = np.clip(step, length / 100, min(length, 1.0))
             self.data = self.data._replace(step=np.float64(step), length=np.float64(length))
             self._learn(chains, records, records.proposal[~records.regular])
-        settle_thinning(chains, iterations - chains.iteration)
 
 
 class Walk(_Regular):

@@ -1,18 +1,35 @@
 """A choice of conditions on a region."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import TypeGuard
 
 import numpy as np
 import pandas as pd
 
-from jaxspatial._errors import InputError
+from jaxspatial._errors import InputError, warn
 from jaxspatial.models.cost.form import Form
 from jaxspatial.regularity.certificate import Certificate, is_provable, search
 from jaxspatial.regularity.checks import CheckSet, smallest_set
-from jaxspatial.regularity.conditions import Condition
+from jaxspatial.regularity.conditions import Condition, Polynomial
 from jaxspatial.regularity.constraints import Constraints, Frame
 from jaxspatial.regularity.regions import Cells
+from jaxspatial.regularity.spans import Spans, build_spans
+
+
+def has_pieces(condition: Condition) -> TypeGuard[Polynomial]:
+    """Whether this is a translog's convexity in output."""
+    return isinstance(condition, Polynomial) and condition.parabola is not None
+
+
+def warn_if_undecided(count: int, total: int) -> None:
+    """Say so if the certificate gave out on more than one draw in a hundred."""
+    if count > total / 100:
+        warn(
+            f"The certificate stopped at its limit for {count:,} of {total:,} draws, which count "
+            "as irregular though they may not be. Use a smaller region or a simpler form."
+        )
 
 
 class Theory:
@@ -30,7 +47,7 @@ class Theory:
             raise InputError("Conditions of your own have no global restriction. Use a Box.")
         parts = form.global_conditions if cells.everywhere else form.conditions
         self.conditions = [part for name in names for part in parts(name)] + list(own.values())
-        self.names, self.cells = [*names, *own], cells
+        self.names, self.own, self.cells = [*names, *own], list(own), cells
         self._variables, self._resolution = form.variables.names, resolution
         self._needs_shares = cells.everywhere and form.global_needs_shares
 
@@ -51,18 +68,44 @@ class Theory:
         """The conditions on their finite sets, with a margin where those are not sufficient."""
         constraints = Constraints(frame)
         for condition, chosen in zip(self.conditions, self.sets, strict=True):
-            constraints.add(condition, chosen.grid.points(), 0 if chosen.sufficient else margin)
+            if not has_pieces(condition):
+                constraints.add(condition, chosen.grid.points(), 0 if chosen.sufficient else margin)
+        constraints.spans = self.spans(frame, self.cells.points[:0])
         return constraints
+
+    def spans(self, frame: Frame, extra: np.ndarray) -> Spans | None:
+        """A translog's convexity in output, with `extra` points on strings, if it is imposed."""
+        to_beta = np.vstack([np.eye(1, 1 + frame.matrix.shape[1]), np.column_stack(frame)])
+        for condition in filter(has_pieces, self.conditions):
+            return build_spans(condition, self.cells, self._resolution or 5, extra, to_beta)
+        return None
+
+    def without(self, name: str) -> "Theory":
+        """The other conditions, on the same region."""
+        rest = copy.copy(self)
+        kept = [k for k, condition in enumerate(self.conditions) if condition.name != name]
+        rest.conditions, rest.sets = (
+            [self.conditions[k] for k in kept],
+            [self.sets[k] for k in kept],
+        )
+        rest.names = [other for other in self.names if other != name]
+        return rest
 
     def admits(
         self, betas: np.ndarray, conditions: Sequence[Condition] | None = None
     ) -> np.ndarray:
         """Which parameter vectors are shown regular."""
+        return self.screen(betas, conditions)[0]
+
+    def screen(
+        self, betas: np.ndarray, conditions: Sequence[Condition] | None = None
+    ) -> tuple[np.ndarray, int]:
+        """`admits`, and how many of the vectors left out were not refuted either."""
         chosen = self.conditions if conditions is None else conditions
         found = search(chosen, betas, self.cells, self._resolution)
-        return found.open & ~found.undecided
+        return found.open & ~found.undecided, int(np.sum(found.open & found.undecided))
 
-    @cached_property
+    @property
     def unsettled(self) -> list[Condition]:
         """The conditions on which the certificate can say more than their finite sets do."""
         pairs = zip(self.conditions, self.sets, strict=True)

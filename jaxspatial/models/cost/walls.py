@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from jaxspatial.kernels.billiard import Polytope
+from jaxspatial.kernels.billiard import Parabolas, Polytope
 from jaxspatial.models.cost.theory import Theory
 from jaxspatial.regularity.certificate import search
 from jaxspatial.regularity.constraints import Constraints
 
-WALLS = 80
+WALLS, _PARABOLAS = 80, 32
 _NEW_CUTS = 100  # for each lesson
 
 
@@ -18,25 +18,26 @@ class WallLearner:
         size = constraints.frame.matrix.shape[1]
         self._constraints, self._theory = constraints, theory
         self._outside, self._cuts = np.empty((0, size)), np.empty((0, size + 1))
-        self.chosen = self._cuts
         # Half-spaces from a constraint that is not convex may exclude regular points too.
-        self.is_valid = constraints.is_convex
+        self._sure = np.empty(0, dtype=bool)
+        self._chosen = self._cuts, self._sure
 
-    def _add(self, points: np.ndarray, cuts: list[np.ndarray | None]) -> None:
+    def _add(self, points: np.ndarray, cuts: list[tuple[np.ndarray, bool]]) -> None:
         self._outside = np.vstack([self._outside, points])
-        self._cuts = np.vstack([self._cuts, *(cut for cut in cuts if cut is not None)])
+        self._cuts = np.vstack([self._cuts, *(cut for cut, _ in cuts)])
+        self._sure = np.r_[self._sure, np.array([sure for _, sure in cuts], dtype=bool)]
 
     def learn(self, rejected: np.ndarray, accepted: np.ndarray) -> None:
         """Learn from proposals that failed the finite sets, and draws that passed them."""
         rejected = rejected[np.isfinite(rejected).all(axis=1)]
         some = rejected[:: 1 + len(rejected) // _NEW_CUTS]
-        self._add(rejected, [self._constraints.cut(theta) for theta in some])
+        self._add(rejected, [cut for theta in some for cut in self._constraints.cuts(theta)])
         if self._theory is not None and self._theory.unsettled:
             self._learn_between_points(accepted[:: 1 + len(accepted) // _NEW_CUTS], self._theory)
-        if not self.is_valid and len(self._cuts):
-            lowest = (self._cuts[:, :1] + self._cuts[:, 1:] @ accepted.T).min(axis=1)
-            self._cuts[:, 0] -= 1.1 * np.minimum(lowest, 0)
-        excludes = self._cuts[:, :1] + self._cuts[:, 1:] @ self._outside.T < 0
+        cuts, sure = self._cuts, self._sure
+        lowest = (cuts[~sure, :1] + cuts[~sure, 1:] @ accepted.T).min(axis=1)
+        cuts[~sure, 0] -= 1.1 * np.minimum(lowest, 0)
+        excludes = cuts[:, :1] + cuts[:, 1:] @ self._outside.T < 0
         counts = excludes.sum(axis=1)
         order: list[int] = []
         while len(order) < WALLS and counts.any():
@@ -44,7 +45,7 @@ class WallLearner:
             newly = excludes[order[-1]].copy()
             counts -= excludes[:, newly].sum(axis=1)
             excludes[:, newly] = False
-        self.chosen = self._cuts[order]
+        self._chosen = cuts[order], sure[order]
 
     def _learn_between_points(self, draws: np.ndarray, theory: Theory) -> None:
         frame = self._constraints.frame
@@ -52,12 +53,30 @@ class WallLearner:
         for row in np.flatnonzero(~found.open):
             there = Constraints(frame)
             there.add(theory.unsettled[found.condition[row]], found.point[row : row + 1])
-            self._add(draws[row], [there.cut(draws[row])])
+            self._add(draws[row], there.cuts(draws[row]))
 
-    def polytope(self, root: np.ndarray) -> Polytope:
-        """The chosen walls for a metric, padded with walls that nothing can reach."""
-        rows = np.zeros((WALLS, len(root) + 1))
-        rows[:, 0] = 1
-        lengths = np.linalg.norm(self.chosen[:, 1:] @ root, axis=1, keepdims=True)
-        rows[: len(self.chosen)] = self.chosen / np.maximum(lengths, 1e-300)
-        return Polytope(rows[:, 0], rows[:, 1:], rows[:, 1:] @ root)
+    def parabolas(self, typical: np.ndarray) -> Parabolas | None:
+        """Convexity in output, at the points that come nearest to failing for these θ."""
+        if (spans := self._constraints.spans) is None:
+            return None
+        parts = [part for rows in spans.offsets for part in rows]
+        rows, part = np.vstack(parts), np.repeat(np.arange(len(parts)), list(map(len, parts)))
+        values = rows[:, :1] + rows[:, 1:] @ typical[:: 1 + len(typical) // 200].T
+        # Each θ votes by nearness, and for the two extremes, which show a part that spans zero.
+        votes = np.sum(1 / (1 + np.abs(values).argsort(axis=0).argsort(axis=0)) ** 2, axis=1)
+        np.add.at(votes, np.r_[values.argmin(axis=0), values.argmax(axis=0)], 1)
+        chosen = np.argsort(-votes)[:_PARABOLAS]
+        rows = np.vstack([spans.bend, rows[chosen]])
+        return Parabolas(rows[:, 0], rows[:, 1:], part[chosen, None] == part[chosen])
+
+    def polytope(self, root: np.ndarray) -> tuple[Polytope, np.ndarray]:
+        """The chosen walls for a metric, and which are sure to exclude no regular point.
+
+        They are padded with walls that nothing can reach.
+        """
+        rows, sure = np.zeros((WALLS, len(root) + 1)), np.ones(WALLS, dtype=bool)
+        rows[:, 0], chosen = 1, self._chosen[0]
+        lengths = np.linalg.norm(chosen[:, 1:] @ root, axis=1, keepdims=True)
+        rows[: len(chosen)] = chosen / np.maximum(lengths, 1e-300)
+        sure[: len(chosen)] = self._chosen[1]
+        return Polytope(rows[:, 0], rows[:, 1:], rows[:, 1:] @ root), sure

@@ -1,0 +1,96 @@
+"""Searching all the pieces that a translog's convexity in output cuts the regular set into.
+
+Branch and bound: a node fixes the sides of some parts of the region, and a range for the gap
+that offsets must keep. A chord of the parabola then bounds it by a convex problem.
+"""
+
+import heapq
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxspatial.models.cost.climbing import Climber, distinct
+from jaxspatial.regularity.barrier import Solution
+from jaxspatial.regularity.cutting import Rows
+from jaxspatial.regularity.spans import Spans
+
+_MOST_NODES = 1500
+_TOLERANCE = 5e-4  # of log-likelihood
+
+
+class _Node(NamedTuple):
+    sides: np.ndarray  # 0 where the side is open
+    low: float
+    high: float
+
+
+def _fixed(rows: np.ndarray) -> Rows:
+    return lambda _: rows
+
+
+def main_pieces(climber: Climber, spans: Spans, give_up: float = np.inf) -> list[Solution]:
+    """Maxima with every elasticity above ½, every one below, or a bend that is not negative."""
+    ones, found = np.ones_like(spans.sides(climber.zero)), []
+    steep = climber.maxima(_fixed(spans.bend[None]), give_up=give_up)
+    for sides in (ones, -ones):
+        # A gap of ½ is that of constant returns, and of any constant elasticity.
+        rows = spans.bend + spans.signed(sides) - np.eye(1, len(spans.bend)) / 4
+        found += climber.maxima(_fixed(rows), give_up=give_up)
+    climbed = [climber.climb(x.theta, climber.own_piece(x.theta)) for x in [*steep, *found]]
+    return distinct(climbed)
+
+
+def split_pieces(climber: Climber, spans: Spans, give_up: float) -> list[Solution]:
+    """Maxima with the parts divided at the widest spaces between their unrestricted offsets."""
+    middles = np.add(*spans.ranges(climber.zero))
+    ordered = np.sort(middles)
+    splits = [np.where(middles > ordered[k], 1, -1) for k in np.argsort(-np.diff(ordered))[:3]]
+    pieces = [climber.piece(sides) for sides in (*splits, spans.sides(climber.zero))]
+    return distinct(climber.climb(climber.zero, rows, give_up=give_up) for rows in pieces)
+
+
+def _branch(spans: Spans, node: _Node, theta: np.ndarray) -> Iterator[_Node]:
+    """Two nodes that hold all of this one's regular points, and exclude θ or soon will."""
+    gap, (lowest, highest) = spans.gap(theta), spans.ranges(theta)
+    short = gap - np.select([node.sides > 0, node.sides < 0], [lowest, -highest], np.inf)
+    open_short = np.where(node.sides == 0, gap - np.maximum(lowest, -highest), -np.inf)
+    if short.max() > open_short.max() / 2:
+        edge = 0.0 if np.isinf(node.high) else (node.high - node.low) / 10
+        gap = min(max(gap, node.low + edge), node.high - edge)
+        yield from (node._replace(high=gap), node._replace(low=gap))
+        return
+    for side in (1, -1):
+        sides = node.sides.copy()
+        sides[open_short.argmax()] = side
+        yield node._replace(sides=sides)
+
+
+def search_pieces(climber: Climber, spans: Spans) -> tuple[list[Solution], float]:
+    """Local maxima with the best first, and how much better one that was missed could be."""
+    found = main_pieces(climber, spans)
+    best = found[0].value if found else np.inf
+    queue: list[tuple[float, int, _Node, list[Solution]]] = []
+    order = itertools.count()
+
+    def keep(node: _Node, bounds: list[Solution]) -> None:
+        if hopeful := [bound for bound in bounds if bound.value < best - _TOLERANCE]:
+            heapq.heappush(queue, (hopeful[0].value, next(order), node, hopeful))
+
+    root = _Node(0 * spans.sides(climber.zero), 0.0, np.inf)
+    keep(root, climber.maxima(_fixed(spans.chord(*root)), give_up=best))
+    for count in range(_MOST_NODES):
+        if not queue or queue[0][0] >= best - _TOLERANCE:
+            return distinct(found), 0.0
+        _, _, node, bounds = heapq.heappop(queue)
+        theta = bounds[0].theta
+        settled = spans.holds(theta)
+        if settled or count % 4 == 3:
+            near = climber.climb(theta, climber.own_piece(theta), give_up=best)
+            if near and near.value < best:
+                best, found = near.value, [near, *found]
+        for child in () if settled else _branch(spans, node, theta):
+            rows = _fixed(spans.chord(*child))
+            keep(child, distinct(climber.climb(x.theta, rows, give_up=best) for x in bounds))
+    return distinct(found), max(best - queue[0][0], 0.0) if queue else 0.0

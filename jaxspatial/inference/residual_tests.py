@@ -8,7 +8,7 @@ from jaxspatial._errors import warn
 from jaxspatial.linalg.probes import probe
 from jaxspatial.linalg.spatial_filter import SpatialFilter
 
-_PROBE_ENTRIES = 500_000
+_PROBE_ENTRIES = 100_000
 _TOLERANCE = 0.01  # of the LM statistic
 _ALIKE = 1e-10  # the share of the score's variance that must be left once ρ is allowed for
 
@@ -30,8 +30,9 @@ def remaining_error(
         totals = np.zeros(3)
         for z in blocks:
             ahead, behind = w @ z, w.T @ z
-            rest = rho * (w @ lu.solve(ahead) + w.T @ lu.solve(behind, "T"))  # of G + G′
-            totals += np.sum(z * rest), np.sum((ahead + behind) * rest), np.sum(rest**2)
+            both = ahead + behind
+            rest = lu.solve(ahead) + lu.solve(behind, "T") - both  # G + G′, less W + W′
+            totals += np.sum(z * rest), np.sum(both * rest), np.sum(rest**2)
         return totals / 2
 
     def variance(totals: np.ndarray) -> np.ndarray:

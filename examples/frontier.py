@@ -29,12 +29,14 @@ model = js.SpatialFrontier(
 post = model.sample()
 print(post)
 print(f"Signal-to-noise ratio: {post.signal_to_noise().median():.2f}\n")
+scores = post.efficiency()
+print("Actual output over frontier output, exp(-u):")
+print(scores[["overall", "overall_lower", "overall_upper", "inefficiency"]].head(6).round(3))
 print(
-    post.efficiency()[["absolute", "absolute_lower", "absolute_upper", "direct", "indirect"]]
-    .head(6)
-    .round(3)
+    f"\nIt averages {scores['overall'].mean():.2f}. The published score, which averages neighbours' "
+    f"inefficiencies instead of adding them up, averages {scores['absolute'].mean():.2f}."
 )
-ranks = post.ranks()
+ranks = post.ranks("overall")
 print(
     "\nThe best and the worst farms:",
     ranks.iloc[[0, 1, 2, -3, -2, -1]].round(3).to_string(),
@@ -45,6 +47,6 @@ figure, (left, right) = plt.subplots(
     1, 2, figsize=(12, 4), width_ratios=(2, 1), layout="constrained"
 )
 js.plots.ranked_units(ranks, ax=left)
-js.plots.efficiency_over_time(post.efficiency_by_time(), ax=right)
+js.plots.efficiency_over_time(post.efficiency_by_time("overall"), ax=right)
 figure.savefig(folder / "efficiency.png", dpi=110)
 print(f"\nSaved {folder / 'efficiency.png'}")

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -6,6 +8,8 @@ from scipy import stats
 from support import assert_same_posterior
 
 import jaxspatial as js
+from jaxspatial.inference.storage import unpack_links
+from jaxspatial.models.frontier.restrictions import _slopes
 
 FULL, W = js.SpatialFrontier.simulate(49, 8, rho=0.5, seed=1)
 DATA = FULL.drop([0, 9, 10])
@@ -42,6 +46,8 @@ def test_scores_follow_their_definitions(post):
     total, scale = spread @ np.exp(-own), (1 - rho)[:, None, None]
     direct = np.diagonal(spread, axis1=1, axis2=2)[..., None] * np.exp(-own)
     expected = {
+        "overall": np.exp(-spread @ own),
+        "inefficiency": spread @ own,
         "absolute": total * scale,
         "direct": direct * scale,
         "indirect": (total - direct) * scale,
@@ -50,6 +56,9 @@ def test_scores_follow_their_definitions(post):
     table = post.efficiency()
     for name, values in expected.items():
         np.testing.assert_allclose(table[name], values[:, seen].mean(axis=0), rtol=1e-4)
+        np.testing.assert_allclose(
+            post.efficiency_draws(name).values[:, seen], values[:, seen], rtol=1e-4
+        )
     np.testing.assert_allclose(
         post.efficiency_by_time()["mean"], table["absolute"].groupby("year").mean()
     )
@@ -64,6 +73,97 @@ def test_scores_follow_their_definitions(post):
     assert len(js.plots.ranked_units(ranks).axes[0].get_xticks()) == 49
     assert js.plots.efficiency_over_time(post.efficiency_by_time()).axes[0].get_xlabel() == "year"
     plt.close("all")
+
+
+def test_overall_is_frontier_cost_over_actual_cost():
+    data, _ = js.SpatialFrontier.simulate(49, 8, rho=0.6, seed=1)
+    own = data["own_inefficiency"].to_numpy().reshape(49, 8)
+    truth = np.exp(-np.linalg.solve(np.eye(49) - 0.6 * MATRIX, own)).ravel()
+    post = build(data).sample()
+    scores, averages = post.efficiency(), post.efficiency_draws("overall").mean(["unit", "time"])
+    assert truth.mean() == pytest.approx(0.57, abs=0.005)
+    assert abs(averages.mean() - truth.mean()) < 3 * averages.std() < 0.15
+    assert scores["absolute"].mean() == pytest.approx(0.80, abs=0.02)
+    assert np.corrcoef(scores["overall"], truth)[0, 1] > 0.9
+    assert np.mean((scores["overall_lower"] < truth) & (truth < scores["overall_upper"])) > 0.9
+
+
+def test_ranks_and_plots_follow_the_measure(post):
+    best, least = post.ranks("overall"), post.ranks("inefficiency")
+    assert best["mean"].is_monotonic_decreasing and least["mean"].is_monotonic_increasing
+    assert best["rank"].corr(least["rank"]) > 0.95
+    assert js.plots.ranked_units(least).axes[0].get_ylabel() == "inefficiency"
+    figure = js.plots.efficiency_over_time(post.efficiency_by_time("overall"))
+    assert figure.axes[0].get_ylabel() == "average overall score"
+    plt.close("all")
+
+
+def test_a_stored_posterior_has_overall_scores():
+    post = js.load(Path(__file__).parents[1] / "stored" / "frontier_v1.nc")
+    data, index = post._constants, post.stats["snapshot"].values
+    own = data["own_inefficiency"].values[index[index >= 0]]
+    w = unpack_links("weights", data).toarray()
+    u = np.linalg.solve(np.eye(len(w)) - post["rho"].values[index >= 0][:, None, None] * w, own)
+    expected = np.exp(-u).mean(axis=0)[data["seen"].values]
+    np.testing.assert_allclose(post.efficiency()["overall"], expected)
+
+
+def test_large_unit_effects_do_not_inflate_the_noise():
+    """Firms differ by a factor of e³, while costs are measured to 1%."""
+    rest = (DATA["y"] - DATA["x"]) / 10
+    sizes = np.random.default_rng(0).normal(0, 3, 49)[DATA["firm"]]
+    post = build(DATA.assign(y=DATA["x"] + rest + sizes), prior_efficiency=0.98).sample()
+    for name, truth in (("sigma2", 1e-4), ("rate", 40)):
+        assert abs(np.log(post[name] / truth).mean()) < 3.5 * np.log(post[name]).std()
+
+
+@pytest.mark.slow
+def test_noise_that_cannot_be_told_from_zero_is_reported(post):
+    own = FULL["own_inefficiency"].to_numpy().reshape(49, 8)
+    u = np.linalg.solve(np.eye(49) - 0.5 * MATRIX, own).ravel()[DATA.index]
+    exact = build(DATA.assign(y=DATA["x"] + u + DATA["firm"] % 3 / 4)).sample(ess=1000)
+    assert "upper bound" in repr(exact) and "upper bound" not in repr(post)
+    with pytest.warns(UserWarning, match="too small to tell from zero"):
+        exact.signal_to_noise()
+
+
+def test_rho_piled_at_its_bound_warns():
+    """Huge shocks that all firms share can only be read as spillovers."""
+    shocks = np.array([9, 0, 1, 0, 5, 0, 14, 2])[DATA["year"] - 1]
+    model = build(DATA.assign(y=DATA["x"] + (DATA["y"] - DATA["x"]) / 100 + shocks))
+    with pytest.warns(UserWarning) as caught:
+        post = model.sample(100, warmup=90, thin=2)
+    assert any("within 0.3% of its bound" in str(w.message) for w in caught)
+    assert "of its bound" in repr(post)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "message"),
+    [
+        (1e3 * DATA["y"], "take its log"),
+        (1e-4 * DATA["y"], "Move prior_efficiency"),
+        (DATA["x"] + DATA["firm"] / 20, "changes within units"),
+    ],
+)
+def test_an_outcome_that_the_priors_do_not_suit_warns(outcome, message):
+    with pytest.warns(UserWarning) as caught:
+        build(DATA.assign(y=outcome))
+    assert any(message in str(w.message) for w in caught)
+
+
+@pytest.mark.parametrize(("unit", "term"), [(1e12, "t / 1e12"), (1e12, "t"), (1e-12, "t")])
+def test_a_translog_is_read_in_any_units(unit, term):
+    """The elasticity of output to land is β₁ + β₂·term."""
+    table = pd.DataFrame({"land": np.exp(FULL["x"]), "t": unit * FULL["year"]})
+
+    def terms(rows):
+        land = np.log(rows["land"])
+        return pd.DataFrame({"land": land, "trend": land * rows.eval(term)})
+
+    rule = js.TranslogRegularity(inputs=["land"], others=["t"])
+    slopes = _slopes(rule, table, terms(table), terms)[:, 0, 1:]
+    by_t = 1e-12 if "/" in term else 1
+    np.testing.assert_allclose(slopes, [[1, 0], [0, 0], [0, by_t]], rtol=1e-9)
 
 
 def test_the_deviance_is_the_dense_one(post):
@@ -108,6 +208,8 @@ def test_efficiency_refuses_negative_rho():
     post = build(js.SpatialFrontier.simulate(49, 8, rho=0.0)[0], rho="full").sample()
     with pytest.raises(js.InputError, match=r"need rho >= 0.*nonnegative"):
         post.efficiency()
+    with pytest.raises(js.InputError, match="need rho >= 0"):
+        post.ranks("overall")
     assert post.restrict({"rho": "+"}).efficiency()["absolute"].between(0, 1).all()
 
 

@@ -1,10 +1,13 @@
 """The frontier's methods all describe one posterior."""
 
+import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
+from jax.flatten_util import ravel_pytree
 from scipy import stats
 from support import archipelago, assert_mean, assert_same_posterior
 
@@ -14,10 +17,8 @@ from jaxspatial.linalg.spillover import build_spillover, solvable_range
 from jaxspatial.models.frontier.published import PAIRINGS
 from jaxspatial.models.frontier.transport import from_hazard, to_hazard
 
-pytestmark = [
-    pytest.mark.filterwarnings("ignore:.*divergent:jaxspatial.ConvergenceWarning"),
-    pytest.mark.filterwarnings("ignore:The residuals are skewed"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore:The residuals are skewed")
+PARAMETERS = ("beta", "rho", "rate", "sigma2", "sigma2_unit")
 ISLANDS = archipelago(4, weighted=True)
 NEAREST = js.Weights.knn(np.random.default_rng(0).random((40, 2)), 3, ids=range(40))
 
@@ -58,19 +59,16 @@ def test_the_default_agrees_with_nuts(unbalanced, method):
 
 
 @pytest.mark.parametrize(
-    ("method", "draws"),
-    [("guided-guided", 300), *(pytest.param(m, 1500, marks=pytest.mark.slow) for m in PAIRINGS)],
+    "method", [pytest.param(m, marks=[pytest.mark.slow] * (m != "guided-guided")) for m in PAIRINGS]
 )
-@pytest.mark.filterwarnings("ignore::jaxspatial.ConvergenceWarning")
-def test_and_with_the_published_pairings(unbalanced, method, draws):
+def test_and_with_the_published_pairings(unbalanced, method):
     model, post = unbalanced
-    assert_same_posterior(post, model.sample(draws, thin=10, warmup=1000, method=method))
+    assert_same_posterior(post, model.sample(500, thin=40, ess=800, method=method))
 
 
 @pytest.mark.parametrize(
     "options", [{"effects": None}, pytest.param({"rho": "zero"}, marks=pytest.mark.slow)], ids=str
 )
-@pytest.mark.filterwarnings("ignore::jaxspatial.ConvergenceWarning")
 def test_time_invariant_inefficiency_on_asymmetric_weights(options):
     data = draw_panel(
         NEAREST, 3, np.random.default_rng(1), sigma2=0.1, sigma2_unit=0.01, varies=False
@@ -81,15 +79,59 @@ def test_time_invariant_inefficiency_on_asymmetric_weights(options):
     assert_same_posterior(model.sample(3000, thin=4), model.sample(2000, warmup=500, method="nuts"))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("formula", ["y ~ x", "y ~ 0 + I(x + 1)"])
-def test_villages_with_strong_spillovers(formula):
-    """Here the moves of whole components do most of the mixing."""
+def villages(formula):
     village = np.repeat(np.arange(4), [3, 6, 9, 12])
     w = js.Weights.from_sparse((village[:, None] == village) & ~np.eye(30, dtype=bool), range(30))
-    model = build(draw_panel(w, 5, np.random.default_rng(2), rho=0.8, rate=6.0), w, formula)
-    ours, theirs = model.sample(5000, thin=8), model.sample(4000, method="nuts")
-    assert theirs.summary()["r_hat"].max() < 1.01
+    return build(draw_panel(w, 5, np.random.default_rng(2), rho=0.8, rate=6.0), w, formula)
+
+
+def sample_by_hmc(model, draws):
+    """An independent sampler for posteriors on which NUTS diverges or stays in one mode.
+
+    Random step sizes get it into funnels. It samples the density with a bump between the two modes
+    of σ²_unit, which rejection then takes out again.
+    """
+
+    def bump(position):
+        return 3 * jnp.exp(-((position["scalars"][2] + 1.7) ** 2) / 0.8)
+
+    def logdensity(position):
+        return model.logdensity(position) + bump(position)
+
+    start = model.initial_position()
+    mass = {"delta": 0.1, "own": 3.0, "scalars": np.array([0.02, 0.02, 0.5, 0.2])}
+    mass = ravel_pytree(jax.tree.map(lambda x, m: m + 0 * x, start, mass))[0]
+
+    def step(state, key):
+        size_key, key, keep_key = jax.random.split(key, 3)
+        size = 0.3 * 0.15 ** jax.random.uniform(size_key)
+        state, _ = blackjax.hmc(logdensity, size, mass, 40).step(key, state)
+        keep = jax.random.exponential(keep_key) > bump(state.position)
+        variables = model.constrain(state.position)
+        return state, (keep, {name: variables[name] for name in PARAMETERS})
+
+    def chain(key):
+        state = blackjax.hmc.init(start, logdensity)
+        return jax.lax.scan(step, state, jax.random.split(key, 500 + draws))[1]
+
+    keep, values = jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), 4))
+    kept = [500 + np.flatnonzero(row[500:]) for row in np.asarray(keep)]
+    index = np.arange(4)[:, None], np.array([row[: min(map(len, kept))] for row in kept])
+    return {name: np.asarray(x)[index] for name, x in values.items()}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("formula", "draws"),
+    [("y ~ x", 8000), ("y ~ 0 + I(x + 1)", 8000), ("y ~ 0 + I(x + 2)", 25_000)],
+)
+def test_villages_with_strong_spillovers(formula, draws, x64):
+    """Moves of whole components do most of the mixing. With x + 2 there are two modes."""
+    model = villages(formula)
+    ours = model.sample(5000, thin=8)
+    theirs = sample_by_hmc(model, draws)
+    theirs = {name: (ours[name].dims, theirs[name]) for name in ours}
+    theirs = js.Posterior(xr.Dataset(theirs, {"term": ours["beta"]["term"]}))
     assert_same_posterior(ours, theirs)
 
 

@@ -11,7 +11,7 @@ from jaxspatial.models.regression.surface import Surface
 
 _TOLERANCE = 0.01  # of a log-determinant's doubt; its actual error is about a tenth of that
 _SCAN = {1: (256, 256, 128), 2: (48, 96, 48), 3: (32, 48, 24)}  # points, by the number of axes
-_MOST_STARTS = 12
+_LEVEL = 1e-6  # local maxima this close in height are one plateau
 _NODE_SPACING = 0.03
 
 
@@ -42,10 +42,11 @@ def _scan(surface: Surface, posterior: bool) -> list[Scan]:
 
 
 def _peaks(surface: Surface, scan: Scan, posterior: bool) -> list[Peak]:
-    """Climb from the scan's local maxima, and from the mirror image of the highest."""
+    """Climb from every local maximum of the scan, and from the mirror image of the highest."""
     ascend = partial(climb, partial(surface.values, posterior=posterior), ranges=surface.ranges)
-    starts = scan.x.reshape(-1, 3)[local_maxima(scan.heights)]
-    peaks = distinct([ascend(start) for start in starts[:_MOST_STARTS]])
+    tops = local_maxima(scan.heights)
+    starts = scan.x.reshape(-1, 3)[tops[-np.diff(scan.heights.flat[tops], prepend=np.inf) > _LEVEL]]
+    peaks = distinct([ascend(start) for start in starts])
     if surface.active[:2].all():
         # Swapping φ and τ often gives a second mode, which may be too close for the scan to see.
         peaks = distinct([*peaks, ascend(np.clip(peaks[0].x[[1, 0, 2]], *surface.ranges.T))])

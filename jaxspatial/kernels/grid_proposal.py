@@ -118,7 +118,7 @@ def cover(function: OnProduct, ranges: np.ndarray, peaks: list[Peak]) -> Mesh:
     An axis whose range is a single point gets one cell. `Mesh.unresolved` says if the limit on
     cells stopped it short.
     """
-    top, size = max(peak.height for peak in peaks), max(np.count_nonzero(np.diff(ranges)), 1)
+    top, size = max(peak.height for peak in peaks), int(np.count_nonzero(np.diff(ranges))) or 1
     peaks = [peak for peak in peaks if peak.height > top - 2 * DEPTH]
     edges = [
         _first_edges(low, high, size, peaks, axis) if high > low else low + np.array([-0.5, 0.5])

@@ -62,7 +62,7 @@ def _balanced(matrix: sparse.csr_array) -> sparse.csr_array:
 def _dense_eigenvalues(inside: sparse.csr_array, labels: np.ndarray, most: int) -> np.ndarray:
     """Those of every component of up to `most` units, with components of one size in a batch."""
     sizes, order = np.bincount(labels)[labels], np.argsort(labels, kind="stable")
-    found = [np.zeros(0)]
+    found: list[np.ndarray] = [np.zeros(0)]
     for size in np.unique(sizes[sizes <= most]):
         units = order[sizes[order] == size]
         links, blocks = inside[units][:, units].tocoo(), np.zeros((len(units), size))

@@ -76,7 +76,9 @@ def _read(text: Any, columns: list[str]) -> list[str]:
         terms = [[f.expr for f in term.factors] for term in Formula(text.strip().removeprefix("~"))]
     except (FormulaicError, SyntaxError, AttributeError):
         terms = [[str(text)]]
-    for factors in terms if squeezed else [[squeezed]]:
+    if not squeezed:
+        terms = [[squeezed]]
+    for factors in terms:
         found = [INTERCEPT] if factors == ["1"] else _columns_of(factors, columns)
         if not found:
             name = ":".join(factors)

@@ -106,7 +106,8 @@ def profile_over_ratio(surface: Surface, lag: np.ndarray, error: np.ndarray) -> 
     """The log-likelihood on the product of two axes, at the best κ for each point."""
     if not surface.active[2]:
         return surface.values([lag, error, np.zeros(1)], False)[..., 0]
-    log_ratios, columns = np.arange(*surface.ranges[2], 0.05), []
+    low, high = surface.ranges[2]
+    log_ratios, columns = np.arange(low, high, 0.05), []
     for s in error:
         values = surface.values([lag, s[None], log_ratios], False)[:, 0]
         best = values.argmax(axis=1).clip(1, len(log_ratios) - 2)

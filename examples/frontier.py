@@ -33,8 +33,8 @@ scores = post.efficiency()
 print("Actual output over frontier output, exp(-u):")
 print(scores[["overall", "overall_lower", "overall_upper", "inefficiency"]].head(6).round(3))
 print(
-    f"\nIt averages {scores['overall'].mean():.2f}. The published score, which averages neighbours' "
-    f"inefficiencies instead of adding them up, averages {scores['absolute'].mean():.2f}."
+    f"\nIt averages {scores['overall'].mean():.2f}. The published score, which does not let "
+    f"spillovers add up, averages {scores['absolute'].mean():.2f}."
 )
 ranks = post.ranks("overall")
 print(

@@ -127,12 +127,13 @@ def test_noise_that_cannot_be_told_from_zero_is_reported(post):
         exact.signal_to_noise()
 
 
+@pytest.mark.slow
 def test_rho_piled_at_its_bound_warns():
     """Huge shocks that all firms share can only be read as spillovers."""
     shocks = np.array([9, 0, 1, 0, 5, 0, 14, 2])[DATA["year"] - 1]
     model = build(DATA.assign(y=DATA["x"] + (DATA["y"] - DATA["x"]) / 100 + shocks))
     with pytest.warns(UserWarning) as caught:
-        post = model.sample(100, warmup=90, thin=2)
+        post = model.sample()
     assert any("within 0.3% of its bound" in str(w.message) for w in caught)
     assert "of its bound" in repr(post)
 

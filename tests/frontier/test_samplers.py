@@ -58,9 +58,8 @@ def test_the_default_agrees_with_nuts(unbalanced, method):
     )
 
 
-@pytest.mark.parametrize(
-    "method", [pytest.param(m, marks=[pytest.mark.slow] * (m != "guided-guided")) for m in PAIRINGS]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", PAIRINGS)
 def test_and_with_the_published_pairings(unbalanced, method):
     model, post = unbalanced
     assert_same_posterior(post, model.sample(500, thin=40, ess=800, method=method))

@@ -78,13 +78,22 @@ def draw_from(histogram: Histogram, rng: np.random.Generator, shape: Shape) -> n
     return np.interp(rng.random(shape), cumulative, edges)
 
 
-def moves(histogram: Histogram, rng: np.random.Generator, shape: Shape) -> np.ndarray:
-    """Random inputs for `update`: whether to walk, two steps or proposals, two log-uniforms."""
+def moves(
+    histogram: Histogram, rng: np.random.Generator, shape: Shape, reach: float = np.inf
+) -> np.ndarray:
+    """Random inputs for `update`: whether to walk, two steps or proposals, two log-uniforms.
+
+    `reach` is how far a conditional can extend. If the histogram is much wider, few of its
+    proposals land in a conditional that lies in its tail, so more moves walk, by that much.
+    """
+    step, share = histogram.width * _BINS / 5, _WALK_SHARE
+    if step > reach:
+        step, share = reach, 0.25
     move = np.empty((*shape, 5))
-    move[..., 0] = walk = rng.random(shape) < _WALK_SHARE
+    move[..., 0] = walk = rng.random(shape) < share
     move[..., 1:3] = draw_from(histogram, rng, (*shape, 2))
     move[..., 3:] = -rng.standard_exponential((*shape, 2))
-    move[walk, 1:3] = rng.laplace(0, histogram.width * _BINS / 5, (np.count_nonzero(walk), 1))
+    move[walk, 1:3] = rng.laplace(0, step, (np.count_nonzero(walk), 1))
     return move
 
 

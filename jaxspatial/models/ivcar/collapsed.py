@@ -71,7 +71,8 @@ def _first_row(gram: jax.Array, c: jax.Array) -> jax.Array:
     places = np.cumsum(np.arange(len(c)))
     if len(c) > 16:
         return gram[places] @ c
-    return sum(gram[place] * c[row] for row, place in enumerate(places))
+    first, *rest = (gram[place] * c[row] for row, place in enumerate(places))
+    return sum(rest, first)
 
 
 def _regress(
@@ -154,6 +155,9 @@ class Collapsed(Sampler):
         flat = np.float64(table is not None and leads and prior.delta_precision[0, 0] == 0)
         shape = (geometry.n + prior.psi_df - flat) / 2
         self.step, self._units = sweep, units
+        # Coefficients that can fit every component's mean tie a small ψ to its last value.
+        groups = 0 if table is None else geometry.n - table.rank
+        self._reach = 1.5 if prior.share and flat < groups <= geometry.sizes[0] else np.inf
         self.data = Data(
             geometry,
             prior,
@@ -214,7 +218,7 @@ class Collapsed(Sampler):
             structural=rng.standard_normal((*shape, k + m)),
             bartlett=bartlett_factors(rng, shape, data.prior.first_df + data.geometry.n, m),
             psi=rng.standard_gamma(data.psi_shape, shape),
-            move=None if data.proposal is None else histogram.moves(data.proposal, rng, shape),
+            move=data.proposal and histogram.moves(data.proposal, rng, shape, self._reach),
         )
 
     def warm_up(self, chains: Chains, iterations: int) -> None:

@@ -58,6 +58,7 @@ def _errors(geometry: Geometry, first: jax.Array) -> jax.Array:
 def centre(data: Data, position: dict[str, jax.Array]) -> tuple[dict[str, jax.Array], jax.Array]:
     """A non-centred position with δ itself in it, and the log Jacobian of that change."""
     geometry, prior, log_psi = data.geometry, data.prior, position["log_psi"]
+    assert data.table is not None
     gram = unpack(data.table.at(position["log_sigma2"] - log_psi)[1])
     weighted = geometry.regressors.T @ gram * jnp.exp(-log_psi)
     response = geometry.outcome - _errors(geometry, position["first"]) @ position["gamma"]

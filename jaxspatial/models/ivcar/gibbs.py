@@ -60,6 +60,7 @@ def _rescale(
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """v, ψ and σ² after the two rescalings."""
     graph, prior = data.graph, data.prior
+    assert graph is not None
     groups = graph.inverse_size.size - 1
     centred = residual - graph.group_means(residual)
 

@@ -41,6 +41,7 @@ def _effects(
 ) -> tuple[jax.Array, jax.Array]:
     """The effects at a value of the raw site, and the site's log prior density."""
     graph, table = data.graph, data.table
+    assert graph is not None
     # Each component's mean is removed, and given a prior that only keeps the raw site proper.
     means = graph.group_means(raw)
     effects, variance = raw - means, sigma2

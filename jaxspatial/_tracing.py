@@ -6,6 +6,7 @@ another program a moment later. Compiled code is therefore keyed on the traced p
 
 import hashlib
 import itertools
+import re
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -17,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 _tracings = itertools.count()
+_LIBRARY = re.compile(r"-packages[/\\](jax|numpyro|blackjax)[/\\]")
 
 
 @cache
@@ -43,6 +45,22 @@ class Snapshot:
 
     def __call__(self, *args: Any) -> Any:
         return self.program.run(self.constants, args)
+
+
+def _trace(function: Callable[..., Any], args: Any) -> Any:
+    return jax.make_jaxpr(lambda *own: function(*own), return_shape=True)(*args)
+
+
+def _has_users_parts(jaxpr: Any) -> bool:
+    """Whether an inner jit, loop or branch is the user's. JAX may have traced that earlier."""
+    for equation in jaxpr.eqns:
+        for part in jax.tree.leaves(list(equation.params.values())):
+            inner = getattr(part, "jaxpr", part)
+            if hasattr(inner, "eqns"):
+                source = inner.debug_info.func_src_info or ""
+                if not _LIBRARY.search(source) or _has_users_parts(inner):
+                    return True
+    return False
 
 
 def _digest(run: Callable[[Any, Any], Any], constants: Any, args: Any, derivative: bool) -> str:
@@ -73,9 +91,12 @@ def snapshot(function: Callable[..., Any], *args: Any) -> Snapshot:
     from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
     args = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)), args)
-    with _trace_number()(next(_tracings)):
-        traced, shapes = jax.make_jaxpr(lambda *own: function(*own), return_shape=True)(*args)
+    traced, shapes = _trace(function, args)
+    if _has_users_parts(traced.jaxpr):  # tracing all afresh fills JAX's caches, so only if needed
+        with _trace_number()(next(_tracings)):
+            traced, shapes = _trace(function, args)
     jaxpr, results = traced.jaxpr, jax.tree.structure(shapes)
+    jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])  # holds no data
     types = [x.dtype for x in jax.tree.leaves(args)]
     keys = [jnp.issubdtype(jnp.result_type(x), jax.dtypes.prng_key) for x in traced.consts]
     constants = tuple(
@@ -90,7 +111,9 @@ def snapshot(function: Callable[..., Any], *args: Any) -> Snapshot:
             for x, kind in zip(constants, kinds, strict=True)
         ]
         leaves = [jnp.asarray(x, t) for x, t in zip(jax.tree.leaves(args), types, strict=True)]
-        return jax.tree.unflatten(results, jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*leaves))
+        return jax.tree.unflatten(
+            results, jaxpr_as_fun(ClosedJaxpr(jaxpr, []))(*constants, *leaves)
+        )
 
     # A custom derivative is a function of its own, which the traced program does not show.
     digest = _digest(run, constants, args, derivative="custom_" in str(jaxpr))

@@ -25,12 +25,18 @@ def looped(x):
     return x * jax.lax.fori_loop(0, 1, add_once, 0.0)
 
 
+def branched(x):
+    return jax.lax.cond(x > 0, plain, plain, x)
+
+
 @jax.jit
 def apply(function, x):
     return jax.value_and_grad(function)(x)
 
 
-@pytest.mark.parametrize("function", [plain, jax.jit(plain), looped])
+@pytest.mark.parametrize(
+    "function", [plain, jax.jit(plain), jax.checkpoint(plain), looped, branched]
+)
 @pytest.mark.parametrize("form", [float, np.atleast_1d, jnp.atleast_1d])
 def test_each_snapshot_keeps_the_value_of_its_moment(function, form):
     taken = {}

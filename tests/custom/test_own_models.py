@@ -67,7 +67,7 @@ def test_a_numpyro_model_follows_its_data_without_compiling_or_holding_them(comp
     held = weakref.ref(y), weakref.ref(other)
     del model, y, other
     gc.collect()
-    assert [reference() for reference in held] == [None, None]
+    assert all(reference() is None for reference in held)
 
 
 def test_an_unknown_site_is_named():

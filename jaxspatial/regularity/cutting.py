@@ -87,6 +87,7 @@ class Cutter:
     def __init__(self, constraints: Constraints) -> None:
         self._constraints, self._size = constraints, constraints.frame.matrix.shape[1]
         self._cuts, self._idle = np.empty((0, self._size + 1)), np.empty(0)
+        self.stopped = False  # whether any problem has reached the limit of steps
 
     def _cut(self, theta: np.ndarray, least: float) -> bool:
         """Add half-spaces where an eigenvalue is below `least`. False if none is."""
@@ -162,4 +163,5 @@ class Cutter:
                     flattest = min(flattest * 8, 0.1)
             if step @ step < 1e-3 and value > give_up + 0.5:
                 return Solution(value, theta, True)
+        self.stopped = True
         return Solution(value, theta, False)

@@ -11,10 +11,9 @@ import xarray as xr
 
 from jaxspatial._errors import InputError, as_list, check_choice, check_count, listing, warn
 from jaxspatial._memory import check_fits
-from jaxspatial.models.cost.form import Form, Variables
-from jaxspatial.models.cost.leontief import Leontief
+from jaxspatial.models.cost.form import Form
+from jaxspatial.models.cost.specification import built_in_form
 from jaxspatial.models.cost.theory import Theory
-from jaxspatial.models.cost.translog import Translog
 from jaxspatial.regularity import checks
 from jaxspatial.regularity.conditions import Condition
 from jaxspatial.regularity.grids import BOX_GRIDS, make_grid
@@ -22,14 +21,6 @@ from jaxspatial.regularity.regions import Cells, Space, as_frame, resolve
 from jaxspatial.weights.ids import as_labels
 
 _MOST_CHECKS = 10**10
-
-
-def built_in_form(spec: Mapping[str, Any]) -> Form:
-    """The form that a stored description names."""
-    variables = Variables(tuple(spec["prices"]), spec["output"], spec["time"])
-    if spec["form"] == "translog":
-        return Translog(variables, spec["cost_equation"], spec["flexible"])
-    return Leontief(variables, spec["order"], spec["flexible"])
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
+from jaxspatial._errors import warn
 from jaxspatial.models.cost.climbing import climber_for
 from jaxspatial.models.cost.likelihood import Likelihood
 from jaxspatial.models.cost.optimum import Optimum
@@ -34,32 +35,34 @@ def _binding(constraints: Constraints, theta: np.ndarray) -> int:
     return int(np.linalg.matrix_rank(np.vstack(normals), rtol=1e-2))
 
 
-def _refit(likelihood: Likelihood, optimum: Optimum) -> np.ndarray:
-    """The constrained maximum for responses that were simulated from `optimum`, near it."""
-    climber = climber_for(likelihood, optimum.constraints, optimum.cutter)
-    near = climber.climb(optimum.inside, climber.own_piece(optimum.mode))
-    return near.theta if near else optimum.mode
-
-
 def classical_tests(
     likelihood: Likelihood, optimum: Optimum, replications: int, seed: int
 ) -> pd.DataFrame:
     """LR, Wald and F, with p-values as if the binding constraints were equalities, and simulated.
 
-    The simulation draws Gaussian errors around the constrained estimate and refits both ways.
+    The simulation draws Gaussian errors around the constrained estimate and refits both ways,
+    the constrained way by a local search from that estimate.
     """
     mode, constraints = optimum.mode, optimum.constraints
     rng = np.random.default_rng(seed)
     observed = _statistics(likelihood, 0 * mode, mode).clip(0)
     errors = likelihood.linearize(mode)[0]
     root = np.linalg.cholesky(errors.T @ errors / likelihood.rows)
-    simulated = np.zeros((replications, 2))
+    simulated, stopped = np.zeros((replications, 2)), 0
     for k in range(replications if mode.any() else 0):
         responses = likelihood.responses - errors + rng.standard_normal(errors.shape) @ root.T
         fresh = Likelihood(likelihood.form, likelihood.points, responses, likelihood.frame)
         free = centre(fresh, Constraints(fresh.frame), mode, 0.0).theta
         if not constraints.holds(free):
-            simulated[k] = _statistics(fresh, free, _refit(fresh, optimum))
+            climber = climber_for(fresh, constraints, optimum.cutter)
+            near = climber.climb(optimum.inside, climber.own_piece(mode))
+            stopped += not (near and near.converged)
+            simulated[k] = _statistics(fresh, free, near.theta if near else mode)
+    if stopped:
+        warn(
+            f"The solver stopped at its limit in {stopped} of {replications} replications, so the "
+            "simulated p-values may be too large."
+        )
     p_lr, p_wald = (1 + np.sum(simulated >= observed, axis=0)) / (1 + replications)
 
     df, total = _binding(constraints, mode) if mode.any() else 0, errors.size

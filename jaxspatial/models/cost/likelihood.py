@@ -29,9 +29,14 @@ class Likelihood:
 
     def linearize(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The residuals (row, equation), and minus their derivatives with θ last."""
+        return self._move(self._at_zero, theta)
+
+    def _move(
+        self, at_zero: tuple[np.ndarray, np.ndarray], theta: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         if not self.form.is_linear:
             return self._linearize(theta)
-        residuals, design = self._at_zero
+        residuals, design = at_zero
         return residuals - design @ theta, design
 
     @cached_property
@@ -39,18 +44,11 @@ class Likelihood:
         """A linear form's residuals and design in fewer rows, with the same cross-products."""
         residuals, design = self._at_zero
         n = self.equations
-        if self.rows <= n * (1 + self.size):
+        if self.rows <= n * (1 + self.size) or not self.form.is_linear:
             return self._at_zero
         columns = np.hstack([residuals, design.reshape(self.rows, -1)])
         root = np.asarray(np.linalg.qr(columns, mode="r"))
         return root[:, :n], root[:, n:].reshape(len(root), n, self.size)
-
-    def _briefly(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`linearize`, for when only cross-products matter."""
-        if not self.form.is_linear:
-            return self._linearize(theta)
-        residuals, design = self._compressed
-        return residuals - design @ theta, design
 
     @cached_property
     def _scale(self) -> np.ndarray:
@@ -58,7 +56,7 @@ class Likelihood:
         return np.abs(self.responses).max(axis=0) * np.sqrt(self.rows)
 
     def value(self, x: np.ndarray) -> float:
-        residuals = self._briefly(x)[0]
+        residuals = self._move(self._compressed, x)[0]
         if not np.isfinite(residuals).all():
             return np.inf
         # Lengths relative to the responses keep the value, and its rounding, free of units.
@@ -72,7 +70,7 @@ class Likelihood:
 
         The rows may be combinations of the data's.
         """
-        residuals, design = self._briefly(theta)
+        residuals, design = self._move(self._compressed, theta)
         root = np.asarray(np.linalg.qr(residuals, mode="r"))
         if not (np.abs(np.diag(root)) > 1e-11 * self._scale).all():
             raise InputError(

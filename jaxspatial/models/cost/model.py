@@ -1,7 +1,6 @@
 """The `CostSystem` class."""
 
 import copy
-import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial
@@ -20,7 +19,7 @@ from jaxspatial.inference.numpyro_nuts import NumPyroNuts
 from jaxspatial.inference.nuts import Nuts, Target
 from jaxspatial.inference.sampler import Arrays, Sampler
 from jaxspatial.models.cost import density, samplers
-from jaxspatial.models.cost.analysis import Analysis, built_in_form
+from jaxspatial.models.cost.analysis import Analysis
 from jaxspatial.models.cost.certified import Certified
 from jaxspatial.models.cost.custom import Cost, CostFunction, Custom, freeze, own_condition
 from jaxspatial.models.cost.form import Variables
@@ -31,6 +30,7 @@ from jaxspatial.models.cost.optimum import Optimum
 from jaxspatial.models.cost.restrictions import read_restrictions, solve_restrictions
 from jaxspatial.models.cost.results import CostFit, CostPosterior
 from jaxspatial.models.cost.sacrifice import costly_conditions
+from jaxspatial.models.cost.specification import built_in_form, specify
 from jaxspatial.models.cost.theory import warn_if_undecided
 from jaxspatial.models.cost.walls import WallLearner
 from jaxspatial.regularity.constraints import Constraints, Frame
@@ -96,7 +96,7 @@ class CostSystem(ExtensibleModel[CostPosterior]):
     ) -> None:
         table = build_cost_data(data, prices, quantities, shares, cost, output, time, missing)
         variables, points = Variables(tuple(prices), output, time), table.variables.to_numpy()
-        self._spec = _specification(
+        self._spec = specify(
             variables, form, order, cost_equation, returns_to_scale, table.cost is not None
         )
         if region is None and (conditions is not None or own_conditions):
@@ -360,32 +360,3 @@ class CostSystem(ExtensibleModel[CostPosterior]):
 
     def __repr__(self) -> str:
         return f"{self._title} with {len(self.parameters)} parameters on {self._start.rows:,} rows"
-
-
-def _specification(
-    variables: Variables, form: Any, order: Any, cost_equation: Any, returns: str, has_cost: bool
-) -> dict[str, Any]:
-    """The choice of form, checked, as JSON can hold it."""
-    if isinstance(form, CostFunction):
-        if not (callable(form.cost) and isinstance(form.parameters, Mapping) and form.parameters):
-            raise InputError("A CostFunction needs a function and a dict of starting values.")
-        form = "custom"
-    else:
-        check_choice("form", form, ("generalized_leontief", "aim", "translog"))
-    check_choice(
-        "returns_to_scale", returns, ("flexible", "constant")[: 1 if form == "custom" else 2]
-    )
-    if order is not None and form != "aim":
-        raise InputError("order applies to form='aim' only.")
-    if cost_equation is not None and form != "translog":
-        raise InputError("cost_equation applies to form='translog' only.")
-    if cost_equation and not has_cost:
-        raise InputError("cost_equation=True needs cost= beside shares=.")
-    return {
-        "form": form,
-        **dataclasses.asdict(variables),
-        "prices": list(variables.prices),
-        "order": check_count("order", 2 if order is None else order) if form == "aim" else 1,
-        "cost_equation": has_cost if cost_equation is None else bool(cost_equation),
-        "flexible": returns == "flexible",
-    }

@@ -101,7 +101,7 @@ class Optimum:
             missing += likelihood.value(self.mode) - best.value
         self.loss = likelihood.value(self.mode) - likelihood.value(0 * self.mode)
         self.price_of_proof = max(0.0, likelihood.value(self.mode) - (first or 0.0))
-        if not best.converged:
+        if self.cutter.stopped or not best.converged:
             self.doubts.append(
                 "The solver stopped at its limit of steps, so the estimate is regular but may not "
                 "be the maximum. Try fewer conditions or a smaller region."

@@ -32,13 +32,13 @@ def _simulate(seed: int, sampler: str) -> Sample:
 def _rank(sample: Sample, seed: int) -> Estimate:
     trial, rng = sample.data, np.random.default_rng(seed)
     post = trial.model.sample(seed=seed, **trial.settings)
-    draws = {name: post[name].to_numpy() for name in post}
+    draws = trial.read(post)
     truth = {name: np.asarray(x)[None, None] for name, x in trial.truth.items()}
     inside = np.flatnonzero(trial.inside(draws))
     chosen = inside[:: max(1, -(-len(inside) // _RANKED))]
     (names, values), (_, true) = (
         trial.model._labels().flatten(
-            {**{name: p[name] for name in post}, "misfit": trial.misfit(p)}
+            {**{name: p[name] for name in draws}, "misfit": trial.misfit(p)}
         )
         for p in (draws, truth)
     )

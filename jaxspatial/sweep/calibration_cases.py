@@ -20,11 +20,15 @@ from jaxspatial.regularity.regions import Box
 from jaxspatial.weights.core import Weights
 
 
+def _variables(post: Any) -> Arrays:
+    return {name: post[name].to_numpy() for name in post}
+
+
 class Trial(NamedTuple):
     """Parameters from the prior, and the model of data drawn given them.
 
     The functions take variables with any leading axes. `misfit` depends on the data, so that it
-    shows up a sampler that merely returns the prior.
+    shows up a sampler that merely returns the prior. `read` gives a posterior's draws of `truth`.
     """
 
     model: Any
@@ -32,6 +36,7 @@ class Trial(NamedTuple):
     inside: Callable[[Arrays], Any]
     misfit: Callable[[Arrays], Any]
     settings: dict[str, Any]
+    read: Callable[[Any], Arrays] = _variables
 
 
 def _between(x: np.ndarray, low: float, high: float) -> np.ndarray:
@@ -150,12 +155,12 @@ def frontier(rng: np.random.Generator, time_varying: bool = True) -> Trial:
 
     p, x = _until(draw, inside), rng.standard_normal((12, 4))
     own = rng.exponential(1 / p["rate"], (12, 4 if time_varying else 1))
-    y = np.linalg.solve(np.eye(12) - p["rho"] * weights.row_standardized().sparse.toarray(), own)
-    y = y + p["beta"][0] + p["beta"][1] * x + rng.normal(0, p["sigma2_unit"] ** 0.5, (12, 1))
+    u = np.linalg.solve(np.eye(12) - p["rho"] * weights.row_standardized().sparse.toarray(), own)
+    y = u + p["beta"][0] + p["beta"][1] * x + rng.normal(0, p["sigma2_unit"] ** 0.5, (12, 1))
     y += rng.normal(0, p["sigma2"] ** 0.5, x.shape)
     columns = dict(zip(("firm", "year", "y", "x"), (*np.indices(x.shape), y, x), strict=True))
     data = pd.DataFrame({name: values.ravel() for name, values in columns.items()}).drop([1, 6])
-    options: dict[str, Any] = {"rho": "full", "time_varying": time_varying, "efficiency_draws": 4}
+    options: dict[str, Any] = {"rho": "full", "time_varying": time_varying, "efficiency_draws": 400}
     model = SpatialFrontier("y ~ x", data, weights=weights, unit="firm", time="year", **options)
     model._panel = model._panel._replace(variance_rate=np.float64(scale))  # not set from the data
     design, outcome = np.array([np.ones(len(data)), data["x"]]), data["y"].to_numpy()
@@ -163,7 +168,18 @@ def frontier(rng: np.random.Generator, time_varying: bool = True) -> Trial:
     def misfit(p: Arrays) -> Any:
         return np.sum((outcome - p["beta"] @ design) ** 2, axis=-1) / p["sigma2"]
 
-    return Trial(model, p, inside, misfit, {"draws": 400, "warmup": 500})
+    def with_noise(p: Arrays, u: np.ndarray) -> Arrays:
+        """The data say little about σ² alone, but given u its ratio to the noise is sharp."""
+        errors = np.where(seen, y - p["beta"][..., 1, None, None] * x - u, np.nan)
+        return p | {"noise": np.nanvar(errors, axis=-1).sum(axis=-1) / p["sigma2"]}
+
+    def read(post: Any) -> Arrays:
+        kept = post.stats["snapshot"].to_numpy() >= 0
+        variables = {name: values[kept][None] for name, values in _variables(post).items()}
+        return with_noise(variables, post.efficiency_draws("inefficiency").to_numpy())
+
+    seen = np.isin(np.arange(x.size), data.index).reshape(x.shape)
+    return Trial(model, with_noise(p, u), inside, misfit, {"draws": 400, "warmup": 500}, read)
 
 
 def cost(rng: np.random.Generator) -> Trial:

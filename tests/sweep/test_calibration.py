@@ -3,6 +3,7 @@ import pytest
 
 import jaxspatial as js
 from jaxspatial.__main__ import main
+from jaxspatial.inference.model import BayesianModel
 from jaxspatial.models.regression.collapsed import Collapsed
 from jaxspatial.sweep.calibration_cases import CASES
 
@@ -18,8 +19,25 @@ def test_a_correct_sampler_passes_and_a_broken_one_fails(tmp_path, capsys):
 
 
 @pytest.mark.parametrize("sampler", ["panel-two-way", "frontier"])
-def test_a_short_calibration(sampler):
-    assert js.sweep.calibrate(sampler, replications=24, progress=False).table["passed"].all()
+def test_a_short_calibration_passes_but_not_if_a_variance_is_too_large(sampler, monkeypatch):
+    posteriors = {}
+
+    def passes(factor):
+        def sample(self, seed, **settings):
+            if seed not in posteriors:
+                posteriors[seed] = right(self, seed=seed, **settings)
+            post = posteriors[seed]
+            draws = post.draws.assign(sigma2=factor * post["sigma2"])
+            return post._replace(draws, post.stats, post.info)
+
+        monkeypatch.setattr(BayesianModel, "sample", sample)
+        table = js.sweep.calibrate(sampler, replications=24, progress=False).table
+        assert table.loc[sampler, "failed"] == 0 and table.loc[sampler, "draws"] > 50
+        return table.loc[sampler, "passed"]
+
+    right = BayesianModel.sample
+    assert passes(1)
+    assert not passes(1.4)
 
 
 @pytest.mark.slow

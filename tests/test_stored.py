@@ -3,7 +3,6 @@
 import shutil
 from pathlib import Path
 
-import numpy as np
 import pytest
 from support import small_models
 
@@ -42,13 +41,14 @@ def test_so_do_the_other_families(name, result, expected):
     assert result(js.load(STORED / f"{name}_v1.nc")).iloc[0] == pytest.approx(expected)
 
 
-@pytest.mark.filterwarnings("ignore::jaxspatial.ConvergenceWarning")
-def test_a_version_1_checkpoint_opens_and_resumes(tmp_path):
-    path = shutil.copy(STORED / "checkpoint_v1.nc", tmp_path)
-    before = js.load(path)
-    after = small_models()["ivcar"].sample(30, chains=2, checkpoint=path)
-    assert before["beta"].shape == (2, 10, 2)
-    np.testing.assert_array_equal(after["beta"][:, :10], before["beta"])
+def test_a_version_1_checkpoint_of_an_earlier_sampler_opens_and_is_left_whole(tmp_path):
+    path = Path(shutil.copy(STORED / "checkpoint_v1.nc", tmp_path))
+    with pytest.raises(js.InputError, match=r"another release's sampler.*load opens the draws"):
+        small_models()["ivcar"].sample(30, chains=2, checkpoint=path)
+    assert path.read_bytes() == (STORED / "checkpoint_v1.nc").read_bytes()
+    post = js.load(path)
+    assert post["beta"].shape == (2, 10, 2)
+    assert post.spatial_effects().shape == (2, 10, 36)
 
 
 def test_a_version_1_sweep_opens_whole():

@@ -20,7 +20,7 @@ class Probed(NamedTuple):
     """Some traces, and what they rest on."""
 
     values: np.ndarray
-    count: float  # of random probes; infinite if the traces are exact
+    used: float  # random probes; infinitely many if the traces are exact
     notes: list[str]
 
 

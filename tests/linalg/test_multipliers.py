@@ -90,8 +90,8 @@ def test_probes_are_added_until_the_outcome_is_settled(rank, is_exact, monkeypat
         )
 
     assert found().values == pytest.approx(rank, rel=0.02)
-    assert found().count > 8
-    assert np.isinf(found().count) == is_exact
+    assert found().used > 8
+    assert np.isinf(found().used) == is_exact
     monkeypatch.setattr(probes, "_MOST_ENTRIES", 32_000)
     with pytest.warns(UserWarning, match="error of up to .* in the rank"):
         assert found().notes

@@ -155,7 +155,7 @@ class Feedback:
         products, diagonals = np.hsplit(found.values, [periods])
         on_diagonal = diagonals @ diagonals.T
         # Take out what the probes' noise adds to a sum of squares.
-        on_diagonal -= (products - on_diagonal) / (found.count - 1)
+        on_diagonal -= (products - on_diagonal) / (found.used - 1)
         return Traces(products, diagonals, on_diagonal)
 
     def plus_trace_of_square(self, rest: np.ndarray) -> np.ndarray:

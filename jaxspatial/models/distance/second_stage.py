@@ -14,7 +14,7 @@ from jaxspatial.models.distance.scores import Expansion, ScoreCovariance
 
 _STEPS = 2  # more usually add little under a true restriction, and drift under a false one
 _MOST_STEPS = 25
-_SETTLED = 0.25  # the standard errors by which a last step may move ρ
+_SETTLED = 1.0  # standard errors that a last step may move ρ by; less inflates the test's size
 _PLAINLY_FALSE = 1e-3  # a specification test's p-value
 _SMALLEST_PIVOT = 1e-6
 

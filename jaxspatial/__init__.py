@@ -6,9 +6,6 @@ The names in `__all__` are the public API. Every other module path is internal.
 from jaxspatial import bench, datasets, kernels, plots, stats, sweep, welfare
 from jaxspatial._errors import ConvergenceWarning, InputError, WeakInstrumentWarning
 from jaxspatial._version import __version__
-from jaxspatial.inference.display import to_latex
-from jaxspatial.inference.fit import Fit
-from jaxspatial.inference.posterior import Posterior, load
 from jaxspatial.models.cost.custom import CostFunction
 from jaxspatial.models.cost.model import CostSystem
 from jaxspatial.models.cost.results import CostFit, CostPosterior
@@ -16,11 +13,11 @@ from jaxspatial.models.custom.model import LogDensityModel, NumPyroModel
 from jaxspatial.models.distance.model import MinimumDistancePanel
 from jaxspatial.models.distance.results import MinimumDistanceFit
 from jaxspatial.models.frontier.model import SpatialFrontier
-from jaxspatial.models.frontier.posterior import FrontierPosterior
 from jaxspatial.models.frontier.restrictions import TranslogRegularity
+from jaxspatial.models.frontier.results import FrontierPosterior
 from jaxspatial.models.ivcar.model import IVCAR
-from jaxspatial.models.ivcar.posterior import IVCARPosterior
 from jaxspatial.models.ivcar.priors import IVCARPriors
+from jaxspatial.models.ivcar.results import IVCARPosterior
 from jaxspatial.models.load.results import LoadFit
 from jaxspatial.models.load.shifted import LoadSimulation
 from jaxspatial.models.load.triple import TripleDifference
@@ -30,6 +27,9 @@ from jaxspatial.models.regression.model import SpatialRegression
 from jaxspatial.models.regression.results import SpatialFit, SpatialPosterior
 from jaxspatial.regularity.certificate import Certificate
 from jaxspatial.regularity.regions import Box, Points, Strings
+from jaxspatial.results.display import to_latex
+from jaxspatial.results.fit import Fit
+from jaxspatial.results.posterior import Posterior, load
 from jaxspatial.weights.core import Weights
 
 __all__ = [

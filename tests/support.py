@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse, stats
 
 import jaxspatial as js
-from jaxspatial.inference.convergence import effective_size, quantiles_with_errors
+from jaxspatial.diagnostics.convergence import effective_size, quantiles_with_errors
 from jaxspatial.models.cost import simulate as ces
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxspatial import datasets
-from jaxspatial.inference.model import BayesianModel
+from jaxspatial.mcmc.model import BayesianModel
 from jaxspatial.models.cost import simulate as ces
 from jaxspatial.models.cost.model import CostSystem
 from jaxspatial.models.frontier.model import SpatialFrontier

@@ -8,9 +8,9 @@ from jaxspatial.bench.cases import CASES, Case
 from jaxspatial.bench.isolation import measure_apart, measure_here
 from jaxspatial.bench.measure import Job, environment
 from jaxspatial.bench.report import Report
-from jaxspatial.inference.devices import find_devices
-from jaxspatial.inference.interrupts import immediate_interrupt
-from jaxspatial.inference.model import BayesianModel
+from jaxspatial.mcmc.devices import find_devices
+from jaxspatial.mcmc.interrupts import immediate_interrupt
+from jaxspatial.mcmc.model import BayesianModel
 
 _DEFAULT_LENGTH = 1000
 

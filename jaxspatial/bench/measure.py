@@ -17,9 +17,9 @@ from jaxspatial._errors import ConvergenceWarning
 from jaxspatial._precision import float64
 from jaxspatial._version import __version__
 from jaxspatial.bench.cases import Case
-from jaxspatial.inference.convergence import quantiles_with_errors
-from jaxspatial.inference.devices import find_devices
-from jaxspatial.inference.posterior import Posterior
+from jaxspatial.diagnostics.convergence import quantiles_with_errors
+from jaxspatial.mcmc.devices import find_devices
+from jaxspatial.results.posterior import Posterior
 
 PHASES = ("setup", "compile", "warmup", "sampling")
 _QUANTILES = (0.1, 0.5, 0.9)

@@ -15,8 +15,8 @@ from jaxspatial._files import PathLike, read_text, write_text
 from jaxspatial.bench.agreement import disagreement
 from jaxspatial.bench.chart import chart
 from jaxspatial.bench.measure import PHASES, score
-from jaxspatial.inference.model import Labels
-from jaxspatial.inference.posterior import Posterior
+from jaxspatial.mcmc.model import Labels
+from jaxspatial.results.posterior import Posterior
 
 _FORMAT_VERSION = 1
 _KEYS = ["model", "size", "method"]

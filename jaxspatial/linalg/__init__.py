@@ -1,1 +1,1 @@
-"""Sparse products and solves, log-determinants, interpolation tables and CAR draws."""
+"""Sparse products and solves, small dense factorizations and interpolation tables."""

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from jaxspatial._errors import InputError, check_probability
-from jaxspatial.inference.convergence import highest_density
-from jaxspatial.inference.posterior import Names, Posterior
+from jaxspatial.diagnostics.convergence import highest_density
 from jaxspatial.plots.canvas import literal, panels
+from jaxspatial.results.posterior import Names, Posterior
 
 _MOST_PANELS = 48
 

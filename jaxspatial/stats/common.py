@@ -12,7 +12,7 @@ from jaxspatial._errors import InputError, listing
 from jaxspatial.data.align import lay_out
 from jaxspatial.data.columns import clean_columns
 from jaxspatial.data.join import check_join
-from jaxspatial.inference.fit import Fit
+from jaxspatial.results.fit import Fit
 from jaxspatial.weights.core import Weights, as_weights
 from jaxspatial.weights.ids import as_labels, locate
 

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import betainc, chdtrc
 
 from jaxspatial._errors import InputError, listing, warn
-from jaxspatial.inference.fit import Fit
+from jaxspatial.results.fit import Fit
 from jaxspatial.stats.common import VARIANCES, check_fits, chi_squared_test, regression_pair
 
 _SHORTFALL = 0.02  # of a statistic: how far the log-determinants' error may take it below zero

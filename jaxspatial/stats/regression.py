@@ -8,8 +8,8 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from jaxspatial._errors import InputError
-from jaxspatial.inference.residual_tests import heteroskedasticity, remaining_error
-from jaxspatial.inference.residuals import ResidualView
+from jaxspatial.diagnostics.residual_tests import heteroskedasticity, remaining_error
+from jaxspatial.diagnostics.residuals import ResidualView
 from jaxspatial.stats.common import chi_squared_test, normal_test
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxspatial._errors import as_list, check_choice, collect_warnings
 from jaxspatial._files import PathLike
-from jaxspatial.inference import display
+from jaxspatial.results import display
 from jaxspatial.sweep.calibration_cases import CASES
 from jaxspatial.sweep.chart import rank_chart
 from jaxspatial.sweep.contract import Estimate, Sample

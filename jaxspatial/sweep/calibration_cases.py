@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jaxspatial.inference.sampler import Arrays, Sampler
+from jaxspatial.mcmc.sampler import Arrays, Sampler
 from jaxspatial.models.cost.model import CostSystem
 from jaxspatial.models.frontier.model import SpatialFrontier
 from jaxspatial.models.ivcar.model import IVCAR

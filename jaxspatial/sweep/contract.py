@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxspatial.data.terms import bind
-from jaxspatial.inference.fit import Fit
-from jaxspatial.inference.posterior import Posterior
+from jaxspatial.results.fit import Fit
+from jaxspatial.results.posterior import Posterior
 
 LEVEL = 0.95  # of every interval in a sweep
 

@@ -9,8 +9,8 @@ from typing import Any
 from jaxspatial._errors import InputError, check_count, warn
 from jaxspatial._files import PathLike
 from jaxspatial._threads import one_blas_thread
-from jaxspatial.inference.devices import find_devices
-from jaxspatial.inference.interrupts import immediate_interrupt
+from jaxspatial.mcmc.devices import find_devices
+from jaxspatial.mcmc.interrupts import immediate_interrupt
 from jaxspatial.sweep.folder import Folder, holds_sweep
 from jaxspatial.sweep.results import Results
 from jaxspatial.sweep.spec import Cell, Spec, read_spec

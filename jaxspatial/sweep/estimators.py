@@ -13,8 +13,8 @@ from jaxspatial._sharing import shared
 from jaxspatial._tables import as_pandas
 from jaxspatial.data.columns import check_table, get_column
 from jaxspatial.data.design import redraw
-from jaxspatial.inference.convergence import diagnose, find_problems
-from jaxspatial.inference.run import Run, Settings
+from jaxspatial.diagnostics.convergence import diagnose, find_problems
+from jaxspatial.mcmc.run import Run, Settings
 from jaxspatial.models.cost.model import CostSystem
 from jaxspatial.models.distance.model import MinimumDistancePanel
 from jaxspatial.models.frontier.model import SpatialFrontier

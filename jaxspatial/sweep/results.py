@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from jaxspatial._files import PathLike
-from jaxspatial.inference import display
+from jaxspatial.results import display
 from jaxspatial.sweep.chart import measure_chart
 from jaxspatial.sweep.columns import NUMBERS, REPLICATIONS, SUMMARY
 from jaxspatial.sweep.folder import Folder

@@ -18,7 +18,7 @@ from jaxspatial._errors import InputError, check_choice, check_count, closest, l
 from jaxspatial._files import read_text
 from jaxspatial._loading import load_object
 from jaxspatial.data.terms import bind
-from jaxspatial.inference.run import Settings
+from jaxspatial.mcmc.run import Settings
 from jaxspatial.sweep.columns import TAKEN
 from jaxspatial.sweep.designs import DESIGNS
 from jaxspatial.sweep.estimators import MODELS, BuiltIn

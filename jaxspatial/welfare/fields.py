@@ -12,7 +12,7 @@ from jaxspatial._errors import InputError, listing, warn
 from jaxspatial._tables import as_pandas
 from jaxspatial.data.join import could_be_row_numbers
 from jaxspatial.data.text import doubt_points
-from jaxspatial.inference.summaries import SAMPLE_DIMS
+from jaxspatial.results.summaries import SAMPLE_DIMS
 from jaxspatial.weights.ids import as_ids, locate
 
 

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import sparse
 
 from jaxspatial._errors import InputError, listing
-from jaxspatial.inference import display
-from jaxspatial.inference.summaries import describe
+from jaxspatial.results import display
+from jaxspatial.results.summaries import describe
 from jaxspatial.weights.ids import as_ids
 from jaxspatial.welfare.fields import Field, as_field, positions
 

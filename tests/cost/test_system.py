@@ -9,7 +9,7 @@ from scipy import optimize
 from support import assert_mean, assert_same_posterior
 
 import jaxspatial as js
-from jaxspatial.inference.convergence import effective_size
+from jaxspatial.diagnostics.convergence import effective_size
 from jaxspatial.models.cost.simulate import simulate
 
 PRICES, QUANTITIES = ["p1", "p2", "p3"], ["x1", "x2", "x3"]

@@ -7,10 +7,10 @@ from scipy import linalg, optimize, stats
 from support import archipelago, z_limit
 
 import jaxspatial as js
-from jaxspatial.linalg.spatial_filter import make_filter
 from jaxspatial.models.distance import feedback, scores
 from jaxspatial.models.distance.first_stage import fit_periods
 from jaxspatial.models.distance.simulate import simulate
+from jaxspatial.spatial.filters import make_filter
 
 POINTS = np.random.default_rng(0).random((115, 2))
 GRAPHS = {

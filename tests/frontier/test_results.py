@@ -8,8 +8,8 @@ from scipy import stats
 from support import assert_same_posterior
 
 import jaxspatial as js
-from jaxspatial.inference.storage import unpack_links
 from jaxspatial.models.frontier.restrictions import _slopes
+from jaxspatial.results.storage import unpack_links
 
 FULL, W = js.SpatialFrontier.simulate(49, 8, rho=0.5, seed=1)
 DATA = FULL.drop([0, 9, 10])

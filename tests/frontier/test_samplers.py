@@ -12,10 +12,10 @@ from scipy import stats
 from support import archipelago, assert_mean, assert_same_posterior
 
 import jaxspatial as js
-from jaxspatial.linalg.spatial_filter import make_filter
-from jaxspatial.linalg.spillover import build_spillover, solvable_range
-from jaxspatial.models.frontier.published import PAIRINGS
-from jaxspatial.models.frontier.transport import from_hazard, to_hazard
+from jaxspatial.models.frontier.samplers.published import PAIRINGS
+from jaxspatial.models.frontier.samplers.transport import from_hazard, to_hazard
+from jaxspatial.spatial.filters import make_filter
+from jaxspatial.spatial.spillover import build_spillover, solvable_range
 
 pytestmark = pytest.mark.filterwarnings("ignore:The residuals are skewed")
 PARAMETERS = ("beta", "rho", "rate", "sigma2", "sigma2_unit")

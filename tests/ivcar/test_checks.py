@@ -80,7 +80,7 @@ def test_a_fit_says_when_the_likelihood_is_higher_beyond_its_search():
 
 
 def test_doubtful_tables_get_a_warning_and_a_note(monkeypatch):
-    monkeypatch.setattr("jaxspatial.linalg.car_table._ACCEPTABLE_ERROR", 1e-12)
+    monkeypatch.setattr("jaxspatial.spatial.car_table._ACCEPTABLE_ERROR", 1e-12)
     with pytest.warns(UserWarning, match="tables may be off"):
         fit = js.IVCAR("y ~ x", draw(spatial=2), weights=W).fit()
     assert "tables may be off" in " ".join(repr(fit).split())

@@ -139,7 +139,7 @@ def test_effects_match_their_dense_conditional_given_each_draw(post):
 
 
 def test_many_units_get_fewer_draws_and_a_warning(post, monkeypatch):
-    monkeypatch.setattr("jaxspatial.inference.by_unit._DEFAULT_VALUES", 4 * 10 * W.n)
+    monkeypatch.setattr("jaxspatial.results.by_unit._DEFAULT_VALUES", 4 * 10 * W.n)
     with pytest.warns(UserWarning, match="Using 10 evenly spaced"):
         assert list(post.spatial_effects()["draw"]) == list(range(0, 1000, 100))
 

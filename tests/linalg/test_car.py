@@ -7,9 +7,9 @@ from support import archipelago, car_covariance
 
 import jaxspatial as js
 from jaxspatial.linalg.car import CarStructure
-from jaxspatial.linalg.car_table import build_car_table
 from jaxspatial.linalg.dense import gaussian_draw, unpack
 from jaxspatial.linalg.neighbors import pad
+from jaxspatial.spatial.car_table import build_car_table
 
 pytestmark = pytest.mark.usefixtures("x64")
 

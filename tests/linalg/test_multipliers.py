@@ -8,11 +8,12 @@ from scipy import sparse
 from support import archipelago
 
 import jaxspatial as js
-from jaxspatial.linalg import multipliers, probes
+from jaxspatial.linalg import probes
 from jaxspatial.linalg.interpolant import Interpolant
 from jaxspatial.linalg.selected_inverse import SelectedInverse
-from jaxspatial.linalg.spatial_filter import SpatialFilter
-from jaxspatial.linalg.spillover import build_spillover
+from jaxspatial.spatial import multipliers
+from jaxspatial.spatial.filters import SpatialFilter
+from jaxspatial.spatial.spillover import build_spillover
 
 
 def nearest(n):

@@ -4,7 +4,7 @@ import pytest
 
 import jaxspatial as js
 from jaxspatial.models.load.clock import read_clock
-from jaxspatial.models.load.table import build_table
+from jaxspatial.models.load.prepare import build_table
 
 MELBOURNE = "Australia/Melbourne"
 

@@ -6,8 +6,8 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 import jaxspatial as js
-from jaxspatial.linalg import spatial_filter, spectrum
-from jaxspatial.linalg.spatial_filter import SpatialFilter
+from jaxspatial.spatial import filters, spectrum
+from jaxspatial.spatial.filters import SpatialFilter
 
 
 def bounds(matrix):
@@ -75,7 +75,7 @@ def test_an_eigenvalue_that_is_not_found_warns(monkeypatch):
 
 
 def test_a_poor_first_estimate_is_corrected(monkeypatch):
-    monkeypatch.setattr(spatial_filter, "_lanczos_range", lambda matrix: (-1.0, 1.0))
+    monkeypatch.setattr(filters, "_lanczos_range", lambda matrix: (-1.0, 1.0))
     links = js.Weights.lattice(18, 18, "queen").sparse
     values = np.linalg.eigvalsh(links.toarray())
     assert_just_inside(bounds(links), 1 / values[0], 1 / values[-1])

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 from support import archipelago, assert_mean, assert_same_posterior
 
 import jaxspatial as js
-from jaxspatial.inference.convergence import effective_size
+from jaxspatial.diagnostics.convergence import effective_size
 
 W1 = archipelago(5, weighted=True)
 W2 = js.Weights.knn(np.random.default_rng(0).random((W1.n, 2)), 3, ids=W1.ids)

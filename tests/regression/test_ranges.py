@@ -8,9 +8,9 @@ from support import assert_mean
 
 import jaxspatial as js
 from jaxspatial.kernels import grid_proposal, peaks
-from jaxspatial.linalg.log_determinant import LogDeterminant
-from jaxspatial.linalg.spatial_filter import SpatialFilter
-from jaxspatial.models.regression import likelihood
+from jaxspatial.models.regression import classical
+from jaxspatial.spatial.filters import SpatialFilter
+from jaxspatial.spatial.log_determinant import LogDeterminant
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -78,12 +78,12 @@ def test_probes_are_added_until_standard_errors_are_precise(monkeypatch):
     rng = np.random.default_rng(0)
     w = js.Weights.knn(rng.random((640, 2)), 60, ids=range(640))
     dense_band = model(*simulate(w, 0.2, 0.97, noise=30), error=True)
-    monkeypatch.setattr(likelihood._VarianceInformation, "first_count", 8)
+    monkeypatch.setattr(classical._VarianceInformation, "first_count", 8)
     found = dense_band.fit().bse
-    monkeypatch.setattr(likelihood, "_MOST_PROBE_ENTRIES", 0)
+    monkeypatch.setattr(classical, "_MOST_PROBE_ENTRIES", 0)
     with pytest.warns(UserWarning, match="rest on random probes"):
         dense_band.fit()
-    monkeypatch.setattr(likelihood._VarianceInformation, "first_count", 640)
+    monkeypatch.setattr(classical._VarianceInformation, "first_count", 640)
     np.testing.assert_allclose(found, dense_band.fit().bse, rtol=0.01)
 
 

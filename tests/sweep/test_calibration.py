@@ -3,8 +3,8 @@ import pytest
 
 import jaxspatial as js
 from jaxspatial.__main__ import main
-from jaxspatial.inference.model import BayesianModel
-from jaxspatial.models.regression.collapsed import Collapsed
+from jaxspatial.mcmc.model import BayesianModel
+from jaxspatial.models.regression.samplers.collapsed import Collapsed
 from jaxspatial.sweep.calibration_cases import CASES
 
 

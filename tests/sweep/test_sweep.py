@@ -13,8 +13,8 @@ from support import run_python
 
 import jaxspatial as js
 from jaxspatial.__main__ import main
-from jaxspatial.inference.batching import Batch
-from jaxspatial.linalg import car_spectrum
+from jaxspatial.mcmc.batching import Batch
+from jaxspatial.spatial import car_spectrum
 from jaxspatial.sweep import designs
 from jaxspatial.sweep.spec import READY, read_spec
 from jaxspatial.sweep.task import seed_for

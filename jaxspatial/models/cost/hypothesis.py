@@ -5,9 +5,9 @@ import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
 from jaxspatial._errors import warn
+from jaxspatial.models.cost.classical import Optimum
 from jaxspatial.models.cost.climbing import climber_for
 from jaxspatial.models.cost.likelihood import Likelihood
-from jaxspatial.models.cost.optimum import Optimum
 from jaxspatial.regularity.barrier import centre
 from jaxspatial.regularity.constraints import Constraints
 from jaxspatial.regularity.cutting import unit_rows

@@ -12,35 +12,36 @@ import xarray as xr
 
 from jaxspatial._errors import InputError, check_choice, check_count, warn
 from jaxspatial.data.costs import build_cost_data
-from jaxspatial.inference.chains import Chains
-from jaxspatial.inference.interrupts import immediate_interrupt
-from jaxspatial.inference.model import ExtensibleModel, Labels
-from jaxspatial.inference.numpyro_nuts import NumPyroNuts
-from jaxspatial.inference.nuts import Nuts, Target
-from jaxspatial.inference.sampler import Arrays, Sampler
-from jaxspatial.models.cost import density, samplers
+from jaxspatial.mcmc.chains import Chains
+from jaxspatial.mcmc.interrupts import immediate_interrupt
+from jaxspatial.mcmc.model import ExtensibleModel, Labels
+from jaxspatial.mcmc.numpyro_nuts import NumPyroNuts
+from jaxspatial.mcmc.nuts import Nuts, Target
+from jaxspatial.mcmc.sampler import Arrays, Sampler
+from jaxspatial.models.cost import density
 from jaxspatial.models.cost.analysis import Analysis
-from jaxspatial.models.cost.certified import Certified
+from jaxspatial.models.cost.classical import Optimum
 from jaxspatial.models.cost.custom import Cost, CostFunction, Custom, freeze, own_condition
 from jaxspatial.models.cost.form import Variables
 from jaxspatial.models.cost.hypothesis import classical_tests
-from jaxspatial.models.cost.jumps import Jumping
 from jaxspatial.models.cost.likelihood import Likelihood, check_identified, maximise
-from jaxspatial.models.cost.optimum import Optimum
 from jaxspatial.models.cost.restrictions import read_restrictions, solve_restrictions
 from jaxspatial.models.cost.results import CostFit, CostPosterior
 from jaxspatial.models.cost.sacrifice import costly_conditions
+from jaxspatial.models.cost.samplers import regular
+from jaxspatial.models.cost.samplers.certified import Certified
+from jaxspatial.models.cost.samplers.jumps import Jumping
+from jaxspatial.models.cost.samplers.walls import WallLearner
 from jaxspatial.models.cost.specification import built_in_form, specify
 from jaxspatial.models.cost.theory import warn_if_undecided
-from jaxspatial.models.cost.walls import WallLearner
 from jaxspatial.regularity.constraints import Constraints, Frame
 from jaxspatial.regularity.regions import resolve
 
 _SAMPLERS: dict[str, Any] = {
-    "billiard": samplers.Billiard,
-    "metropolis": samplers.Walk,
-    "gibbs": samplers.Terrell,
-    "redraw": samplers.Redraw,
+    "billiard": regular.Billiard,
+    "metropolis": regular.Walk,
+    "gibbs": regular.Terrell,
+    "redraw": regular.Redraw,
 }
 _DERIVED = ("_likelihood", "_optimum", "_cautions", "_constraints", "_centred")
 
@@ -295,7 +296,7 @@ class CostSystem(ExtensibleModel[CostPosterior]):
     def _positions(self, rng: np.random.Generator, chains: int) -> Arrays:
         self._refresh()
         site = self._optimum.sites[0]
-        theta = samplers.dispersed(site, self._constraints.holds, rng, chains)
+        theta = regular.dispersed(site, self._constraints.holds, rng, chains)
         return {"x": np.linalg.solve(site.spread, (theta - site.inside).T).T}
 
     def _sampler(self, method: str, warmup: int) -> Sampler:

@@ -8,13 +8,13 @@ import pandas as pd
 import xarray as xr
 
 from jaxspatial._errors import InputError, check_choice, check_count
-from jaxspatial.inference.by_unit import label_draws
-from jaxspatial.inference.fit import Fit, estimates_table
-from jaxspatial.inference.posterior import Posterior
-from jaxspatial.inference.summaries import describe
 from jaxspatial.models.cost.analysis import Analysis
 from jaxspatial.models.cost.theory import warn_if_undecided
 from jaxspatial.regularity.certificate import Certificate
+from jaxspatial.results.by_unit import label_draws
+from jaxspatial.results.fit import Fit, estimates_table
+from jaxspatial.results.posterior import Posterior
+from jaxspatial.results.summaries import describe
 
 
 def _cells(analysis: Analysis) -> pd.MultiIndex:

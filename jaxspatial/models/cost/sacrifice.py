@@ -3,9 +3,9 @@
 import numpy as np
 
 from jaxspatial._errors import listing
+from jaxspatial.models.cost.classical import Optimum
 from jaxspatial.models.cost.climbing import climber_for
 from jaxspatial.models.cost.likelihood import Likelihood
-from jaxspatial.models.cost.optimum import Optimum
 from jaxspatial.models.cost.theory import Theory
 
 _MUCH = 5.0  # a likelihood ratio of 10

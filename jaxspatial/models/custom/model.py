@@ -10,13 +10,13 @@ import xarray as xr
 from jaxspatial._errors import InputError, listing
 from jaxspatial._precision import float64
 from jaxspatial._tracing import Snapshot, snapshot
-from jaxspatial.inference.model import BayesianModel, Labels
-from jaxspatial.inference.numpyro_nuts import NumPyroNuts
-from jaxspatial.inference.nuts import Nuts, Target
-from jaxspatial.inference.posterior import Posterior
-from jaxspatial.inference.sampler import Arrays, Sampler
-from jaxspatial.models.custom import program
-from jaxspatial.models.custom.kernel import Kernel
+from jaxspatial.mcmc.model import BayesianModel, Labels
+from jaxspatial.mcmc.numpyro_nuts import NumPyroNuts
+from jaxspatial.mcmc.nuts import Nuts, Target
+from jaxspatial.mcmc.sampler import Arrays, Sampler
+from jaxspatial.models.custom import density
+from jaxspatial.models.custom.samplers.kernel import Kernel
+from jaxspatial.results.posterior import Posterior
 
 
 class _Custom(BayesianModel[Posterior]):
@@ -111,5 +111,5 @@ class NumPyroModel(_Custom):
         self._keep = None if keep is None else tuple(keep)
 
     def _sampler(self, method: str, warmup: int) -> Sampler:
-        model, data = program.freeze(self._model, self._args, self._kwargs, self._keep)
+        model, data = density.freeze(self._model, self._args, self._kwargs, self._keep)
         return NumPyroNuts(model, data, warmup, model.keep)

@@ -7,8 +7,8 @@ import pandas as pd
 
 from jaxspatial._errors import InputError, listing
 from jaxspatial.data.formula import INTERCEPT
-from jaxspatial.linalg.multipliers import mean_total_lag
-from jaxspatial.models.distance.panel import Panel
+from jaxspatial.models.distance.prepare import Panel
+from jaxspatial.spatial.multipliers import mean_total_lag
 
 _LOGARITHMS = {"log": 1.0, "log2": 1 / np.log(2), "log10": 1 / np.log(10)}
 

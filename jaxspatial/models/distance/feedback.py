@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxspatial.linalg.multipliers import mean_own_lag
 from jaxspatial.linalg.probes import EXACT_LIMIT, STANDARD_ERROR_TOLERANCE, Probed, probe
-from jaxspatial.linalg.spatial_filter import SpatialFilter
+from jaxspatial.spatial.filters import SpatialFilter
+from jaxspatial.spatial.multipliers import mean_own_lag
 
 _PROBE_ENTRIES = 1_000_000
 _FEWEST_PROBES = 32

@@ -8,11 +8,11 @@ import numpy as np
 from jax import lax
 
 from jaxspatial._precision import float64
-from jaxspatial.inference.devices import Devices, find_devices
-from jaxspatial.linalg.log_determinant import LogDeterminant
 from jaxspatial.linalg.tables import Table, tabulate
-from jaxspatial.models.distance.panel import Panel
+from jaxspatial.mcmc.devices import Devices, find_devices
+from jaxspatial.models.distance.prepare import Panel
 from jaxspatial.models.distance.scores import Expansion, expand
+from jaxspatial.spatial.log_determinant import LogDeterminant
 
 _GRID = 192  # intervals over ρ's whole range, to find the highest peak
 _HALVINGS = 44

@@ -8,12 +8,12 @@ import pandas as pd
 
 from jaxspatial._errors import InputError, check_choice, listing, warn
 from jaxspatial.data.design import build_design
-from jaxspatial.linalg.spatial_filter import make_filter
 from jaxspatial.models.distance import second_stage
 from jaxspatial.models.distance.first_stage import fit_periods
-from jaxspatial.models.distance.panel import build_panel
+from jaxspatial.models.distance.prepare import build_panel
 from jaxspatial.models.distance.restrictions import build_restriction
 from jaxspatial.models.distance.results import MinimumDistanceFit
+from jaxspatial.spatial.filters import make_filter
 
 _COVARIANCES = {
     "closed_form": "in closed form, with small-sample corrections",

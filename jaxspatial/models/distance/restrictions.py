@@ -11,7 +11,7 @@ from scipy.linalg import qr, solve_triangular
 
 from jaxspatial._errors import InputError, listing
 from jaxspatial.data.formula import INTERCEPT
-from jaxspatial.models.distance.panel import Panel
+from jaxspatial.models.distance.prepare import Panel
 
 _PRESETS = {"common_slopes": "common slopes", "equal": "all coefficients equal"}
 _TOLERANCE = 1e-10

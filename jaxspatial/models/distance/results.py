@@ -8,13 +8,13 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from jaxspatial._errors import InputError, check_choice
-from jaxspatial.inference.fit import Fit, estimates_table
-from jaxspatial.inference.residual_tests import heteroskedasticity, remaining_error
+from jaxspatial.diagnostics.residual_tests import heteroskedasticity, remaining_error
 from jaxspatial.models.distance.elasticities import at_means
 from jaxspatial.models.distance.first_stage import FirstStage
-from jaxspatial.models.distance.panel import Panel
+from jaxspatial.models.distance.prepare import Panel
 from jaxspatial.models.distance.restrictions import Restriction
 from jaxspatial.models.distance.second_stage import Pooled
+from jaxspatial.results.fit import Fit, estimates_table
 
 
 class MinimumDistanceFit(Fit):

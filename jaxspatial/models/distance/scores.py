@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxspatial.models.distance.feedback import Feedback, Traces
-from jaxspatial.models.distance.panel import Panel
+from jaxspatial.models.distance.prepare import Panel
 
 
 @dataclass(frozen=True)

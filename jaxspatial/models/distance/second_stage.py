@@ -8,7 +8,7 @@ from scipy.special import chdtrc
 
 from jaxspatial._errors import InputError, warn
 from jaxspatial.models.distance import scores
-from jaxspatial.models.distance.panel import Panel
+from jaxspatial.models.distance.prepare import Panel
 from jaxspatial.models.distance.restrictions import Restriction
 from jaxspatial.models.distance.scores import Expansion, ScoreCovariance
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxspatial.linalg.spatial_filter import make_filter
+from jaxspatial.spatial.filters import make_filter
 from jaxspatial.weights.core import Weights
 
 

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspatial.models.frontier.chain import disperse
 from jaxspatial.models.frontier.panel import Panel, Parameters
+from jaxspatial.models.frontier.samplers.chain import disperse
 
 
 def _unpack(

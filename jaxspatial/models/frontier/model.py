@@ -17,23 +17,23 @@ from jaxspatial._memory import check_fits
 from jaxspatial._sharing import shared
 from jaxspatial.data.columns import clean_columns
 from jaxspatial.data.design import build_design
-from jaxspatial.inference.chains import Chains
-from jaxspatial.inference.interrupts import immediate_interrupt
-from jaxspatial.inference.model import ExtensibleModel, Labels
-from jaxspatial.inference.numpyro_nuts import NumPyroNuts
-from jaxspatial.inference.nuts import Nuts, Target
-from jaxspatial.inference.sampler import Arrays, Sampler
-from jaxspatial.linalg.spatial_filter import make_filter
-from jaxspatial.models.frontier import density, doubts, prepare
-from jaxspatial.models.frontier.interwoven import Interwoven
+from jaxspatial.mcmc.chains import Chains
+from jaxspatial.mcmc.interrupts import immediate_interrupt
+from jaxspatial.mcmc.model import ExtensibleModel, Labels
+from jaxspatial.mcmc.numpyro_nuts import NumPyroNuts
+from jaxspatial.mcmc.nuts import Nuts, Target
+from jaxspatial.mcmc.sampler import Arrays, Sampler
+from jaxspatial.models.frontier import cautions, density, prepare
 from jaxspatial.models.frontier.panel import Panel
-from jaxspatial.models.frontier.posterior import FrontierPosterior
-from jaxspatial.models.frontier.published import PAIRINGS, Published
 from jaxspatial.models.frontier.restrictions import TranslogRegularity, build_restrictions
+from jaxspatial.models.frontier.results import FrontierPosterior
+from jaxspatial.models.frontier.samplers.interwoven import Interwoven
+from jaxspatial.models.frontier.samplers.published import PAIRINGS, Published
+from jaxspatial.models.frontier.samplers.sites import colour
+from jaxspatial.models.frontier.samplers.snapshots import Snapshots
 from jaxspatial.models.frontier.simulate import simulate
-from jaxspatial.models.frontier.sites import colour
-from jaxspatial.models.frontier.snapshots import Snapshots
 from jaxspatial.regularity.constraints import Frame
+from jaxspatial.spatial.filters import make_filter
 from jaxspatial.weights.core import Weights
 
 _DEFAULT_SNAPSHOTS, _DEFAULT_VALUES = 500, 2**24
@@ -151,7 +151,7 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
         check_fits(
             24 * cells * self._snapshots, "The draws of inefficiency", "Lower efficiency_draws."
         )
-        for doubt in doubts.about_data(self._panel, self._columns, kind):
+        for doubt in cautions.about_data(self._panel, self._columns, kind):
             self._notes.append(doubt)
             warn(doubt)
 
@@ -276,8 +276,8 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
         names = {
             dim: self._arguments[dim] and str(self._arguments[dim]) for dim in ("unit", "time")
         }
-        at_bound = doubts.about_rho(self._panel, draws)
-        noise_notes = doubts.about_noise(self._panel, draws)
+        at_bound = cautions.about_rho(self._panel, draws)
+        noise_notes = cautions.about_noise(self._panel, draws)
         for doubt in at_bound:
             warn(doubt)
         info = {

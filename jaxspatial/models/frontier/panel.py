@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspatial.linalg.spillover import Spillover
 from jaxspatial.regularity.constraints import Check, Frame
+from jaxspatial.spatial.spillover import Spillover
 
 SHORT_OF_SINGULAR = 1 - 1e-4  # ρ's range, as a share of the one that W allows
 PRIOR_SHAPE = 0.5  # of both variances' inverse gamma priors

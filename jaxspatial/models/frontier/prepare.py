@@ -14,11 +14,11 @@ from jaxspatial.data.align import Layout, storable
 from jaxspatial.data.design import Design
 from jaxspatial.data.formula import INTERCEPT
 from jaxspatial.data.rank import check_full_rank, find_dependence
-from jaxspatial.inference.storage import pack_links
-from jaxspatial.linalg.spatial_filter import SpatialFilter
-from jaxspatial.linalg.spillover import build_spillover, solvable_range
 from jaxspatial.models.frontier.panel import SHORT_OF_SINGULAR, Panel
 from jaxspatial.regularity.constraints import Frame
+from jaxspatial.results.storage import pack_links
+from jaxspatial.spatial.filters import SpatialFilter
+from jaxspatial.spatial.spillover import build_spillover, solvable_range
 
 _PSEUDO_VARIANCE = 0.01  # each variance's one prior observation, as a share of the OLS residuals'
 _MOST_OVER_WITHIN = 10  # how far differences between units may inflate σ²'s prior

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxspatial._errors import InputError, check_choice, check_count
 from jaxspatial._memory import check_fits
-from jaxspatial.linalg.spatial_filter import SpatialFilter
+from jaxspatial.spatial.filters import SpatialFilter
 from jaxspatial.weights.builders import squarest
 from jaxspatial.weights.core import Weights
 

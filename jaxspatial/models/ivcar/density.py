@@ -18,18 +18,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from jaxspatial.inference.nuts import Target
-from jaxspatial.inference.sampler import Arrays
-from jaxspatial.linalg.car_table import CarTable
 from jaxspatial.linalg.dense import unpack
-from jaxspatial.models.ivcar.coordinates import Geometry, Units, assemble_omega
+from jaxspatial.mcmc.nuts import Target
+from jaxspatial.mcmc.sampler import Arrays
+from jaxspatial.models.ivcar.prepare import Geometry, Units, assemble_omega
 from jaxspatial.models.ivcar.priors import (
     WhitenedPrior,
     coefficient_prior,
     noise_prior,
     spatial_prior,
 )
-from jaxspatial.models.ivcar.starts import disperse
+from jaxspatial.models.ivcar.samplers.starts import disperse
+from jaxspatial.spatial.car_table import CarTable
 
 
 class Data(NamedTuple):

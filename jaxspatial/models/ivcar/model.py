@@ -13,18 +13,13 @@ from scipy.linalg import block_diag
 
 from jaxspatial._errors import InputError, WeakInstrumentWarning, check_choice, warn
 from jaxspatial.data.design import Design, build_design, with_numbers
-from jaxspatial.inference.fit import Fit
-from jaxspatial.inference.model import ExtensibleModel, Labels
-from jaxspatial.inference.numpyro_nuts import NumPyroNuts
-from jaxspatial.inference.nuts import Nuts, Target
-from jaxspatial.inference.sampler import Arrays, Sampler
 from jaxspatial.linalg.car import CarStructure, check_car_weights
-from jaxspatial.linalg.car_table import CarTable, build_car_table
-from jaxspatial.models.ivcar import checks, density, likelihood, program
-from jaxspatial.models.ivcar.collapsed import Collapsed
-from jaxspatial.models.ivcar.coordinates import whiten
-from jaxspatial.models.ivcar.gibbs import Gibbs
-from jaxspatial.models.ivcar.posterior import IVCARPosterior, constants
+from jaxspatial.mcmc.model import ExtensibleModel, Labels
+from jaxspatial.mcmc.numpyro_nuts import NumPyroNuts
+from jaxspatial.mcmc.nuts import Nuts, Target
+from jaxspatial.mcmc.sampler import Arrays, Sampler
+from jaxspatial.models.ivcar import cautions, classical, density, program
+from jaxspatial.models.ivcar.prepare import whiten
 from jaxspatial.models.ivcar.priors import (
     IVCARPriors,
     has_spatial_prior,
@@ -32,7 +27,12 @@ from jaxspatial.models.ivcar.priors import (
     resolve,
     whiten_prior,
 )
+from jaxspatial.models.ivcar.results import IVCARPosterior, constants
+from jaxspatial.models.ivcar.samplers.collapsed import Collapsed
+from jaxspatial.models.ivcar.samplers.gibbs import Gibbs
 from jaxspatial.models.ivcar.simulate import draw
+from jaxspatial.results.fit import Fit
+from jaxspatial.spatial.car_table import CarTable, build_car_table
 from jaxspatial.weights.core import Weights
 
 _WEAK_F = 10
@@ -95,7 +95,7 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
                 f"{self._car.n:,} units; connected groups: {len(self._car.sizes):,}; "
                 f"islands: {islands:,}."
             )
-            self._notes += checks.island_scale(self._car)
+            self._notes += cautions.island_scale(self._car)
         self._layout_notes = self._notes
         self._prepare(design)
 
@@ -148,7 +148,7 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
 
     def _strength(self) -> dict[str, np.ndarray]:
         (n, p), q = self._design.exogenous.shape, self._coordinates.geometry.sizes[1]
-        return likelihood.instrument_strength(self._coordinates.factor, n, p, q)
+        return classical.instrument_strength(self._coordinates.factor, n, p, q)
 
     def fit(self, method: str = "auto") -> Fit:
         """A classical estimate to set beside the posterior.
@@ -165,12 +165,12 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
             method = "2sls" if m else "ols" if self._car is None else "ml_car"
         notes = list(self._notes)
         if method != "ml_car":
-            estimate = likelihood.least_squares(geometry, instrumented=method == "2sls" and m > 0)
+            estimate = classical.least_squares(geometry, instrumented=method == "2sls" and m > 0)
             notes += ["This estimator ignores the weights."] * (self._car is not None)
         elif self._table is None:
             raise InputError("method='ml_car' needs a model with weights.")
         else:
-            estimate = likelihood.maximum_likelihood_car(geometry, self._table)
+            estimate = classical.maximum_likelihood_car(geometry, self._table)
             notes += _announce(self._doubts + [_OUTDONE] * estimate.outdone)
         notes += ["This estimator ignores the instruments."] * (m > 0 and method != "2sls")
         names = ["sigma2", "sigma2_spatial"][: len(estimate.variances)]
@@ -222,7 +222,7 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
         """What a result with spatial effects must warn of."""
         if self._car is None or self._table is None:
             return []
-        return self._table.doubts() + checks.component_levels(self._car, self._table)
+        return self._table.doubts() + cautions.component_levels(self._car, self._table)
 
     @property
     def _mean_variance(self) -> float | None:
@@ -281,7 +281,7 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
     ) -> IVCARPosterior:
         notes = self._notes + self._doubts
         if self._priors.omega_df is None:
-            notes += _announce(checks.noise_floor(draws["omega"].values, self._coordinates.units))
+            notes += _announce(cautions.noise_floor(draws["omega"].values, self._coordinates.units))
         kept = constants(self._design, self._car, self._mean_variance)
         info = {"model": self._title, **info, "notes": notes}
         return IVCARPosterior(draws, stats=stats, constants=kept, info=info)

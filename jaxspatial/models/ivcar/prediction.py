@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxspatial.data.design import Design
-from jaxspatial.inference.sampler import Arrays
 from jaxspatial.linalg.car import CarStructure
+from jaxspatial.mcmc.sampler import Arrays
 
 
 class Predictor(NamedTuple):

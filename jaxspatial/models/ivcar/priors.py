@@ -20,7 +20,7 @@ from scipy.linalg import solve_triangular
 from jaxspatial._errors import InputError, listing
 from jaxspatial.data.design import Design
 from jaxspatial.data.formula import INTERCEPT
-from jaxspatial.models.ivcar.coordinates import Coordinates, Units
+from jaxspatial.models.ivcar.prepare import Coordinates, Units
 
 _WIDTH = 10.0  # prior sd of a slope, in units of what would explain all the variation
 _PSEUDO_VARIANCE = 0.2  # one prior observation of this share of a residual variance

@@ -11,15 +11,15 @@ import jax
 import jax.numpy as jnp
 
 from jaxspatial.linalg.car import CarGraph
-from jaxspatial.linalg.car_table import CarTable
 from jaxspatial.models.ivcar import density
-from jaxspatial.models.ivcar.coordinates import Geometry, Units, assemble_omega
+from jaxspatial.models.ivcar.prepare import Geometry, Units, assemble_omega
 from jaxspatial.models.ivcar.priors import (
     WhitenedPrior,
     coefficient_prior,
     noise_prior,
     spatial_prior,
 )
+from jaxspatial.spatial.car_table import CarTable
 
 
 class Data(NamedTuple):

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxspatial._errors import InputError, check_choice, check_count
+from jaxspatial.models.load.prepare import LoadTable
 from jaxspatial.models.load.regressions import System
-from jaxspatial.models.load.table import LoadTable
 
 _FEW_CLUSTERS = 15  # treated ones
 

@@ -10,7 +10,7 @@ from scipy.special import ndtr
 
 from jaxspatial._errors import InputError, as_list, check_choice, check_count
 from jaxspatial._memory import check_fits
-from jaxspatial.inference.fit import Fit, estimates_table
+from jaxspatial.results.fit import Fit, estimates_table
 
 _BATCH = 20_000  # simulated draws at a time
 

@@ -13,9 +13,9 @@ from jaxspatial.data.columns import check_table
 from jaxspatial.data.rank import ROUNDING
 from jaxspatial.models.load.clock import read_clock
 from jaxspatial.models.load.dates import DAY, as_dates
+from jaxspatial.models.load.prepare import build_table
 from jaxspatial.models.load.regressions import System
 from jaxspatial.models.load.results import LoadFit, Shape
-from jaxspatial.models.load.table import build_table
 
 
 def _seemingly_unrelated(system: System, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

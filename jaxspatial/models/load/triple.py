@@ -11,10 +11,10 @@ from jaxspatial.data.columns import check_table
 from jaxspatial.models.load.clock import dates_by_region, read_clock
 from jaxspatial.models.load.dates import as_dates
 from jaxspatial.models.load.errors import estimate
+from jaxspatial.models.load.prepare import LoadTable, build_table
 from jaxspatial.models.load.regressions import System
 from jaxspatial.models.load.results import LoadFit, Shape
 from jaxspatial.models.load.simulate import simulate
-from jaxspatial.models.load.table import LoadTable, build_table
 from jaxspatial.models.load.window import read_window
 
 

@@ -11,9 +11,9 @@ from jaxspatial.data.columns import check_table
 from jaxspatial.models.load.clock import dates_by_region, read_clock
 from jaxspatial.models.load.dates import DAY, as_dates
 from jaxspatial.models.load.errors import estimate
+from jaxspatial.models.load.prepare import build_table
 from jaxspatial.models.load.regressions import System
 from jaxspatial.models.load.results import LoadFit, Shape
-from jaxspatial.models.load.table import build_table
 
 
 class WeekBeforeAfter:

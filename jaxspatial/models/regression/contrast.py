@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from jaxspatial._errors import warn
-from jaxspatial.linalg.multipliers import mean_own_lag
-from jaxspatial.linalg.spatial_filter import SpatialFilter
-from jaxspatial.models.regression import likelihood
-from jaxspatial.models.regression.problem import Problem
+from jaxspatial.models.regression import classical
+from jaxspatial.models.regression.prepare import Problem
 from jaxspatial.models.regression.surface import Point, Surface
+from jaxspatial.spatial.filters import SpatialFilter
+from jaxspatial.spatial.multipliers import mean_own_lag
 
 _NODES = 0.03 * np.arange(-1, 2)  # around a logit, to fix a log-determinant's curvature there
 
@@ -57,7 +57,7 @@ def scoring_step(problem: Problem, start: pd.Series) -> tuple[np.ndarray, np.nda
     units, beta = surface.units, -mix[:-2]
     delta = np.linalg.solve(units.matrix, beta - units.beta(0 * beta, np.array(phi)))
     point = Point(phi, tau, 0.0, delta, sigma2 / units.sigma**2)
-    cov, doubts = likelihood.covariance(problem, surface, point)
+    cov, doubts = classical.covariance(problem, surface, point)
     for doubt in doubts:
         warn(doubt)
     return cov @ np.array(score), cov

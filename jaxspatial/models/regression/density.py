@@ -14,8 +14,8 @@ import numpy as np
 from jaxspatial.kernels.grid_proposal import DEPTH, Mesh
 from jaxspatial.linalg.tables import Table
 from jaxspatial.models.regression.moments import Moments, Units
-from jaxspatial.models.regression.structure import Strata
 from jaxspatial.models.regression.surface import Surface
+from jaxspatial.spatial.panel_structure import Strata
 
 
 @jax.tree_util.register_dataclass

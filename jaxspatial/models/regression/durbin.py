@@ -13,7 +13,7 @@ from scipy import sparse
 
 from jaxspatial._errors import InputError, closest
 from jaxspatial.data.formula import INTERCEPT
-from jaxspatial.models.regression.structure import Structure
+from jaxspatial.spatial.panel_structure import Structure
 
 LAGGED = "W_"
 _REDUNDANT = 1e-7  # of a centred column's length, left over after the columns before it

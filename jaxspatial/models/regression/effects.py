@@ -8,10 +8,10 @@ import pandas as pd
 from jaxspatial._errors import InputError
 from jaxspatial.data.design import Design
 from jaxspatial.data.formula import INTERCEPT
-from jaxspatial.linalg.multipliers import diagonals, mean_own_lag, mean_total_lag
-from jaxspatial.linalg.spatial_filter import SpatialFilter
 from jaxspatial.models.regression.durbin import LAGGED
-from jaxspatial.models.regression.problem import Problem
+from jaxspatial.models.regression.prepare import Problem
+from jaxspatial.spatial.filters import SpatialFilter
+from jaxspatial.spatial.multipliers import diagonals, mean_own_lag, mean_total_lag
 
 KINDS = ["direct", "indirect", "total"]
 

@@ -19,19 +19,19 @@ from jaxspatial._errors import (
     warn,
 )
 from jaxspatial.data.design import build_design
-from jaxspatial.inference.model import ExtensibleModel, Labels
-from jaxspatial.inference.numpyro_nuts import NumPyroNuts
-from jaxspatial.inference.nuts import Nuts, Target
-from jaxspatial.inference.sampler import Arrays, Sampler
 from jaxspatial.kernels.grid_proposal import GridProposal
-from jaxspatial.linalg import spectrum
-from jaxspatial.linalg.spatial_filter import SpatialFilter, make_filter
-from jaxspatial.models.regression import density, likelihood, notes, search
-from jaxspatial.models.regression.collapsed import Collapsed
+from jaxspatial.mcmc.model import ExtensibleModel, Labels
+from jaxspatial.mcmc.numpyro_nuts import NumPyroNuts
+from jaxspatial.mcmc.nuts import Nuts, Target
+from jaxspatial.mcmc.sampler import Arrays, Sampler
+from jaxspatial.models.regression import cautions, classical, density, search
 from jaxspatial.models.regression.mixing import Mixture, best_mixture
-from jaxspatial.models.regression.problem import Problem, build_problem, needs_time_dummies
+from jaxspatial.models.regression.prepare import Problem, build_problem, needs_time_dummies
 from jaxspatial.models.regression.results import SpatialFit, SpatialPosterior
+from jaxspatial.models.regression.samplers.collapsed import Collapsed
 from jaxspatial.models.regression.surface import Surface
+from jaxspatial.spatial import spectrum
+from jaxspatial.spatial.filters import SpatialFilter, make_filter
 from jaxspatial.weights.core import as_weights
 
 
@@ -136,8 +136,8 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         self._effects, self._durbin = effects, durbin
         self._problem = build_problem(design, effects, spatial, lag, second, durbin, dummies)
         if time is not None:
-            self._notes += notes.panel_notes(self._problem)
-        self._notes += notes.durbin_notes(self._problem, by_name=durbin is not True)
+            self._notes += cautions.panel_notes(self._problem)
+        self._notes += cautions.durbin_notes(self._problem, by_name=durbin is not True)
 
     def _filter(self, weights: Any, what: str, notes: list[str] | None = None) -> SpatialFilter:
         return make_filter(
@@ -168,11 +168,11 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
             [*units.beta(point.delta, np.array(point.phi)), *map(scalars.get, problem.scalars)],
             index=[*problem.regressors, *problem.scalars],
         )
-        doubts = notes.bound_doubts(problem, params) + notes.peak_doubts(surface, peak)
+        doubts = cautions.bound_doubts(problem, params) + cautions.peak_doubts(surface, peak)
         if problem.is_random and scalars["sigma2_unit"] == 0:
             doubts.append("sigma2_unit is at its bound of zero: the data show no unit effects.")
-        cov = likelihood.covariance(problem, surface, point)
-        said = self._notes + notes.warned(doubts + cov.doubts)
+        cov = classical.covariance(problem, surface, point)
+        said = self._notes + cautions.warned(doubts + cov.doubts)
         details = {"title": self._title, "method": "maximum likelihood", "notes": said}
         return SpatialFit(problem, params, cov.matrix, loglik=peak.height, **details)
 
@@ -228,7 +228,7 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
     def _prepared(self) -> tuple[GridProposal, density.Data, list[str]]:
         """All that is needed of the mesh, which is large and is not kept."""
         mesh = search.cover_posterior(self._surface)
-        doubts = notes.mesh_doubts(self._surface, mesh)
+        doubts = cautions.mesh_doubts(self._surface, mesh)
         return GridProposal(mesh), density.build_data(self._surface, mesh), doubts
 
     @property
@@ -284,12 +284,12 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         self, draws: xr.Dataset, stats: xr.Dataset, info: dict[str, Any]
     ) -> SpatialPosterior:
         medians = {name: float(np.median(draws[name])) for name in self.bounds}
-        doubts = notes.bound_doubts(self._problem, medians) + self._prepared[2]
+        doubts = cautions.bound_doubts(self._problem, medians) + self._prepared[2]
         info = {
             "model": self._title,
             **info,
             "specification": self._problem.describe(),
-            "notes": self._notes + notes.warned(doubts),
+            "notes": self._notes + cautions.warned(doubts),
         }
         return SpatialPosterior(draws, stats=stats, constants=self._problem.to_dataset(), info=info)
 

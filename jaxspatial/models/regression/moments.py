@@ -14,8 +14,8 @@ from scipy.linalg import solve_triangular
 
 from jaxspatial.data.formula import INTERCEPT
 from jaxspatial.linalg.tables import Table, tabulate
-from jaxspatial.models.regression.problem import Problem
-from jaxspatial.models.regression.structure import Strata
+from jaxspatial.models.regression.prepare import Problem
+from jaxspatial.spatial.panel_structure import Strata
 
 _LARGE_RATIO = 100.0  # from which the first fit weights the units' means down
 _PANEL_WIDTH, _PANEL_BATCH = 0.3, 144  # in log κ; panels come in batches so that shapes repeat

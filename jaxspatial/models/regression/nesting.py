@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxspatial.linalg.spatial_filter import SpatialFilter
 from jaxspatial.models.regression import search
 from jaxspatial.models.regression.durbin import LAGGED
-from jaxspatial.models.regression.problem import Problem
-from jaxspatial.models.regression.structure import Structure
+from jaxspatial.models.regression.prepare import Problem
 from jaxspatial.models.regression.surface import Surface
+from jaxspatial.spatial.filters import SpatialFilter
+from jaxspatial.spatial.panel_structure import Structure
 
 _SAME = 1e-7  # the share of a column's length that may lie outside a span that holds it
 _ROUNDING = 1e-10  # the same, of its length before centring

@@ -8,13 +8,13 @@ import pandas as pd
 import xarray as xr
 
 from jaxspatial._errors import check_count, check_probability
-from jaxspatial.inference.by_unit import label_draws, subsample
-from jaxspatial.inference.fit import Fit, estimates_table
-from jaxspatial.inference.posterior import Posterior
-from jaxspatial.inference.residuals import ResidualView
-from jaxspatial.inference.summaries import describe
+from jaxspatial.diagnostics.residuals import ResidualView
 from jaxspatial.models.regression import contrast, effects, nesting
-from jaxspatial.models.regression.problem import Problem
+from jaxspatial.models.regression.prepare import Problem
+from jaxspatial.results.by_unit import label_draws, subsample
+from jaxspatial.results.fit import Fit, estimates_table
+from jaxspatial.results.posterior import Posterior
+from jaxspatial.results.summaries import describe
 
 
 class SpatialFit(Fit):

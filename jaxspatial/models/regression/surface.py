@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_expit
 
-from jaxspatial.linalg.log_determinant import LogDeterminant
 from jaxspatial.linalg.tables import tabulate
 from jaxspatial.models.regression.moments import summarise, whiten
-from jaxspatial.models.regression.problem import Problem
+from jaxspatial.models.regression.prepare import Problem
+from jaxspatial.spatial.log_determinant import LogDeterminant
 
 _MOST_ENTRIES = 4_000_000  # of Gram matrices held at once
 

@@ -1,0 +1,32 @@
+"""What a fitted regression hands to the tests in `jaxspatial.stats`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from jaxspatial.spatial.filters import SpatialFilter
+
+
+@dataclass(frozen=True)
+class ResidualView:
+    """Rows are sorted by unit. `design` has any error filter applied.
+
+    Attributes:
+        errors: The innovations ε.
+        trend: Xβ.
+        units: Each row's position in the weights.
+        lag: For a lag model, its filter and ρ.
+    """
+
+    errors: np.ndarray
+    outcome: np.ndarray
+    trend: np.ndarray
+    design: np.ndarray
+    units: np.ndarray
+    matrix: sparse.csr_array | None
+    sigma2: float
+    sigma2_unit: float
+    lag: tuple[SpatialFilter, float] | None
+    has_error_term: bool
+    structure: str  # "cross-section", "nested", or "other" for panels and fixed effects

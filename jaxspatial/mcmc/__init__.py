@@ -1,0 +1,1 @@
+"""Running chains: warm-up, blocks, devices, checkpoints, kept latent draws and NUTS."""

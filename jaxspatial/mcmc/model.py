@@ -1,0 +1,189 @@
+"""What every Bayesian model shares: `sample`."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+
+from jaxspatial._errors import ConvergenceWarning, check_choice, warn
+from jaxspatial._files import PathLike
+from jaxspatial._precision import float64, require_float64
+from jaxspatial.mcmc.chains import Chains
+from jaxspatial.mcmc.collector import Collector, Draws
+from jaxspatial.mcmc.run import Run, Settings
+from jaxspatial.mcmc.sampler import Arrays, Sampler
+from jaxspatial.results.posterior import Posterior
+from jaxspatial.results.summaries import SAMPLE_DIMS, flatten_arrays
+
+P = TypeVar("P", bound=Posterior)
+
+
+@dataclass(frozen=True)
+class Labels:
+    """How a model's variables are ordered and labelled after chain and draw."""
+
+    dims: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    coords: Mapping[str, Any] = field(default_factory=dict)
+    symmetric: Sequence[str] = ()
+
+    @property
+    def width(self) -> int:
+        """The number of scalars in one draw, as far as that is known beforehand."""
+        return max(
+            1, sum(math.prod(len(self.coords[d]) for d in dims) for dims in self.dims.values())
+        )
+
+    def flatten(self, arrays: Arrays) -> tuple[list[str], np.ndarray]:
+        """A posterior's rows and their draws, (parameter, chain, draw), without building one."""
+        return flatten_arrays(
+            (name, x, [self.coords[dim] for dim in self.dims.get(name, ())], name in self.symmetric)
+            for name, x in arrays.items()
+        )
+
+    def apply(self, arrays: Arrays) -> xr.Dataset:
+        """Arrays with leading shape (chain, draw) as a Dataset."""
+        variables, coords = {}, {}
+        for name in dict.fromkeys([*(name for name in self.dims if name in arrays), *arrays]):
+            values = np.asarray(arrays[name])
+            unnamed = [f"{name}_dim_{k}" for k in range(values.ndim - 2)]
+            dims = (*SAMPLE_DIMS, *self.dims.get(name, unnamed))
+            variables[name] = (dims, values, {"symmetric": 1} if name in self.symmetric else {})
+            for dim, size in zip(dims, values.shape, strict=True):
+                coords[dim] = self.coords.get(dim, np.arange(size))
+        return xr.Dataset(variables, coords)
+
+
+class BayesianModel(ABC, Generic[P]):
+    """A model with several methods for one posterior. The first of `methods` is the default."""
+
+    methods: tuple[str, ...]
+
+    @abstractmethod
+    def _sampler(self, method: str, warmup: int) -> Sampler:
+        """A fresh sampler. One-time work is done here and kept for later calls."""
+
+    @abstractmethod
+    def _labels(self) -> Labels:
+        """The labels of the variables."""
+
+    @abstractmethod
+    def _posterior(self, draws: xr.Dataset, stats: xr.Dataset, info: dict[str, Any]) -> P:
+        """The result, with what its own methods will need."""
+
+    def _collector(self, chains: Chains, thin: int) -> Collector:
+        """What turns the chains' states into draws."""
+        return Collector(chains, thin)
+
+    def _recording(self) -> dict[str, Any]:
+        """The model's own settings for what a run keeps, which a resumed run must share."""
+        return {}
+
+    def _method(self, method: str) -> str:
+        check_choice("method", method, ("auto", *self.methods))
+        return self.methods[0] if method == "auto" else method
+
+    def _label(self, draws: Draws, info: dict[str, Any]) -> P:
+        variables = self._labels().apply(draws.variables)
+        statistics = Labels().apply(draws.statistics)
+        posterior = self._posterior(variables, statistics, info)
+        return posterior._with_constants(draws.constants) if draws.constants else posterior
+
+    @float64()
+    def sample(
+        self,
+        draws: int = 1000,
+        *,
+        warmup: int = 1000,
+        chains: int = 4,
+        seed: int = 0,
+        method: str = "auto",
+        thin: int | None = None,
+        ess: float | None = None,
+        max_draws: int | None = None,
+        checkpoint: PathLike | None = None,
+        checkpoint_every: float = 60.0,
+        device: Any = None,
+        progress: bool | None = None,
+    ) -> P:
+        """Draw from the posterior, warning with `ConvergenceWarning` if the draws are in doubt.
+
+        After warm-up, Ctrl-C returns the finished draws with a warning.
+
+        Args:
+            draws: Draws kept from each chain.
+            warmup: Iterations thrown away first. A default sampler that finds itself mixing
+                slowly runs more.
+            chains: Independent chains, from dispersed starts.
+            seed: The same seed and settings give the same draws.
+            method: One of `methods`, or "auto" for the first.
+            thin: Iterations for each kept draw. By default a sampler whose iterations are cheap
+                chooses it in warm-up, and any other keeps every draw.
+            ess: Go on past `draws` until every bulk and tail effective sample size is this large.
+            max_draws: The limit for `ess`; by default 100 times `draws`.
+            checkpoint: A file to keep the run in. If it exists, the run goes on from it, and
+                gives the draws of an unbroken run.
+            checkpoint_every: Seconds between writes.
+            device: "cpu", "gpu", one such as "gpu:1", or a list. Chains are shared out over all
+                that it names; by default, over all of JAX's default platform.
+            progress: Whether to show a progress bar. By default one appears once the chains
+                have run for a second.
+        """
+        given = {name: value for name, value in locals().items() if name != "self"}
+        posterior = self._label(*Run(self, Settings(**given)).execute())
+        if problems := posterior.convergence_problems():
+            warn(
+                f"The chains may not have converged: {'; '.join(problems)}. Raise draws, warmup "
+                "or thin, or try another method.",
+                ConvergenceWarning,
+            )
+        return posterior
+
+
+class ExtensibleModel(BayesianModel[P]):
+    """A model that also offers its posterior to other samplers."""
+
+    @abstractmethod
+    def _logdensity(self) -> tuple[Callable[[Any, Any], jax.Array], Any]:
+        """A function of some arrays and a position, and those arrays."""
+
+    @abstractmethod
+    def _program(self) -> tuple[Callable[[Any], None], Any]:
+        """A NumPyro model of some arrays, and those arrays."""
+
+    @abstractmethod
+    def _positions(self, rng: np.random.Generator, chains: int) -> Arrays:
+        """Dispersed starting positions, with a leading chain axis."""
+
+    @abstractmethod
+    def _constrain(self, position: dict[str, Any]) -> dict[str, Any]:
+        """The variables at a position, in JAX."""
+
+    def logdensity(self, position: dict[str, jax.Array]) -> jax.Array:
+        """The log posterior density up to a constant, in pure JAX. Needs 64-bit JAX.
+
+        `position` is unconstrained, and shaped like `initial_position()`.
+        """
+        require_float64("logdensity")
+        function, data = self._logdensity()
+        return function(jax.tree.map(jnp.asarray, data), position)
+
+    def initial_position(self, seed: int = 0) -> dict[str, np.ndarray]:
+        """A random starting point for `logdensity`."""
+        return {name: x[0] for name, x in self._positions(np.random.default_rng(seed), 1).items()}
+
+    def constrain(self, position: dict[str, jax.Array]) -> dict[str, Any]:
+        """The model's variables at a position. Needs 64-bit JAX."""
+        require_float64("constrain")
+        return self._constrain(position)
+
+    def numpyro_model(self) -> None:
+        """The same posterior as a NumPyro model. Needs 64-bit JAX."""
+        require_float64("numpyro_model")
+        function, data = self._program()
+        function(jax.tree.map(jnp.asarray, data))

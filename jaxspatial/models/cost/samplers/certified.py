@@ -1,0 +1,85 @@
+"""From chains on the finite sets to draws of β and Σ that are regular on the whole region.
+
+Leaving out the states of a Markov chain that fall outside a set gives a chain whose stationary
+distribution is the first one's restricted to that set. So the finite sets affect speed only.
+"""
+
+import jax
+import numpy as np
+
+from jaxspatial._errors import InputError
+from jaxspatial.kernels.noise import bartlett_factors
+from jaxspatial.mcmc.chains import Chains
+from jaxspatial.mcmc.collector import Collector, Draws
+from jaxspatial.mcmc.sampler import Arrays
+from jaxspatial.models.cost.likelihood import Likelihood
+from jaxspatial.models.cost.theory import Theory, warn_if_undecided
+
+_MOST_WASTE = 50  # states run for each one asked for
+
+
+class Certified(Collector):
+    """Runs until every chain has enough certified states, and draws Σ for those."""
+
+    def __init__(
+        self, chains: Chains, thin: int, likelihood: Likelihood, theory: Theory | None
+    ) -> None:
+        super().__init__(chains, thin)
+        self._likelihood, self._theory = likelihood, theory
+        self._passed = np.zeros(chains.count, dtype=int)
+        self._undecided = 0
+
+    @property
+    def size(self) -> int:
+        return int(self._passed.min())
+
+    def add(self, variables: Arrays, statistics: Arrays) -> None:
+        super().add(variables, statistics)
+        self._passed += statistics["certified"].sum(axis=1)
+
+    def advance(self, goal: int) -> None:
+        fewest, done, theory = self.size, self.states, self._theory
+        if done > _MOST_WASTE * max(fewest, 20):
+            raise InputError(
+                f"Only {fewest:,} of {done:,} states that pass the grid are regular between its "
+                "points. Raise resolution."
+            )
+        count = goal - fewest
+        if theory is not None and theory.unsettled:
+            count = min(int(count * 1.1 * (done + 1) / (fewest + 1)) + 5, max(goal, 200))
+        variables, statistics = self.chains.draw(count, self.thin)
+        beta = variables["beta"]
+        passed = np.ones(beta.shape[:2], dtype=bool)
+        if theory is not None and theory.unsettled:
+            shown, undecided = theory.screen(beta.reshape(passed.size, -1), theory.unsettled)
+            passed, self._undecided = shown.reshape(passed.shape), self._undecided + undecided
+        self.add(variables, {**statistics, "certified": passed})
+
+    def result(self, draws: int) -> Draws:
+        warn_if_undecided(self._undecided, int(self._passed.sum()) + self._undecided)
+        first = np.argsort(~self.held()[1]["certified"], axis=1, stable=True)[:, :draws]
+        rows = np.arange(self.chains.count)[:, None], first
+        variables, statistics = jax.tree.map(lambda x: x[rows], self.held())
+        del statistics["certified"]
+        variables["sigma"] = draw_sigma(self._likelihood, variables["beta"], self.chains.rng(3))
+        return Draws(variables, statistics, {})
+
+
+def draw_sigma(likelihood: Likelihood, beta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Σ given each β, which is inverse Wishart(T, E′E)."""
+    form, points, n = likelihood.form, likelihood.points, likelihood.equations
+    origin, flat = likelihood.frame.origin, beta.reshape(-1, beta.shape[-1])
+    fitted, design = form.linearize(origin, points)
+    step, squares = max(1, 2**20 // fitted.size), []
+    for start in range(0, len(flat), step):
+        some = flat[start : start + step]
+        if form.is_linear:
+            means = fitted + np.tensordot(some - origin, design, (1, 2))
+        else:
+            cost, shares, _ = form.derivatives(some, points)
+            means = form.responses(points, shares, cost)
+        errors = likelihood.responses - means
+        squares.append(errors.swapaxes(1, 2) @ errors)
+    factors = bartlett_factors(rng, (len(flat),), likelihood.rows, n)
+    root = np.linalg.solve(factors, np.linalg.cholesky(np.concatenate(squares)).swapaxes(1, 2))
+    return (root.swapaxes(1, 2) @ root).reshape(*beta.shape[:2], n, n)

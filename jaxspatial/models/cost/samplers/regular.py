@@ -1,0 +1,272 @@
+"""Samplers of θ on the finite sets. The model then keeps only the draws that are certified."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspatial._errors import InputError
+from jaxspatial.kernels import billiard
+from jaxspatial.kernels.noise import Shape, as_key, bartlett_factors, key_data
+from jaxspatial.kernels.retry import first_allowed
+from jaxspatial.linalg.dense import gaussian_draw, wishart_draw
+from jaxspatial.mcmc.chains import Chains
+from jaxspatial.mcmc.sampler import Arrays, Sampler
+from jaxspatial.mcmc.thinning import settle_thinning
+from jaxspatial.models.cost.climbing import Site
+from jaxspatial.models.cost.density import Density
+from jaxspatial.models.cost.samplers.walls import WallLearner
+
+_TRIES = 500  # for one regular draw, after which a chain stays where it is
+_LONGEST_PATH = 1.7  # in posterior standard deviations
+
+
+class Data(NamedTuple):
+    density: Density
+    root: Any  # of the proposal's covariance
+    step: Any
+    length: Any
+    walls: billiard.Polytope
+    sure: Any  # which walls exclude no regular point
+    curved: billiard.Parabolas | None
+
+    def allows(self, theta: jax.Array) -> jax.Array:
+        within = self.walls.offsets + self.walls.slopes @ theta > 0
+        return self.density.check(theta) & jnp.all(within | ~self.sure)
+
+
+class Record(NamedTuple):
+    theta: Any
+    proposal: Any
+    regular: Any  # whether the proposal was
+    chance: Any  # of accepting it, had it been
+
+
+class Noise(NamedTuple):
+    normal: Any
+    uniform: Any  # for accepting, for the path's length, and for leaving the walls out
+
+
+def _decide(
+    theta: jax.Array, proposal: jax.Array, regular: Any, ratio: jax.Array, uniform: jax.Array
+) -> tuple[jax.Array, Record]:
+    chance = jnp.where(jnp.isnan(ratio), 0, jnp.exp(jnp.minimum(ratio, 0)))
+    theta = jnp.where(regular & (uniform < chance), proposal, theta)
+    return theta, Record(theta, proposal, regular, chance)
+
+
+def billiard_step(data: Data, theta: jax.Array, noise: Noise) -> tuple[jax.Array, Record]:
+    """One trajectory. One in five ignores the walls that may cut into the regular set.
+
+    Half of those are shortened, up to a hundredfold, since the room beyond such a wall can be
+    thin. The other trajectories stay on whichever side of it they start.
+    """
+    steps = jnp.ceil(data.length * (0.6 + 0.8 * noise.uniform[1]) / data.step).astype(int)
+    use_walls = data.sure | (noise.uniform[2] > 0.2)
+    size = data.step * (0.8 + 0.4 * (noise.uniform[1] * 97 % 1))
+    size *= jnp.where(use_walls.all(), 1, jnp.minimum(100 ** (10 * noise.uniform[2] - 1), 1))
+    offsets, slopes, normals = data.walls
+    side = jnp.where(data.sure | (offsets + slopes @ theta > 0), 1, -1)
+    proposal, ratio = billiard.propose(
+        data.density.value_and_grad,
+        data.root,
+        billiard.Polytope(side * offsets, side[:, None] * slopes, side[:, None] * normals),
+        use_walls,
+        theta,
+        noise.normal,
+        size,
+        steps,
+        data.curved,
+    )
+    return _decide(theta, proposal, data.density.check(proposal), ratio, noise.uniform[0])
+
+
+def walk_step(data: Data, state: Any, noise: Noise) -> tuple[Any, Record]:
+    """Random-walk Metropolis, which stays put on an irregular proposal."""
+    theta, level = state
+    proposal = theta + data.step * (data.root @ noise.normal)
+    reached = data.density.value(proposal)
+    new, record = _decide(theta, proposal, data.allows(proposal), reached - level, noise.uniform[0])
+    return (
+        new,
+        jnp.where(record.regular & (noise.uniform[0] < record.chance), reached, level),
+    ), record
+
+
+def redraw_step(data: Data, theta: jax.Array, noise: Any) -> tuple[jax.Array, Record]:
+    """Proposes again until a proposal is regular, which is biased away from the boundary."""
+    key, uniform = noise
+    proposal, tries = first_allowed(
+        as_key(key), lambda e: theta + data.step * (data.root @ e), data.allows, theta, _TRIES
+    )
+    values = jax.vmap(data.density.value)(jnp.stack([theta, proposal]))
+    return _decide(theta, proposal, tries < _TRIES, values[1] - values[0], uniform)
+
+
+def terrell_step(data: Data, theta: jax.Array, noise: Any) -> tuple[jax.Array, Record]:
+    """Σ given θ, then θ from its untruncated normal until one is regular.
+
+    The chance of running out of tries does not depend on the current θ, so staying is exact.
+    """
+    key, bartlett = noise
+    residuals = data.density.residuals
+    errors = residuals(theta)
+    weight = wishart_draw(errors.T @ errors, bartlett)
+    design = residuals.design.reshape(*errors.shape, -1)
+    weighted = (weight @ design).reshape(residuals.design.shape)
+    size = len(theta)
+    shift = jnp.pad((residuals.start.ravel() @ weighted)[:, None], ((0, 0), (0, size)))
+    solved = gaussian_draw(residuals.design.T @ weighted, shift, jnp.eye(size, size + 1, 1))
+    theta, tries = first_allowed(
+        as_key(key), lambda e: solved[:, 0] + solved[:, 1:] @ e, data.allows, theta, _TRIES
+    )
+    return theta, Record(theta, theta, tries < _TRIES, jnp.ones(()))
+
+
+def dispersed(
+    site: Site, holds: Callable[[np.ndarray], bool], rng: np.random.Generator, count: int
+) -> np.ndarray:
+    """Random steps from the interior point, each shortened until it is regular."""
+    steps = 1.5 * rng.standard_normal((count, len(site.inside))) @ site.spread.T
+    return np.array([_pull_in(site.inside + step, site.inside, holds) for step in steps])
+
+
+def _pull_in(
+    theta: np.ndarray, inside: np.ndarray, holds: Callable[[np.ndarray], bool]
+) -> np.ndarray:
+    trials = (inside + share * (theta - inside) for share in 0.8 ** np.arange(80))
+    return next(filter(holds, trials), inside)
+
+
+class _Regular(Sampler):
+    """What the four methods share: an interior start, and the walls."""
+
+    def __init__(
+        self, density: Density, site: Site, learner: WallLearner, holds: Callable[..., bool]
+    ) -> None:
+        self._site, self._learner, self._holds = site, learner, holds
+        one, root, self.centre = np.float64(1), site.spread, site.inside
+        curved = learner.parabolas(site.inside[None])
+        self.data = Data(density, root, one / 4, one, *learner.polytope(root), curved)
+
+    def dispersed(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return dispersed(self._site, self._holds, rng, count)
+
+    def _place(self, chains: Chains, theta: np.ndarray) -> None:
+        chains.state = theta
+
+    def start(self, chains: Chains, rng: np.random.Generator) -> None:
+        self._place(chains, self.dispersed(rng, chains.count))
+
+    def noise(self, rng: np.random.Generator, shape: Shape) -> Any:
+        return Noise(rng.standard_normal((*shape, len(self.data.root))), rng.random((*shape, 3)))
+
+    def _learn(self, chains: Chains, records: Record, rejected: np.ndarray) -> None:
+        """Refit the covariance and the walls, and bring the chains within the new walls."""
+        draws, root = records.theta.reshape(-1, len(self.data.root)), self.data.root
+        moves = np.count_nonzero(np.diff(draws[:, 0])) * self._worth
+        trust = moves / (moves + 2 * len(root))
+        covariance = (
+            trust * np.cov(draws.T, ddof=0).reshape(root.shape) + (1 - trust) * root @ root.T
+        )
+        root = np.linalg.cholesky(covariance)
+        self._learner.learn(rejected, draws)
+        walls, sure = self._learner.polytope(root)
+        curved, self.centre = self._learner.parabolas(draws), draws.mean(axis=0)
+        self.data = self.data._replace(root=root, walls=walls, sure=sure, curved=curved)
+
+        def within(theta: np.ndarray) -> bool:
+            return bool(np.all((walls.offsets + walls.slopes @ theta)[sure] > 0)) and self._holds(
+                theta
+            )
+
+        last = records.theta[:, -1]
+        self._place(chains, np.array([_pull_in(t, self._site.inside, within) for t in last]))
+
+    _worth = 1.0  # of one accepted move, in independent draws
+
+    def finish(self, records: Record) -> tuple[Arrays, Arrays]:
+        return {"beta": self.data.density.check.frame.beta(records.theta)}, {}
+
+
+class Billiard(_Regular):
+    """Reflective HMC. Warm-up learns its metric, step size, path length and walls."""
+
+    step, block = staticmethod(billiard_step), 250
+
+    def warm_up(self, chains: Chains, iterations: int) -> None:
+        self.tune(chains, iterations)
+        settle_thinning(chains, iterations - chains.iteration)
+
+    def tune(self, chains: Chains, iterations: int) -> None:
+        """The first four fifths of a warm-up."""
+        for share in (0.02, 0.02, 0.03, 0.03, 0.05, 0.05, 0.1, 0.1, 0.2, 0.2):
+            records = chains.advance(int(share * iterations))
+            if records is None:
+                continue
+            chance, regular = records.chance.mean(), records.regular.mean()
+            step = self.data.step * np.exp(np.clip(2 * (chance - 0.78), -1, 0.4))
+            length = min(self.data.length * np.exp(1.5 * (regular - 0.5)), _LONGEST_PATH)
+            step = np.clip(step, length / 100, min(length, 1.0))
+            self.data = self.data._replace(step=np.float64(step), length=np.float64(length))
+            self._learn(chains, records, records.proposal[~records.regular])
+
+
+class Walk(_Regular):
+    """Random-walk Metropolis with a learned covariance. A warm-up iteration is 20 steps."""
+
+    step, block, _worth = staticmethod(walk_step), 2000, 0.03
+
+    def _place(self, chains: Chains, theta: np.ndarray) -> None:
+        chains.state = theta, chains.map(Density.value, self.data.density, theta)
+
+    def warm_up(self, chains: Chains, iterations: int) -> None:
+        for share in (0.1, 0.1, 0.2, 0.4, 0.8, 1.6, 3.2, 3.2, 6.4):
+            records = chains.advance(int(share * iterations))
+            if records is not None:
+                rate = np.mean(records.chance * records.regular)
+                step = self.data.step * np.exp(np.clip(3 * (rate - 0.2), -1, 1))
+                self.data = self.data._replace(step=np.float64(step))
+                self._learn(chains, records, records.theta[:0, 0])
+        settle_thinning(chains, 20 * iterations - chains.iteration)
+
+
+class Redraw(_Regular):
+    """Wolff's rule and proposal: the unrestricted covariance, scaled to accept about 40%."""
+
+    step, block, layout = staticmethod(redraw_step), 250, "alone"
+
+    def noise(self, rng: np.random.Generator, shape: Shape) -> Any:
+        return key_data(rng, shape), rng.random(shape)
+
+    def warm_up(self, chains: Chains, iterations: int) -> None:
+        self.data = self.data._replace(root=np.eye(len(self.data.root)))
+        for _ in range(10):
+            records = chains.advance(iterations // 10)
+            if records is not None:
+                step = self.data.step * np.exp(
+                    2 * (np.mean(records.chance * records.regular) - 0.4)
+                )
+                self.data = self.data._replace(step=np.float64(step))
+
+
+class Terrell(_Regular):
+    """Terrell's Gibbs sampler, for regions that the unrestricted posterior often satisfies."""
+
+    step, block, layout = staticmethod(terrell_step), 100, "alone"
+
+    def noise(self, rng: np.random.Generator, shape: Shape) -> Any:
+        density = self.data.density
+        size = density.residuals.start.shape[1]
+        return key_data(rng, shape), bartlett_factors(rng, shape, density.rows, size)
+
+    def warm_up(self, chains: Chains, iterations: int) -> None:
+        trial = chains.advance(50)
+        if trial.regular.mean() < 0.02:
+            raise InputError(
+                f"method='gibbs' found almost no regular draw in {trial.regular.size * _TRIES:,} "
+                "tries: the unrestricted posterior is far from this region. Use the default method."
+            )
+        chains.discard(iterations - chains.iteration)

@@ -1,0 +1,54 @@
+"""Running a user's own kernel."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxspatial._tracing import Snapshot, snapshot
+from jaxspatial.kernels.noise import as_key
+from jaxspatial.mcmc.chains import Chains
+from jaxspatial.mcmc.nuts import Target, statistics
+from jaxspatial.mcmc.sampler import Arrays, Sampler
+
+
+class Data(NamedTuple):
+    init: Snapshot
+    step: Snapshot
+    target: Any
+
+
+def _init(data: Data, position: Any) -> Any:
+    return data.init(data.target, position)
+
+
+def _step(data: Data, state: Any, noise: jax.Array) -> tuple[Any, Any]:
+    return data.step(data.target, state, noise)
+
+
+class Kernel(Sampler):
+    """Any algorithm in BlackJAX's form, untuned: `build(logdensity)` has `init` and `step`."""
+
+    step = staticmethod(_step)
+
+    def __init__(self, target: Target, build: Callable[..., Any]) -> None:
+        def init(data: Any, position: Any) -> Any:
+            return build(partial(target.logdensity, data)).init(position)
+
+        def step(data: Any, state: Any, noise: jax.Array) -> tuple[Any, Any]:
+            state, info = build(partial(target.logdensity, data)).step(as_key(noise), state)
+            return state, (state.position, statistics(info))
+
+        position = jax.tree.map(lambda x: x[0], target.disperse(np.random.default_rng(0), 1))
+        start = snapshot(init, target.data, position)
+        state = jax.eval_shape(start.__call__, target.data, position)
+        move = snapshot(step, target.data, state, np.zeros(2, np.uint32))
+        self.target, self.data = target, Data(start, move, target.data)
+
+    def start(self, chains: Chains, rng: np.random.Generator) -> None:
+        chains.state = chains.map(_init, self.data, self.target.disperse(rng, chains.count))
+
+    def finish(self, records: Any) -> tuple[Arrays, Arrays]:
+        return self.target.constrain(records[0]), records[1]

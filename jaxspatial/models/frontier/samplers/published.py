@@ -1,0 +1,109 @@
+"""The published samplers: Metropolis-type steps on ρ and on each ũ, with a dense (I − ρW)⁻¹."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspatial._memory import check_fits
+from jaxspatial.kernels.noise import Shape, as_key, key_data
+from jaxspatial.kernels.walks import WalkState, guided_walk, random_walk, slice_sampler
+from jaxspatial.mcmc.chains import Chains
+from jaxspatial.models.frontier.panel import Panel
+from jaxspatial.models.frontier.samplers import conjugate
+from jaxspatial.models.frontier.samplers.chain import FrontierChain, State, record
+
+# The kernel for ρ, then the one for ũ.
+PAIRINGS = ("random-random", "guided-random", "random-guided", "guided-guided", "slice-guided")
+_KERNELS = {"random": random_walk, "guided": guided_walk, "slice": slice_sampler}
+
+
+class Data(NamedTuple):
+    panel: Panel
+    scales: Any  # of the steps in ρ and in ũ
+
+
+def _advance(
+    name: str, logdensity: Any, scale: Any, key: Any, x: Any, direction: Any
+) -> tuple[Any, ...]:
+    """One step on a scalar: its new value and direction, and whether it was accepted."""
+    kernel = _KERNELS[name](logdensity, scale)
+    state = kernel.init(x)
+    if not isinstance(state, WalkState):
+        return kernel.step(key, state)[0].position, direction, jnp.array(0.55)
+    state, info = kernel.step(key, state._replace(direction=direction[None]))
+    return state.position, state.direction[0], info.acceptance_rate
+
+
+@dataclass(frozen=True)
+class Sweep:
+    for_rho: str
+    for_own: str
+
+    def __call__(self, data: Data, state: State, noise: Any) -> tuple[State, Any]:
+        panel, p, (n, columns) = data.panel, state.parameters, state.own.shape
+        rho_key, own_key = jax.random.split(as_key(noise[0]))
+        target, weights = panel.residuals(p.delta) - panel.seen * state.effects[:, None], panel.seen
+        if columns == 1:
+            target, weights = (target.sum(axis=1) / panel.counts)[:, None], panel.counts[:, None]
+        weights = weights / p.sigma2
+
+        def of_rho(rho: jax.Array) -> jax.Array:
+            inside = panel.allows(rho)
+            u = panel.spread(jnp.where(inside, rho, 0), state.own)
+            return jnp.where(inside, -jnp.sum(weights * (target - u) ** 2) / 2, -jnp.inf)
+
+        rho, heading, rho_rate = p.rho, state.directions[0], jnp.array(0.55)
+        if panel.spillover is not None:
+            rho, heading, rho_rate = _advance(
+                self.for_rho, of_rho, data.scales[0], rho_key, rho, heading
+            )
+
+        def update_cell(key: Any, old: Any, direction: Any, slope: Any, curvature: Any) -> Any:
+            def of_own(x: jax.Array) -> jax.Array:
+                return jnp.where(x > 0, (x - old) * (slope - curvature * (x - old) / 2), -jnp.inf)
+
+            return _advance(self.for_own, of_own, data.scales[1], key, old, direction)
+
+        def update_unit(u: jax.Array, unit: Any) -> tuple[jax.Array, Any]:
+            keys, old, directions, reach = unit
+            slope, curvature = reach @ (weights * (target - u)) - p.rate, reach**2 @ weights
+            result = jax.vmap(update_cell)(keys, old, directions, slope, curvature)
+            return u + jnp.outer(reach, result[0] - old), result
+
+        multiplier = panel.spread(rho, jnp.eye(n))
+        units = (
+            jax.random.split(own_key, (n, columns)),
+            state.own,
+            state.directions[1],
+            multiplier.T,
+        )
+        u, (own, directions, own_rates) = jax.lax.scan(update_unit, multiplier @ state.own, units)
+        p, effects = conjugate.update(panel, p._replace(rho=rho), u, own, noise[1])
+        state = State(p, effects, own, u, (heading, directions))
+        return state, (*record(panel, state), jnp.stack([rho_rate, own_rates.mean()]))
+
+
+class Published(FrontierChain):
+    """One of `PAIRINGS`. Warm-up tunes both step sizes to accept 55% of the time."""
+
+    def __init__(self, panel: Panel, columns: int, inside: np.ndarray, pairing: str) -> None:
+        super().__init__(panel, columns, inside)
+        check_fits(200 * len(panel.counts) ** 2, f"method={pairing!r}", "Use the default method.")
+        noise_sd = np.sqrt(np.sum(panel.outcome**2) / panel.counts.sum())
+        self.step = Sweep(*pairing.split("-"))
+        self.data = Data(panel, np.array([0.05 * panel.rho_range[1], noise_sd / 2]))
+
+    def directions(self, own: np.ndarray) -> Any:
+        return np.ones(len(own)), np.ones(own.shape)
+
+    def noise(self, rng: np.random.Generator, shape: Shape) -> Any:
+        return key_data(rng, shape), conjugate.draw_noise(self.panel, self.columns, rng, shape)
+
+    def warm_up(self, chains: Chains, iterations: int) -> None:
+        for _ in range(20):
+            if (records := chains.advance(iterations // 20)) is not None:
+                factors = np.exp(1.5 * (records[2].mean(axis=(0, 1)) - 0.55))
+                self.data = self.data._replace(scales=self.data.scales * factors)

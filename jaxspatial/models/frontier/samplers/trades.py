@@ -1,0 +1,79 @@
+"""Guided walks for a frontier with unit effects but no intercept.
+
+There the average of α can stand in for the intercept, at the price of a large σ²_unit. So the
+posterior may have two modes: little inefficiency with much noise, and much inefficiency with
+little noise and α far below zero. The way between them is curved. These steps follow it: they
+change `rate` or ρ, take the variance that u gains out of σ², lower every α by the rise in u's
+average, and keep σ²_unit at its quantile given α.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+from jaxspatial.models.frontier.panel import Panel, Parameters
+from jaxspatial.models.frontier.samplers.chain import State
+from jaxspatial.models.frontier.samplers.ridges import Path, shifted, walk
+
+_LENGTHS = (2.5, 3.5)  # of the steps, times the square root of the number of cells
+
+
+class Trades(NamedTuple):
+    """Both affect only how often a step is accepted."""
+
+    share: Any  # of ũ's variance that ρ amplifies: the mean square of W's relative eigenvalues
+    ridges: Any  # (move, coordinate)
+
+
+def plan_trades(panel: Panel, matrix: sparse.csr_array | None) -> Trades:
+    """Steps in `rate`, and in ρ if there are weights."""
+    _, _, rate, room = np.eye(4)
+    share, axes = 0.0, [rate]
+    if matrix is not None:
+        scaled = panel.rho_ceiling * matrix
+        share, axes = scaled.multiply(scaled.T).sum() / matrix.shape[0], [rate, room]
+    steps = np.array([length * axis for length in _LENGTHS for axis in axes])
+    return Trades(np.float64(share), steps / np.sqrt(panel.seen.size))
+
+
+def start_apart(panel: Panel, state: State) -> State:
+    """Start every other chain with α as the intercept, so that R-hat sees both modes."""
+    state, seen = jax.tree.map(np.array, state), panel.seen > 0
+    p = state.parameters
+    for chain in range(1, len(p.delta), 2):
+        target = panel.outcome - panel.seen * state.u[chain]
+        if panel.check is None:
+            design = panel.design[seen]
+            p.delta[chain] = np.linalg.lstsq(design - design.mean(axis=0), target[seen])[0]
+        effects = np.sum(target - panel.design @ p.delta[chain], axis=1) / panel.counts
+        state.effects[chain], p.sigma2_unit[chain] = effects, np.mean(effects**2)
+    return state
+
+
+def trade(panel: Panel, state: State, trades: Trades, noise: jax.Array) -> State:
+    """One step along each of the ridges."""
+    share, ridges = trades
+    first, effects = state.parameters, state.effects
+    residuals = panel.evidence(first, effects, state.own.shape[1])[0]
+
+    def variance(p: Parameters) -> jax.Array:
+        """Of u, roughly."""
+        return (1 - share) / p.rate**2 + share * panel.typical(p) ** 2
+
+    def move(p: Parameters, shift: jax.Array) -> Parameters:
+        q = shifted(panel, p, shift)
+        return q._replace(sigma2=p.sigma2 + variance(p) - variance(q))  # if negative, rejected
+
+    def absorb(q: Parameters, rise: Any) -> tuple[Parameters, jax.Array, Any]:
+        before, after = effects @ effects / 2, jnp.sum((effects - rise) ** 2) / 2
+        unit = first.sigma2_unit * (panel.unit_rate + after) / (panel.unit_rate + before)
+        # α's prior; and σ² is shifted, so its density is the one in levels.
+        rest = -len(effects) / 2 * jnp.log(unit) - after / unit - jnp.log(q.sigma2)
+        return q._replace(sigma2_unit=unit), residuals + rise * panel.seen, rest
+
+    moved, _ = walk(panel, state, Path(residuals, 1.0, move, absorb), ridges, noise)
+    rise = jnp.sum(panel.seen * (moved.u - state.u)) / jnp.sum(panel.counts)
+    return moved._replace(effects=effects - rise)

@@ -1,0 +1,129 @@
+"""The classical comparators, and the strength of the instruments. All work in whitened units."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from jaxspatial._errors import InputError
+from jaxspatial.models.ivcar.prepare import Geometry
+from jaxspatial.spatial.car_table import CarTable
+
+
+class Estimate(NamedTuple):
+    """δ, then the variances (noise, and spatial if any), with their joint covariance."""
+
+    delta: np.ndarray
+    variances: np.ndarray
+    cov: np.ndarray
+    loglik: float | None
+    outdone: bool = False  # by a higher likelihood beyond the search, which is not the spike
+
+
+def _gaussian_loglik(squares: np.ndarray, n: float) -> np.ndarray:
+    return -n / 2 * (np.log(2 * np.pi * squares / n) + 1)
+
+
+def least_squares(geometry: Geometry, instrumented: bool) -> Estimate:
+    """OLS or 2SLS, with the usual degrees-of-freedom correction."""
+    k, q, _ = geometry.sizes
+    rows = slice(q) if instrumented else slice(None)
+    design = geometry.regressors[rows]
+    if np.linalg.svd(design, compute_uv=False)[-1] < 1e-7:
+        raise InputError(
+            "2SLS is not identified: the instruments are uncorrelated with a combination of the "
+            "endogenous regressors. Add a relevant instrument."
+        )
+    solver = np.linalg.pinv(design)
+    delta = solver @ geometry.outcome[rows]
+    squares = np.sum((geometry.outcome - geometry.regressors @ delta) ** 2)
+    sigma2 = squares / (geometry.n - k)
+    cov = block_diag(sigma2 * solver @ solver.T, 2 * sigma2**2 / (geometry.n - k))
+    loglik = None if instrumented else float(_gaussian_loglik(squares, geometry.n))
+    return Estimate(delta, np.array([sigma2]), cov, loglik)
+
+
+def maximum_likelihood_car(geometry: Geometry, table: CarTable) -> Estimate:
+    """The CAR model with every regressor taken as exogenous.
+
+    With the sums constrained to zero, the intercept can fit the constrained direction exactly,
+    and the likelihood then grows like log(1/ψ)/2 as ψ → 0. That spike says nothing about the
+    data, so the estimate is the highest local maximum in λ, or λ = 0 if that is higher. If there
+    is neither, ψ is reported as zero. A variance at zero has no standard error.
+    """
+    from scipy.optimize import minimize_scalar
+
+    n, y, x = geometry.n, geometry.outcome, geometry.regressors
+
+    def profile(t: np.ndarray) -> tuple[np.ndarray, ...]:
+        logdet, gram = table.on_host(t)
+        information = x.T @ gram @ x
+        delta = np.linalg.solve(information, (x.T @ gram @ y)[..., None])[..., 0]
+        c = y - delta @ x.T
+        squares = np.einsum("ti,tij,tj->t", c, gram, c)
+        return _gaussian_loglik(squares, n) - logdet / 2, delta, squares / n, information
+
+    top = np.log(table.scale * 1e8)
+    grid = np.arange(table.table.start, top, 0.1)
+    values, *rest = profile(grid)
+    # With more components than coefficients there is no spike, so a high end hides a true peak.
+    end_height = values[-1] if n - table.rank > x.shape[1] else -np.inf
+    peaks = 1 + np.flatnonzero((values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:]))
+    peaks = peaks[values[peaks] > values[0] + table.error + 1e-6]
+    if peaks.size == 0:
+        at_zero = values[values > values[0] + 1].size == 0 or (
+            values[: np.argmax(values > values[0] + 1)].min() < values[0] - table.error - 1e-6
+        )
+        end = 0 if at_zero else -1
+        delta, psi, information = (part[end] for part in rest)
+        variances = np.array([psi, 0.0] if at_zero else [0.0, psi * np.exp(grid[-1])])
+        spread = np.where(variances > 0, 2 * variances**2 / (n if at_zero else table.rank), np.nan)
+        cov = block_diag(psi * np.linalg.inv(information), np.diag(spread))
+        outdone = bool(at_zero and end_height > values[0] + 1)
+        return Estimate(delta, variances, cov, float(values[0]) if at_zero else None, outdone)
+
+    best = grid[peaks[np.argmax(values[peaks])]]
+    t = minimize_scalar(
+        lambda t: -profile(np.array([t]))[0][0],
+        bounds=(best - 0.1, best + 0.1),
+        method="bounded",
+        options={"xatol": 1e-9},
+    ).x
+    step = 0.02
+    around = t + step * np.array([-1.0, 0.0, 1.0])
+    loglik, delta, psi, information = (part[1] for part in profile(around))
+    # Expected information for (log ψ, log λ), from the derivatives of log|I + λL⁺| in log λ.
+    below, here, above = table.on_host(around)[0]
+    slope, curve = (above - below) / (2 * step), (above - 2 * here + below) / step**2
+    fisher = np.array([[n, slope], [slope, slope - curve]]) / 2
+    sigma2 = psi * np.exp(t)
+    jacobian = np.array([[psi, 0], [sigma2, sigma2]])
+    cov = block_diag(
+        psi * np.linalg.inv(information), jacobian @ np.linalg.solve(fisher, jacobian.T)
+    )
+    return Estimate(delta, np.array([psi, sigma2]), cov, float(loglik), bool(end_height > loglik))
+
+
+def instrument_strength(factor: np.ndarray, n: int, p: int, q: int) -> dict[str, np.ndarray]:
+    """First-stage F, partial R², and the Sanderson–Windmeijer conditional F of each regressor.
+
+    `factor` is R for [p exogenous, q − p excluded instruments, x, y].
+    """
+    explained, unexplained = factor[p:q, q:-1], factor[q:-1, q:-1]
+    m = explained.shape[1]
+
+    def f_statistic(combinations: np.ndarray, df: int) -> np.ndarray:
+        fit, rest = (np.sum((part @ combinations) ** 2, 0) for part in (explained, unexplained))
+        return (fit / df) / (rest / (n - q))
+
+    # Column j is regressor j less its 2SLS projection on the other endogenous regressors.
+    scale = np.linalg.norm(factor[p:-1, q:-1], axis=0)
+    residuals = np.eye(m)
+    for j in range(m):
+        others, unit = np.arange(m) != j, explained / scale
+        residuals[others, j] = -np.linalg.lstsq(unit[:, others], unit[:, j])[0]
+    return {
+        "f": f_statistic(np.eye(m), q - p),
+        "conditional_f": f_statistic(residuals / scale[:, None], q - p - m + 1),
+        "partial_r2": np.sum(explained**2, axis=0) / scale**2,
+    }

@@ -1,0 +1,118 @@
+"""What can be asked of an IVCAR posterior."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxspatial._errors import InputError, check_count
+from jaxspatial._precision import float64
+from jaxspatial.data.design import Design
+from jaxspatial.linalg.car import CarGraph, CarStructure
+from jaxspatial.models.ivcar.prediction import conditional_residual
+from jaxspatial.results.by_unit import label_draws, subsample
+from jaxspatial.results.posterior import Posterior
+from jaxspatial.results.storage import pack_links, unpack_links
+from jaxspatial.weights.core import Weights
+
+_BATCH_VALUES = 2**17  # draws × units solved at once, to stay in cache
+
+_draw_effects = jax.jit(CarGraph.draw)
+
+
+def constants(design: Design, car: CarStructure | None, mean_variance: float | None) -> xr.Dataset:
+    """The data that a posterior keeps, so that it works the same after saving and loading."""
+    variables: dict[str, Any] = {
+        "outcome": ("unit", design.outcome.to_numpy()[:, 0]),
+        "regressors": (("unit", "term"), design.x),
+        "instruments": (("unit", "instrument"), design.z),
+    }
+    if design.weights is not None and car is not None:
+        variables |= pack_links("weights", design.weights.sparse)
+        variables["mean_variance"] = (), mean_variance
+        variables["island_weight"] = (), car.island_weight
+    coords = {
+        "unit": design.ids.to_numpy(),
+        "term": design.x_names,
+        "instrument": design.z_names,
+    }
+    return xr.Dataset(variables, coords)
+
+
+class IVCARPosterior(Posterior, kind="ivcar"):
+    """Draws of `beta`, `first_stage`, `omega` and `sigma2_spatial`, and what follows from them."""
+
+    def _require(self, variable: str, lack: str) -> None:
+        if variable not in self:
+            raise InputError(f"This model has no {lack}, so there is nothing to compute.")
+
+    def _by_unit(self, values: np.ndarray, draws: xr.Dataset, name: str) -> xr.DataArray:
+        return label_draws(values, draws, name, unit=self._constants["unit"].to_numpy())
+
+    @float64()
+    def _effects(self, draws: xr.Dataset, seed: int) -> np.ndarray:
+        data = {name: values.to_numpy() for name, values in self._constants.items()}
+        y, x, z = data["outcome"], data["regressors"], data["instruments"]
+        weights = Weights(unpack_links("weights", self._constants))
+        island_weight = float(data.get("island_weight", 1))  # some stored files have none
+        graph = jax.device_put(CarStructure(weights, island_weight).graph())
+
+        flat = {str(name): x.to_numpy().reshape(-1, *x.shape[2:]) for name, x in draws.items()}
+        (on_x, on_z, psi), sigma2 = conditional_residual(flat), flat["sigma2_spatial"]
+        rng = np.random.default_rng(check_count("seed", seed, 0))
+        batch = int(np.clip(_BATCH_VALUES // len(y), 4, 256))
+        effects = np.empty((len(psi), len(y)))
+        for start in range(0, len(psi), batch):
+            rows = np.minimum(np.arange(start, start + batch), len(psi) - 1)
+            residual = y[:, None] + x @ on_x[rows].T + z @ on_z[rows].T
+            noise = rng.standard_normal((2 * len(y) + graph.weight.size, batch))
+            v = _draw_effects(graph, residual, psi[None, rows], sigma2[None, rows], noise)
+            effects[start : start + batch] = np.asarray(v).T[: len(psi) - start]
+        if not np.isfinite(effects).all():
+            raise ArithmeticError(
+                "Solving for the spatial effects did not converge. The weights may span too many "
+                "orders of magnitude; try weights.binary()."
+            )
+        return effects
+
+    def spatial_effects(self, draws: int | None = None, *, seed: int = 0) -> xr.DataArray:
+        """An exact draw of every unit's effect for each posterior draw: (chain, draw, unit).
+
+        Args:
+            draws: How many evenly spaced draws of each chain to use. By default all, unless the
+                result would exceed 2²⁴ values; then fewer are used, with a warning.
+            seed: The same seed and `draws` give the same effects.
+        """
+        self._require("sigma2_spatial", "weights")
+        chosen = subsample(self._draws, self._constants.sizes["unit"], draws)
+        return self._by_unit(self._effects(chosen, seed), chosen, "spatial_effect")
+
+    def fitted_values(
+        self, draws: int | None = None, *, spatial: bool = True, seed: int = 0
+    ) -> xr.DataArray:
+        """Xβ + v, or Xβ alone with `spatial=False`: (chain, draw, unit).
+
+        `draws` and `seed` are as in `spatial_effects`, and give the same effects.
+        """
+        chosen = subsample(self._draws, self._constants.sizes["unit"], draws)
+        x = self._constants["regressors"].to_numpy()
+        values = chosen["beta"].to_numpy().reshape(-1, x.shape[1]) @ x.T
+        if spatial and "sigma2_spatial" in self:
+            values += self._effects(chosen, seed)
+        return self._by_unit(values, chosen, "fitted")
+
+    def spatial_share(self) -> xr.DataArray:
+        """Var(v) / (Var(v) + Var(u₁)) for each draw, with Var(v) averaged over the units."""
+        self._require("sigma2_spatial", "weights")
+        spatial = self["sigma2_spatial"] * float(self._constants["mean_variance"])
+        return (spatial / (spatial + self["omega"].to_numpy()[:, :, 0, 0])).rename("spatial_share")
+
+    def reduced_form(self) -> xr.DataArray:
+        """The outcome's coefficients on the exogenous regressors and the instruments."""
+        self._require("first_stage", "endogenous regressor")
+        beta, first = self["beta"], self["first_stage"]
+        p = beta.sizes["term"] - first.sizes["endogenous"]
+        values = np.einsum("cdm,cdmq->cdq", beta.to_numpy()[..., p:], first.to_numpy())
+        values[..., :p] += beta.to_numpy()[..., :p]
+        return first.isel(endogenous=0, drop=True).copy(data=values).rename("reduced_form")

@@ -1,0 +1,1 @@
+"""The samplers of this family, and their parts."""

@@ -1,0 +1,242 @@
+"""The collapsed sampler: spatial effects integrated out, so a sweep costs nothing in N.
+
+With γ the regression of u₁ on u₂, ψ the variance left over and λ = σ²/ψ, the residual
+y − Xδ − u₂γ is N(0, ψ(I + λL⁺)). It is Qc for a short vector c, so the likelihood needs only
+c′M(λ)c and a log-determinant, both tabulated. One sweep draws
+
+1. δ and F together given γ, a Gaussian;
+2. δ and γ together given F, a Gaussian;
+3. Var(u₂) given F, an inverse Wishart;
+4. log λ with ψ integrated out, by Metropolis–Hastings, and then ψ, an inverse gamma.
+
+The effects sum to zero, so the intercept is known to within √(ψ/N), and holding it fixed would trap
+a small ψ. Step 4 therefore integrates a flat intercept out too. The next sweep draws it afresh, and
+the record is taken before step 4, where all its parts belong together.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.linalg import block_diag
+
+from jaxspatial.kernels import histogram
+from jaxspatial.kernels.noise import Shape, bartlett_factors
+from jaxspatial.linalg.dense import gaussian_draw, pack, product, unpack, wishart_draw
+from jaxspatial.mcmc.chains import Chains
+from jaxspatial.mcmc.sampler import Arrays, Sampler
+from jaxspatial.mcmc.thinning import settle_thinning
+from jaxspatial.models.ivcar.prepare import Geometry, Units, assemble_omega
+from jaxspatial.models.ivcar.priors import WhitenedPrior, share_prior
+from jaxspatial.models.ivcar.samplers.starts import disperse
+from jaxspatial.spatial.car_table import CarTable
+
+
+class Data(NamedTuple):
+    geometry: Geometry
+    prior: WhitenedPrior
+    joint_precision: Any  # the prior of (δ, F) as one block
+    joint_shift: Any
+    both_precision: Any  # the part of the prior of (δ, γ) that is free of ψ
+    psi_shape: Any
+    flat: Any  # 1 if step 4 integrates out the coefficient of Q's first column, else 0
+    table: CarTable | None
+    proposal: histogram.Histogram | None
+
+
+class State(NamedTuple):
+    gamma: Any
+    psi: Any
+    precision22: Any  # of u₂
+    log_ratio: Any
+    gram: Any  # M(λ), packed
+
+
+class Noise(NamedTuple):
+    joint: Any
+    structural: Any
+    bartlett: Any
+    psi: Any
+    move: Any
+
+
+def _corner(block: jax.Array, before: int, after: int) -> jax.Array:
+    """A square block on the diagonal of a larger zero matrix."""
+    return jax.lax.pad(block, 0.0, [(before, after, 0)] * 2)
+
+
+def _first_row(gram: jax.Array, c: jax.Array) -> jax.Array:
+    """A packed matrix's first row times c. A short sum is written out, so that it fuses."""
+    places = np.cumsum(np.arange(len(c)))
+    if len(c) > 16:
+        return gram[places] @ c
+    first, *rest = (gram[place] * c[row] for row, place in enumerate(places))
+    return sum(rest, first)
+
+
+def _regress(
+    design: jax.Array, target: jax.Array, weight: jax.Array, prior: Any, shift: Any, noise: Any
+) -> jax.Array:
+    """Draw the coefficients of a weighted regression with a Gaussian prior."""
+    weighted = product(design.T, weight)
+    precision = product(weighted, design) + prior
+    return gaussian_draw(precision, product(weighted, target[:, None])[:, 0] + shift, noise)
+
+
+def sweep(data: Data, state: State, noise: Noise) -> tuple[State, jax.Array]:
+    """One sweep. The record is (δ, F, γ, Var(u₂)⁻¹, ψ, log λ), flattened."""
+    geometry, prior = data.geometry, data.prior
+    (k, q, m), d = geometry.sizes, len(geometry.outcome)
+    gamma, psi, precision22, log_ratio, gram = state
+    weight, first, design = unpack(gram) / psi, jnp.zeros((q, 0)), geometry.regressors
+
+    if m:
+        # c = (outcome − endogenous γ) − regressors δ + F γ, and F is linear in the first stage.
+        loading = -(np.eye(d, q)[:, :, None] * gamma[None, None, :]).reshape(d, q * m)
+        own = np.eye(q)[:, None, :, None] * precision22[None, :, None, :]
+        first = _regress(
+            jnp.concatenate([design, loading], axis=1),
+            geometry.outcome - product(geometry.endogenous, gamma[:, None])[:, 0],
+            weight,
+            data.joint_precision + _corner(own.reshape(q * m, q * m), k, 0),
+            data.joint_shift,
+            noise.joint,
+        )[k:].reshape(q, m)
+        errors = jnp.concatenate([-first, geometry.endogenous[q:]])
+        design = jnp.concatenate([design, errors], axis=1)
+        precision22 = wishart_draw(prior.scale[1:, 1:] + product(errors.T, errors), noise.bartlett)
+
+    both = _regress(
+        design,
+        geometry.outcome,
+        weight,
+        data.both_precision + _corner(prior.scale[1:, 1:] / psi, k, 0),
+        jnp.concatenate([prior.delta_shift, prior.scale[1:, 0] / psi]),
+        noise.structural,
+    )
+    gamma = both[k:]
+    record = [both[:k], first.ravel(), gamma, precision22.ravel(), psi[None], log_ratio[None]]
+    c = geometry.outcome - product(design, both[:, None])[:, 0]
+    contrast = jnp.concatenate([jnp.ones(1), -gamma])
+    base = jnp.sum(prior.scale * contrast[:, None] * contrast[None, :])
+
+    if data.table is None or data.proposal is None:
+        squares = base + jnp.sum(c * c)
+    else:
+        table = data.table
+        outer = pack(c[:, None] * c[None, :] * (2 - np.eye(d)))
+
+        def conditional(t: jax.Array) -> tuple[jax.Array, Any]:
+            logdet, gram = table.at(t)
+            pivot = jnp.where(data.flat > 0, gram[0], 1)
+            squares = jnp.sum(gram * outer) - data.flat * _first_row(gram, c) ** 2 / pivot
+            squares += base + 2 * prior.rate * jnp.exp(-t)
+            # The share's prior reuses the table's λ/scale, and shares the pivot's logarithm.
+            odds = prior.share * table.mean_variance * table.scale * (jnp.exp(t) / table.scale)
+            density = (prior.share / 2 - prior.shape) * t - data.psi_shape * jnp.log(squares)
+            density -= (logdet + jnp.log(pivot * (1 + odds) ** 2)) / 2
+            return density, (gram, squares)
+
+        log_ratio, (gram, squares) = histogram.update(
+            data.proposal, log_ratio, noise.move, conditional
+        )
+    psi = squares / (2 * noise.psi)
+    return State(gamma, psi, precision22, log_ratio, gram), jnp.concatenate(record)
+
+
+class Collapsed(Sampler):
+    """Runs `sweep`, refitting the proposal for log λ during warm-up."""
+
+    def __init__(
+        self, geometry: Geometry, prior: WhitenedPrior, units: Units, table: CarTable | None
+    ) -> None:
+        leads = abs(geometry.regressors[0, 0] - 1) < 1e-12  # the first regressor is exogenous
+        flat = np.float64(table is not None and leads and prior.delta_precision[0, 0] == 0)
+        shape = (geometry.n + prior.psi_df - flat) / 2
+        self.step, self._units = sweep, units
+        # Coefficients that can fit every component's mean tie a small ψ to its last value.
+        groups = 0 if table is None else geometry.n - table.rank
+        self._reach = 1.5 if prior.share and flat < groups <= geometry.sizes[0] else np.inf
+        self.data = Data(
+            geometry,
+            prior,
+            block_diag(prior.delta_precision, prior.first_precision),
+            np.r_[prior.delta_shift, prior.first_shift],
+            block_diag(prior.delta_precision, prior.gamma_precision * np.eye(geometry.sizes[2])),
+            shape if table is None else shape + prior.shape,
+            flat,
+            table,
+            None,
+        )
+
+    def start(self, chains: Chains, rng: np.random.Generator) -> None:
+        geometry, table = self.data.geometry, self.data.table
+        start = disperse(geometry, rng, chains.count)
+        gram = np.tile(np.eye(len(geometry.outcome)), (chains.count, 1, 1))
+        log_ratio = np.zeros(chains.count)
+        if table is not None:
+            self._fit_proposal(start.delta, start.first, start.gamma)
+            log_ratio = histogram.draw_from(self.data.proposal, rng, (chains.count,))
+            gram = table.on_host(log_ratio)[1]
+        chains.state = State(
+            start.gamma, start.psi, np.linalg.inv(start.omega22), log_ratio, pack(gram)
+        )
+
+    def _fit_proposal(self, delta: np.ndarray, first: np.ndarray, gamma: np.ndarray) -> None:
+        """Average the conditional density of log λ over some draws of the coefficients."""
+        geometry, prior, table = self.data.geometry, self.data.prior, self.data.table
+        c = geometry.outcome - delta @ geometry.regressors.T - gamma @ geometry.endogenous.T
+        c[:, : first.shape[1]] += np.einsum("sqm,sm->sq", first, gamma)
+        contrast = np.column_stack([np.ones(len(c)), -gamma])
+        base = np.sum(contrast @ prior.scale * contrast, axis=1)
+        outer = (c[:, :, None] * c[:, None, :]).reshape(len(c), -1)
+
+        def conditionals(t: np.ndarray) -> np.ndarray:
+            logdet, gram = table.on_host(t)
+            squares = gram.reshape(len(t), -1) @ outer.T + base
+            if self.data.flat:
+                squares -= (gram[:, 0] @ c.T) ** 2 / gram[:, 0, :1]
+                logdet = logdet + np.log(gram[:, 0, 0])
+            # Rounding can take a sum of squares below the prior's part of it.
+            squares = np.maximum(squares, base) + 2 * prior.rate * np.exp(-t)[:, None]
+            rest = prior.share * share_prior(t + np.log(table.mean_variance)) - prior.shape * t
+            return (rest - logdet / 2)[:, None] - self.data.psi_shape * np.log(squares)
+
+        low, high = table.table.edges()[[0, -1]]
+        if prior.shape:  # a prior far from the data's scale can put the mass beyond the panels
+            typical = np.log(prior.rate / prior.shape)
+            low, high = min(low, typical - 10), max(high, typical - np.log(prior.scale[0, 0]) + 20)
+        proposal = histogram.fit_histogram(conditionals, low, high)
+        self.data = self.data._replace(proposal=proposal)
+
+    def noise(self, rng: np.random.Generator, shape: Shape) -> Noise:
+        data = self.data
+        k, q, m = data.geometry.sizes
+        return Noise(
+            joint=rng.standard_normal((*shape, k + q * m)) if m else None,
+            structural=rng.standard_normal((*shape, k + m)),
+            bartlett=bartlett_factors(rng, shape, data.prior.first_df + data.geometry.n, m),
+            psi=rng.standard_gamma(data.psi_shape, shape),
+            move=data.proposal and histogram.moves(data.proposal, rng, shape, self._reach),
+        )
+
+    def warm_up(self, chains: Chains, iterations: int) -> None:
+        for share in (0.02, 0.08, 0.4) if self.data.table is not None else ():
+            records = chains.advance(int(share * iterations))
+            if records is not None:
+                recent = records[:, records.shape[1] // 2 :].reshape(-1, records.shape[2])
+                self._fit_proposal(*self._unpack(recent[:: 1 + len(recent) // 64])[:3])
+        settle_thinning(chains, iterations - chains.iteration)
+
+    def _unpack(self, records: np.ndarray) -> list[np.ndarray]:
+        (k, q, m), lead = self.data.geometry.sizes, records.shape[:-1]
+        parts = np.split(records, np.cumsum([k, q * m, m, m * m, 1]), axis=-1)
+        shapes = [(k,), (q, m), (m,), (m, m), (), ()]
+        return [part.reshape(lead + shape) for part, shape in zip(parts, shapes, strict=True)]
+
+    def finish(self, records: np.ndarray) -> tuple[Arrays, Arrays]:
+        delta, first, gamma, precision22, psi, log_ratio = self._unpack(records)
+        omega22 = 1 / precision22 if gamma.shape[-1] <= 1 else np.linalg.inv(precision22)
+        sigma2 = None if self.data.table is None else psi * np.exp(log_ratio)
+        return self._units.restore(delta, first, assemble_omega(psi, gamma, omega22), sigma2), {}

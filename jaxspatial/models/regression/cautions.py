@@ -1,0 +1,109 @@
+"""What a regression's results tell their reader: conventions followed, and reasons for doubt."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxspatial._errors import listing, warn
+from jaxspatial.data.formula import INTERCEPT
+from jaxspatial.kernels.grid_proposal import Mesh
+from jaxspatial.kernels.peaks import Peak
+from jaxspatial.models.regression.durbin import LAGGED
+from jaxspatial.models.regression.prepare import Problem
+from jaxspatial.models.regression.surface import Surface
+
+_MOST_MISSED = 0.005  # of the posterior's mass
+_NO_VARIATION = (
+    "The variance ratio sigma2_unit/sigma2 runs past the end of its range: the regressors leave "
+    "almost no variation within units. Use one row for each unit."
+)
+
+
+def warned(notes: Iterable[str], category: type[Warning] = UserWarning) -> list[str]:
+    """The notes, after warning of each."""
+    notes = list(notes)
+    for note in notes:
+        warn(note, category)
+    return notes
+
+
+def panel_notes(problem: Problem) -> list[str]:
+    """Which of the usual conventions a panel model follows."""
+    structure, notes = problem.structure, []
+    if structure.is_fixed:
+        notes.append(
+            f"Fixed effects leave {structure.dof:,} independent rows, which sigma2 and the "
+            "likelihood count (Lee and Yu's correction)."
+        )
+    if problem.time_effects:
+        notes.append("The rows of W have different sums, so time effects are estimated as dummies.")
+    if problem.is_random and problem.error is not None:
+        notes.append("The error filter acts on the unit effects too (Kapoor, Kelejian and Prucha).")
+    return notes
+
+
+def durbin_notes(problem: Problem, by_name: bool) -> list[str]:
+    """Which lags were added or skipped. A skip warns, unless it is of a mere time effect."""
+    notes, periods = [], problem.structure.periods or 1
+    if INTERCEPT in problem.durbin:
+        notes.append(
+            f"{LAGGED}{INTERCEPT} is the row sum of W. The sums differ, so without it the results "
+            "would depend on each regressor's origin."
+        )
+    if problem.skipped:
+        notes.append(
+            f"Skipped the redundant Durbin terms {listing([LAGGED + x for x in problem.skipped])}: "
+            "the other terms or the fixed effects already span them. Impacts take their "
+            "coefficients as zero."
+        )
+        columns = problem.regressors[list(problem.skipped)].to_numpy()
+        if by_name or np.ptp(columns.reshape(-1, periods, columns.shape[1]), axis=0).any():
+            warn(notes[-1])
+    return notes
+
+
+def bound_doubts(problem: Problem, values: pd.Series | dict[str, Any]) -> list[str]:
+    """Each spatial parameter that sits at an end of its range."""
+    doubts = []
+    for name, spatial in (("rho_lag", problem.lag), ("rho_error", problem.error)):
+        if spatial is not None and spatial.near_bound(values[name]):
+            low, high = spatial.bounds
+            form = ".4f" if 0.01 < high < 100 else ".4e"
+            doubts.append(
+                f"{name} = {values[name]:{form}} sits at a bound of ({low:{form}}, {high:{form}}). "
+                "Standard errors and impacts are unreliable there; look for an omitted trend."
+            )
+    return doubts
+
+
+def peak_doubts(surface: Surface, peak: Peak) -> list[str]:
+    """Reasons to think that a peak is not the likelihood's maximum."""
+    doubts = []
+    if not peak.converged:
+        doubts.append(
+            "The search for the maximum stopped at its limit of steps, so the estimates may fall "
+            "short of it. The likelihood is nearly flat along a ridge: drop a spatial term."
+        )
+    if surface.active[2] and peak.x[2] > surface.ranges[2, 1] - 1:
+        doubts.append(_NO_VARIATION)
+    return doubts
+
+
+def mesh_doubts(surface: Surface, mesh: Mesh) -> list[str]:
+    """Posterior mass that lies outside the coordinates' ranges, or that the mesh cannot show."""
+    doubts = [
+        f"The posterior of {name} presses against a bound, and the draws leave out the part "
+        "within 0.001% of it. Look for an omitted trend."
+        for axis, name in enumerate(("rho_lag", "rho_error"))
+        if surface.active[axis] and mesh.beyond(axis) > _MOST_MISSED
+    ]
+    if surface.active[2] and mesh.beyond(2) > _MOST_MISSED:
+        doubts.append(_NO_VARIATION)
+    if mesh.unresolved() > _MOST_MISSED:
+        doubts.append(
+            "The posterior has a ridge too narrow for the proposal grid, so the draws may miss "
+            "part of it. Compare them with method='nuts', or drop a spatial term."
+        )
+    return doubts

@@ -1,0 +1,186 @@
+"""The likelihood's expected information, and the covariance of the estimates that follows."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from jaxspatial.models.regression.prepare import Problem
+from jaxspatial.models.regression.surface import Point, Surface
+from jaxspatial.spatial.log_determinant import LogDeterminant
+
+EXACT_LIMIT = 600  # units, above which traces come from random probes
+_PROBE_ERROR = 0.003  # of a standard error, which probes are added to reach
+_TOLERATED_ERROR = 0.01
+_MOST_PROBE_ENTRIES = 100_000_000
+_SINGULAR = 1e-12  # an eigenvalue of the information, once scaled to a unit diagonal
+
+
+class Covariance(NamedTuple):
+    """For β and then `problem.scalars`, with any reasons to doubt it."""
+
+    matrix: np.ndarray
+    doubts: list[str]
+
+
+def _traces(logdet: LogDeterminant, rho: float) -> tuple[float, float]:
+    """tr(K) and tr(K²) for K = W(I − ρW)⁻¹: minus the log-determinant's first two derivatives."""
+    s, step, (low, high) = float(logdet.filter.logit(rho)), 0.002, logdet.filter.bounds
+    below, here, above = logdet(s + step * np.arange(-1, 2))
+    slope, curve = (above - below) / (2 * step), (above - 2 * here + below) / step**2
+    speed = (high - low) * expit(s) * expit(-s)
+    return -slope / speed, -(curve - slope * (1 - 2 * expit(s))) / speed**2
+
+
+def _probes(n: int, count: int) -> Iterator[np.ndarray]:
+    """Blocks of columns z whose mean z′Mz estimates tr(M), exactly if there are n of them."""
+    rng, step = np.random.default_rng(0), max(1, 2**20 // n)
+    for start in range(0, count, step):
+        shape = n, min(step, count - start)
+        yield np.sqrt(n) * np.eye(*shape, -start) if count == n else rng.choice([-1.0, 1.0], shape)
+
+
+class _VarianceInformation:
+    """½ tr(SₐS_b) for φ, τ, σ² and σ²_unit, with Sₐ the relative change in the covariance."""
+
+    def __init__(self, problem: Problem, surface: Surface, point: Point, solvers: list) -> None:
+        self._problem, self._point, self._solvers = problem, point, solvers
+        structure, size = problem.structure, len(problem.scalars)
+        counts, spatial = structure.counts, size - 1 - problem.is_random
+        self._known, self._spatial = np.zeros((size, size)), spatial
+        within = structure.dof - len(counts) * (not structure.is_fixed)
+        self._known[spatial, spatial] = within / 2 / point.sigma2**2
+        variance = point.sigma2 * (1 + counts * point.ratio)
+        scales = np.array([1 / variance, counts / variance][: 1 + problem.is_random])
+        scales *= not structure.is_fixed
+        self._known[spatial:, spatial:] += np.inner(scales, scales) / 2
+        if structure.periods is not None:  # the filters act on each period's deviations too
+            scales[0] += (structure.periods - 1) / point.sigma2
+        self._scales, self._root = scales, np.sqrt(variance / counts)[:, None]
+        # A lone spatial parameter takes what traces it can from the log-determinant.
+        self._lone = spatial == 1 and len(counts) > EXACT_LIMIT
+        if self._lone:
+            (logdet,) = filter(None, surface.logdets)
+            trace, square = _traces(logdet, point.phi + point.tau)
+            self._known[0, 0] = 2 * square
+            if not problem.is_random:
+                self._known[0, 1] = self._known[1, 0] = trace / point.sigma2
+
+    @property
+    def first_count(self) -> int:
+        """How many probes are usually enough."""
+        n = len(self._root)
+        count = int(np.clip((200_000 if self._lone else 3_000_000) // n, 4, 512))
+        return n if n <= EXACT_LIMIT or not self._spatial else min(n, count)
+
+    def _effects(self, z: np.ndarray) -> np.ndarray:
+        """Kz and K′z for each spatial parameter's effect K on the whitened errors."""
+        problem, root, (lag_lu, error_lu), pairs = self._problem, self._root, self._solvers, []
+
+        def unfilter(z: np.ndarray, how: str = "N") -> np.ndarray:
+            return z if error_lu is None else error_lu.solve(z, how)
+
+        def refilter(z: np.ndarray, transposed: bool = False) -> np.ndarray:
+            if problem.error is None:
+                return z
+            m = problem.error.matrix
+            return z - self._point.tau * ((m.T if transposed else m) @ z)
+
+        errors = unfilter(root * z)
+        if problem.lag is not None:
+            w = problem.lag.matrix
+            back = unfilter(lag_lu.solve(w.T @ refilter(z / root, True), "T"), "T")
+            pairs.append((refilter(w @ lag_lu.solve(errors)) / root, root * back))
+        if problem.error is not None:
+            w = problem.error.matrix
+            pairs.append((w @ errors / root, root * unfilter(w.T @ (z / root), "T")))
+        return np.array(pairs)
+
+    def _centred(self, z: np.ndarray) -> np.ndarray:
+        return z - z.mean(axis=-2, keepdims=True) if self._problem.structure.is_two_way else z
+
+    def by_probe(self, count: int) -> np.ndarray:
+        """Each probe's estimate of the matrix."""
+        if not (spatial := self._spatial):
+            return self._known[None]
+        parts, copies = [], self._problem.structure.copies
+        for probe in _probes(len(self._root), count):
+            z = self._centred(probe)
+            forward, back = self._centred(self._effects(z)).swapaxes(0, 1)
+            both, part = forward + back, np.zeros((z.shape[1], *self._known.shape))
+            squared = forward - back if self._lone else both
+            part[:, :spatial, :spatial] = copies * np.einsum("anz,bnz->zab", squared, squared) / 2
+            if self._problem.is_random or not self._lone:
+                cross = np.moveaxis(self._scales @ (both * z), 2, 0) / 2
+                part[:, :spatial, spatial:], part[:, spatial:, :spatial] = (
+                    cross,
+                    cross.swapaxes(1, 2),
+                )
+            parts.append(part)
+        return self._known + np.concatenate(parts)
+
+
+def _mean_information(problem: Problem, surface: Surface, point: Point, lag_lu: Any) -> np.ndarray:
+    """The information that comes from the outcome's mean."""
+    structure, units, strata, k = problem.structure, surface.units, surface.strata, len(point.delta)
+    design = strata.plain[:, :k] - point.tau * strata.lagged[:, :k]
+    if problem.lag is not None:
+        # φ's regressor is the mean of Wy, less the part that the whitening moved into δ.
+        x = problem.regressors.to_numpy()
+        trend = x @ units.beta(point.delta, np.array(point.phi))[:, None]
+        expected = structure.lag(problem.lag.matrix, structure.across(lag_lu.solve, trend))
+        rows = structure.strata(
+            (expected - x @ units.pull[:, None]) / units.sigma,
+            problem.error and problem.error.matrix,
+        )
+        design = np.hstack([design, rows.plain - point.tau * rows.lagged])
+    design = design / np.sqrt(point.sigma2 * (1 + strata.size * point.ratio))[:, None]
+    return np.pad(design.T @ design, (0, k + len(problem.scalars) - design.shape[1]))
+
+
+def _inverse_root(information: np.ndarray) -> tuple[np.ndarray, bool]:
+    """R with RR′ the inverse, and whether it exists. If not, RR′ is huge where nothing is known."""
+    scale = np.fmax(np.diag(information), 1e-300) ** -0.5
+    values, vectors = np.linalg.eigh(information * scale * scale[:, None])
+    return scale[:, None] * vectors / np.sqrt(np.fmax(values, _SINGULAR)), values[0] > _SINGULAR
+
+
+def covariance(problem: Problem, surface: Surface, point: Point) -> Covariance:
+    """The inverse of the expected information, with probes added until it is precise."""
+    units, k, n = surface.units, len(point.delta), len(problem.structure.counts)
+    filters = (problem.lag, point.phi), (problem.error, point.tau)
+    solvers: list[Any] = [f and f.lu(rho) for f, rho in filters]
+    of_mean = _mean_information(problem, surface, point, solvers[0])
+    of_variance = _VarianceInformation(problem, surface, point, solvers)
+    jacobian = np.diag(
+        [1.0] * k + [units.sigma**2 if "sigma" in name else 1 for name in problem.scalars]
+    )
+    jacobian[:k, :k] = units.matrix
+    if problem.lag is not None:
+        jacobian[:k, k] = -units.pull
+    count = of_variance.first_count
+    most = max(count, min(n, _MOST_PROBE_ENTRIES // n))
+    while True:
+        estimates = of_variance.by_probe(count)
+        root, is_regular = _inverse_root(of_mean + np.pad(estimates.mean(axis=0), (k, 0)))
+        spread, error = jacobian @ root, 0.0
+        if count < n:  # how each probe moves each variance, to first order
+            pulls = (spread / np.linalg.norm(spread, axis=1, keepdims=True)) @ root[k:].T
+            moves = np.einsum("pa,zab,pb->zp", pulls, estimates, pulls)
+            error = moves.std(axis=0, ddof=1).max() / np.sqrt(count) / 2
+        if not error > _PROBE_ERROR or count == most:
+            break
+        count = int(min(most, 2 * count * (error / _PROBE_ERROR) ** 2))
+    doubts = []
+    if error > _TOLERATED_ERROR:
+        doubts.append(
+            f"The standard errors rest on random probes, and may be off by {2 * error:.0%}. "
+            "sample() needs no probes."
+        )
+    if not is_regular:
+        doubts.append(
+            "The information matrix is singular: these data cannot tell some parameters apart, "
+            "and their standard errors mean nothing. Drop a spatial term, or add a regressor."
+        )
+    return Covariance(spread @ spread.T, doubts)

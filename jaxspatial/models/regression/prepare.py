@@ -1,0 +1,215 @@
+"""A regression's checked arrays and filters: all that its estimators and results share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxspatial._errors import InputError, listing
+from jaxspatial.data.align import Layout, storable
+from jaxspatial.data.design import Design
+from jaxspatial.data.formula import INTERCEPT
+from jaxspatial.data.rank import check_full_rank
+from jaxspatial.models.regression.durbin import LAGGED, choose_terms, lag_terms
+from jaxspatial.results.storage import pack_links, unpack_links
+from jaxspatial.spatial.filters import SpatialFilter
+from jaxspatial.spatial.panel_structure import Structure
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`regressors` ends with the lags of the `durbin` terms. `spatial` is W, used or not.
+
+    `time_effects` names the regressors that stand in for the time effects of a two-way model.
+    `durbin` may start with the intercept; `skipped` names the terms whose lags were redundant.
+    """
+
+    outcome: np.ndarray
+    regressors: pd.DataFrame
+    durbin: tuple[str, ...]
+    structure: Structure
+    index: pd.Index
+    spatial: SpatialFilter | None
+    has_lag: bool
+    error: SpatialFilter | None
+    time_effects: tuple[str, ...]
+    skipped: tuple[str, ...] = ()
+
+    @property
+    def lag(self) -> SpatialFilter | None:
+        return self.spatial if self.has_lag else None
+
+    @property
+    def is_random(self) -> bool:
+        return self.structure.effects == "random"
+
+    @property
+    def scalars(self) -> list[str]:
+        """The variables after the terms, in order."""
+        present = {
+            "rho_lag": self.lag,
+            "rho_error": self.error,
+            "sigma2": True,
+            "sigma2_unit": self.is_random,
+        }
+        return [name for name, there in present.items() if there]
+
+    @property
+    def ids(self) -> pd.Index:
+        return self.index.unique(0) if self.index.nlevels > 1 else self.index
+
+    @property
+    def lagged_slopes(self) -> list[str]:
+        """The Durbin terms but the intercept. Their lags are the last regressors."""
+        return [term for term in self.durbin if term != INTERCEPT]
+
+    def lagged_outcome(self) -> np.ndarray:
+        """Wy, or zeros without a lag."""
+        if self.lag is None:
+            return 0 * self.outcome
+        return self.structure.lag(self.lag.matrix, self.outcome[:, None])[:, 0]
+
+    def to_dataset(self) -> xr.Dataset:
+        """Everything but the facts in `describe`, for storing."""
+        variables: dict[str, Any] = {
+            "outcome": ("row", self.outcome),
+            "regressors": (("row", "term"), self.regressors.to_numpy()),
+            "row_unit": ("row", self.structure.units),
+        }
+        if self.index.nlevels > 1:
+            variables["row_label"] = ("row", storable(self.index.get_level_values(1)))
+        for name, spatial in (("weights", self.spatial), ("error_weights", self.error)):
+            if spatial is not None:
+                variables |= pack_links(name, spatial.matrix)
+        return xr.Dataset(variables, {"unit": self.ids.to_numpy(), "term": list(self.regressors)})
+
+    def describe(self) -> dict[str, Any]:
+        """The rest, as JSON can hold it."""
+        return {
+            "durbin": list(self.durbin),
+            "effects": self.structure.effects,
+            "periods": self.structure.periods,
+            "time_effects": list(self.time_effects),
+            "lag": self.has_lag,
+            "index": [name if name is None else str(name) for name in self.index.names],
+        }
+
+    @classmethod
+    def from_dataset(cls, data: xr.Dataset, facts: dict[str, Any]) -> "Problem":
+        """The reverse of `to_dataset` and `describe`."""
+        units, index = data["row_unit"].to_numpy(), pd.Index(data["unit"].to_numpy().tolist())
+
+        def read(name: str) -> SpatialFilter | None:
+            matrix = unpack_links(name, data)
+            return None if matrix is None else SpatialFilter(matrix)
+
+        if "row_label" in data:
+            index = pd.MultiIndex.from_arrays([index[units], data["row_label"].to_numpy()])
+        return cls(
+            data["outcome"].to_numpy(),
+            pd.DataFrame(data["regressors"].to_numpy(), columns=data["term"].to_numpy().tolist()),
+            tuple(facts["durbin"]),
+            Structure(units, facts["effects"], facts["periods"]),
+            index.set_names(facts["index"]),
+            read("weights"),
+            facts["lag"],
+            read("error_weights"),
+            tuple(facts.get("time_effects", ())),
+        )
+
+
+def _without_fixed_effects(
+    regressors: pd.DataFrame, outcome: pd.DataFrame, structure: Structure
+) -> pd.DataFrame:
+    """Drop the intercept, and refuse any other column that the effects absorb."""
+    regressors = regressors.drop(columns=INTERCEPT, errors="ignore")
+    columns = pd.concat([regressors, outcome], axis=1)
+    values = columns.to_numpy() - columns.to_numpy().mean(axis=0)
+    within = structure.strata(values, None).plain
+    absorbed = np.linalg.norm(within, axis=0) <= 1e-9 * np.linalg.norm(values, axis=0)
+    if absorbed.any():
+        where = "every unit or every period" if structure.is_two_way else "every unit"
+        raise InputError(
+            f"The fixed effects absorb {listing(columns.columns[absorbed], 20)}, constant within "
+            f"{where}. Remove it, or use effects='random'."
+        )
+    if regressors.shape[1] == 0 or structure.dof <= columns.shape[1]:
+        raise InputError("Fixed effects need a regressor, and more rows than units and terms.")
+    check_full_rank(
+        pd.DataFrame(within, columns=columns.columns), "That is after the fixed effects."
+    )
+    return regressors
+
+
+def _time_dummies(layout: Layout) -> pd.DataFrame:
+    assert layout.times is not None
+    names = [f"C({layout.times.name})[T.{time}]" for time in layout.times.astype(str)]
+    return pd.DataFrame(np.eye(len(names))[layout.periods], columns=names).iloc[:, 1:]
+
+
+def needs_time_dummies(effects: str | None, *filters: SpatialFilter | None) -> bool:
+    """Whether removing each period's mean would fail to commute with one of these W."""
+    return effects == "two_way" and any(f is not None and f.row_sum is None for f in filters)
+
+
+def build_problem(
+    design: Design,
+    effects: str | None,
+    spatial: SpatialFilter | None,
+    has_lag: bool,
+    error: SpatialFilter | None,
+    durbin: bool | Sequence[str],
+    time_dummies: bool = False,
+) -> Problem:
+    """Add the Durbin terms, and check that everything asked for can be estimated.
+
+    `time_dummies` estimates two-way effects' time effects instead of removing them.
+    """
+    layout, regressors = design.layout, design.exogenous
+    periods = len(layout.rows) // len(layout.ids) if layout.is_balanced else None
+    structure = Structure(layout.units, "fixed" if time_dummies else effects, periods)
+    if structure.has_effects and not structure.is_nested:
+        raise InputError(f"effects={effects!r} needs units with several rows, and each has one.")
+    chosen, skipped = choose_terms(durbin, list(regressors)), list[str]()
+    time_effects: tuple[str, ...] = ()
+    if time_dummies:
+        dummies = _time_dummies(layout)
+        regressors, time_effects = pd.concat([regressors, dummies], axis=1), tuple(dummies)
+    if spatial is not None and chosen:
+        lags, skipped = lag_terms(chosen, regressors, structure, spatial.matrix)
+        chosen, names = list(lags), [LAGGED + term for term in lags]
+        if taken := set(names) & set(regressors):
+            raise InputError(
+                f"The formula already has {listing(taken)}, the name of a Durbin term."
+            )
+        regressors = pd.concat([regressors, lags.set_axis(names, axis=1)], axis=1)
+    if structure.is_fixed:
+        regressors = _without_fixed_effects(regressors, design.outcome, structure)
+    problem = Problem(
+        design.outcome.to_numpy()[:, 0],
+        regressors,
+        tuple(chosen),
+        structure,
+        design.layout.index,
+        spatial,
+        has_lag,
+        error,
+        time_effects,
+        tuple(skipped),
+    )
+    if taken := set(problem.scalars) & set(regressors):
+        raise InputError(f"{listing(taken)} is the name of a parameter. Rename that column.")
+    if len(problem.outcome) < regressors.shape[1] + len(problem.scalars) + 1:
+        raise InputError(f"Too few rows: {len(problem.outcome)} for {regressors.shape[1]} terms.")
+    if chosen or has_lag:
+        name = LAGGED + design.outcome.columns[0]
+        lagged = [pd.DataFrame({name: problem.lagged_outcome()})] * has_lag
+        advice = "Remove a term, or choose the Durbin terms with durbin=[...]."
+        columns = pd.concat([regressors, *lagged, design.outcome], axis=1)
+        if structure.is_fixed:
+            columns[:] = structure.strata(columns.to_numpy(), None).plain
+        check_full_rank(columns, advice)
+    return problem

@@ -1,0 +1,79 @@
+"""The collapsed sampler: independence Metropolis–Hastings from a grid over (φ, τ, κ).
+
+β and σ² are integrated out for the accept step and then drawn exactly. The grid is fine around
+every mode, so the chain jumps between them freely.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxspatial.kernels.grid_proposal import GridProposal
+from jaxspatial.kernels.noise import Shape
+from jaxspatial.mcmc.chains import Chains
+from jaxspatial.mcmc.sampler import Arrays, Sampler
+from jaxspatial.models.regression.density import Data
+
+
+class Noise(NamedTuple):
+    x: Any
+    log_proposal: Any
+    threshold: Any
+    gamma: Any
+    normal: Any
+
+
+def step(data: Data, state: Any, noise: Noise) -> tuple[Any, jax.Array]:
+    """One proposal. The state is its importance weight and its record (δ, σ², x)."""
+    phi, tau, log_ratio = data.unpack(noise.x)
+    gram, logs = data.moments.at(tau, log_ratio)
+    k, phi = len(noise.normal), phi - data.units.pivot
+    # The Gram matrix of [X, y − φWy]; its factor's last row holds the fit.
+    gram = gram[:, np.r_[:k, k + 1]] - phi * (np.arange(k + 1) == k)[None] * gram[:, k : k + 1]
+    gram = gram[np.r_[:k, k + 1]] - phi * (np.arange(k + 1) == k)[:, None] * gram[k : k + 1]
+    factor = lax.linalg.cholesky(gram, symmetrize_input=False)
+    powers = jnp.where(np.arange(k + 1) == k, data.moments.dof - k, 1)
+    density = (
+        data.outside_terms(noise.x) - logs / 2 - jnp.sum(powers * jnp.log(jnp.diagonal(factor)))
+    )
+    sigma2 = factor[k, k] ** 2 / (2 * noise.gamma)
+    target = (factor[k, :k] + jnp.sqrt(sigma2) * noise.normal)[:, None]
+    delta = lax.linalg.triangular_solve(
+        factor[:k, :k], target, left_side=True, lower=True, transpose_a=True
+    )
+    proposed = density - noise.log_proposal, jnp.concatenate([delta[:, 0], sigma2[None], noise.x])
+    accept = noise.threshold < proposed[0] - state[0]
+    state = jax.tree.map(lambda new, old: jnp.where(accept, new, old), proposed, state)
+    return state, state[1]
+
+
+class Collapsed(Sampler):
+    """Chains start at independent draws from the grid."""
+
+    block = 1000
+
+    def __init__(self, data: Data, proposal: GridProposal) -> None:
+        self.step, self.data, self._proposal = step, data, proposal
+        self._k = len(data.units.center)
+
+    def start(self, chains: Chains, rng: np.random.Generator) -> None:
+        # With no weight, the first proposal is always accepted.
+        size = self._k + 1 + sum(self.data.active)
+        chains.state = np.full(chains.count, -np.inf), np.full((chains.count, size), np.nan)
+
+    def noise(self, rng: np.random.Generator, shape: Shape) -> Noise:
+        x, log_proposal = self._proposal.draw(rng, shape)
+        return Noise(
+            x[..., list(self.data.active)],
+            log_proposal,
+            -rng.standard_exponential(shape),
+            rng.standard_gamma((self.data.moments.dof - self._k) / 2, shape),
+            rng.standard_normal((*shape, self._k)),
+        )
+
+    def finish(self, records: np.ndarray) -> tuple[Arrays, Arrays]:
+        k = self._k
+        return self.data.restore(records[..., :k], records[..., k + 1 :], records[..., k]), {}

@@ -1,0 +1,1 @@
+"""`Posterior` and `Fit`, with their summaries, storage and display."""

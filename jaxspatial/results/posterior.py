@@ -1,0 +1,306 @@
+"""The `Posterior` class."""
+
+import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxspatial._errors import InputError, as_list, check_choice, check_probability, listing
+from jaxspatial._files import PathLike
+from jaxspatial.diagnostics import single_chain
+from jaxspatial.diagnostics.convergence import diagnose, find_problems
+from jaxspatial.results import arviz_adapter, display, storage
+from jaxspatial.results.summaries import SAMPLE_DIMS, describe, flatten
+
+Names = str | Sequence[str] | None
+
+
+def _frozen(dataset: xr.Dataset | None) -> xr.Dataset:
+    """A read-only view, which leaves the original's arrays as they are."""
+    dataset = xr.Dataset() if dataset is None else dataset
+    views = {name: values.to_numpy().view() for name, values in dataset.data_vars.items()}
+    for view in views.values():
+        view.flags.writeable = False
+    return dataset.copy(data=views)
+
+
+class Posterior(display.Displayed):
+    """Labelled draws from a posterior. Immutable: methods that change it return a new one.
+
+    `post["beta"]` is an `xarray.DataArray` whose first dimensions are chain and draw.
+
+    Args:
+        draws: Variables whose first dimensions are chain and draw.
+        stats: The sampler's statistics for each draw, such as `diverging`.
+        constants: What a model's own methods need later, such as its data.
+        info: JSON-ready facts about the run.
+    """
+
+    _kind: ClassVar[str] = "posterior"
+    _kinds: ClassVar[dict[str, type["Posterior"]]] = {}
+
+    def __init_subclass__(cls, kind: str | None = None) -> None:
+        """`kind` is the name under which stored files refer to the subclass."""
+        if kind is not None:
+            cls._kind, Posterior._kinds[kind] = kind, cls
+
+    def __init__(
+        self,
+        draws: xr.Dataset,
+        *,
+        stats: xr.Dataset | None = None,
+        constants: xr.Dataset | None = None,
+        info: Mapping[str, Any] | None = None,
+    ) -> None:
+        if not isinstance(draws, xr.Dataset) or not draws.data_vars:
+            raise InputError("draws must be an xarray.Dataset with at least one variable.")
+        for name, variable in draws.items():
+            if variable.dims[:2] != SAMPLE_DIMS:
+                raise InputError(
+                    f"{name!r} must have chain and draw as its first dimensions, not "
+                    f"{variable.dims}."
+                )
+        self._draws, self._stats, self._constants = map(_frozen, (draws, stats, constants))
+        self._info = copy.deepcopy(dict(info or {}))
+
+    def __getitem__(self, name: str) -> xr.DataArray:
+        if name not in self._draws.data_vars:
+            raise KeyError(f"There is no variable {name!r}. There are {listing(self, 20)}.")
+        return self._draws[name].copy(deep=False)
+
+    def __iter__(self) -> Iterator[str]:
+        return map(str, self._draws.data_vars)
+
+    @property
+    def draws(self) -> xr.Dataset:
+        """All the variables."""
+        return self._draws.copy()
+
+    @property
+    def stats(self) -> xr.Dataset:
+        """The sampler's statistics for each draw; empty for most Gibbs samplers."""
+        return self._stats.copy()
+
+    @property
+    def info(self) -> dict[str, Any]:
+        """The model, method, settings, timings in seconds, and notes."""
+        return copy.deepcopy(self._info)
+
+    # Summaries
+
+    def _flatten(self, variables: Names) -> tuple[pd.Index, np.ndarray]:
+        """The rows and draws of some variables, such as "beta", or rows, such as "beta[x]"."""
+        asked = as_list(variables) or list(self)
+        owners = [name if name in self._draws else name.partition("[")[0] for name in asked]
+        for owner in owners:
+            check_choice("A variable", owner, list(self))
+        names, draws = flatten({owner: self._draws[owner] for owner in owners})
+        if asked == owners:
+            return names, draws
+        keep = names.isin(asked) | names.str.partition("[").get_level_values(0).isin(asked)
+        if unknown := set(asked) - set(owners) - set(names):
+            raise InputError(f"There is no row {listing(unknown)}. There are {listing(names, 20)}.")
+        return names[keep], draws[keep]
+
+    @cached_property
+    def _diagnostics(self) -> pd.DataFrame:
+        names, draws = self._flatten(None)
+        table = pd.DataFrame(diagnose(draws), index=names)
+        table["constant"] = (draws == draws[:, :1, :1]).all(axis=(1, 2)) & (draws[0].size > 1)
+        return table
+
+    def summary(self, variables: Names = None, *, prob: float = 0.95) -> pd.DataFrame:
+        """One row for each parameter, or for the chosen variables ("beta") and rows ("beta[x]").
+
+        The columns are mean, median, sd, hdi_lower and hdi_upper (the highest-density interval
+        of mass `prob`), odds_positive (P(> 0) / P(≤ 0)), ess_bulk, ess_tail and r_hat.
+        """
+        names, draws = self._flatten(variables)
+        checks = (
+            diagnose(draws) if variables is not None else self._diagnostics.drop(columns="constant")
+        )
+        return pd.DataFrame({**describe(draws, prob), **checks}, index=names)
+
+    def convergence_problems(self) -> list[str]:
+        """Reasons to doubt the draws: R-hat over 1.01, ESS under 400, or divergences."""
+        table = self._diagnostics[~self._diagnostics["constant"]]
+        checks = {name: table[name].to_numpy() for name in table}
+        diverging = int(self._stats["diverging"].sum()) if "diverging" in self._stats else 0
+        return find_problems(list(table.index), checks, diverging)
+
+    def _by_chain(self, variables: Names, test: Callable[..., Any], *args: float) -> pd.DataFrame:
+        names, draws = self._flatten(variables)
+        if draws.shape[2] < 100:
+            raise InputError(f"This test needs 100 or more draws a chain, not {draws.shape[2]}.")
+        index = pd.MultiIndex.from_product([names, self._draws.get_index("chain")])
+        rows = [test(chain, *args) for chains in draws for chain in chains]
+        return pd.DataFrame(rows, index=index.set_names(["parameter", "chain"]))
+
+    def geweke(
+        self, variables: Names = None, *, first: float = 0.1, last: float = 0.5
+    ) -> pd.DataFrame:
+        """For each parameter and chain, a z test that its first and last parts share a mean."""
+        if check_probability("first", first) + check_probability("last", last) > 1:
+            raise InputError("first and last overlap. They must add up to at most 1.")
+        return self._by_chain(variables, single_chain.geweke, first, last)
+
+    def heidelberger_welch(
+        self, variables: Names = None, *, eps: float = 0.1, level: float = 0.05
+    ) -> pd.DataFrame:
+        """For each parameter and chain, the stationarity and half-width tests.
+
+        `start` is the first draw kept, counted from 1. The mean is `precise` when the half-width
+        of its 95% Monte Carlo interval is at most `eps` of its size.
+        """
+        settings = check_probability("eps", eps), check_probability("level", level)
+        return self._by_chain(variables, single_chain.heidelberger_welch, *settings)
+
+    def raftery_lewis(
+        self,
+        variables: Names = None,
+        *,
+        quantile: float = 0.025,
+        accuracy: float = 0.005,
+        prob: float = 0.95,
+    ) -> pd.DataFrame:
+        """For each parameter and chain, the kept draws needed to locate a quantile.
+
+        The defaults need 3,746 draws a chain.
+        """
+        settings = {"quantile": quantile, "accuracy": accuracy, "prob": prob}
+        checked = (check_probability(name, value) for name, value in settings.items())
+        return self._by_chain(variables, single_chain.raftery_lewis, *checked)
+
+    # New posteriors
+
+    def _replace(self, draws: xr.Dataset, stats: xr.Dataset, info: Mapping[str, Any]) -> Self:
+        return type(self)(draws, stats=stats, constants=self._constants, info=info)
+
+    def _with_constants(self, more: Mapping[str, Any]) -> Self:
+        constants = self._constants.assign(more)
+        return type(self)(self._draws, stats=self._stats, constants=constants, info=self._info)
+
+    def _for_each_draw(self, values: Any, what: str) -> xr.DataArray:
+        """Label and order the result of a user's function of the draws."""
+        shape = tuple(self._draws.sizes[dim] for dim in SAMPLE_DIMS)
+        if not isinstance(values, xr.DataArray) and np.shape(values)[:2] == shape:
+            extra = (f"{what}_dim_{k}" for k in range(np.ndim(values) - 2))
+            values = xr.DataArray(np.asarray(values), dims=(*SAMPLE_DIMS, *extra))
+        sizes = getattr(values, "sizes", {})
+        if tuple(sizes.get(dim) for dim in SAMPLE_DIMS) != shape:
+            raise InputError(
+                f"{what!r} must have a value for each chain and draw, {shape}, but its shape is "
+                f"{np.shape(values)}."
+            )
+        return values.reset_coords(drop=True).transpose(*SAMPLE_DIMS, ...).copy().drop_attrs()
+
+    def derive(self, fn: Callable[[xr.Dataset], Any], *, name: str = "derived") -> Self:
+        """Add a function of the draws as the variable `name`.
+
+        `fn` takes the Dataset of all draws. If it returns a dict, each entry is added.
+        """
+        result, draws = fn(self.draws), self.draws
+        for key, values in (result if isinstance(result, Mapping) else {name: result}).items():
+            if not isinstance(key, str) or not key or key in draws.variables:
+                raise InputError(f"{key!r} is taken or cannot be stored. Choose another name.")
+            variable = self._for_each_draw(values, key)
+            # A dimension that covers only some of its namesake's labels becomes a new one.
+            changed = {
+                dim: f"{key}_{dim}"
+                for dim in variable.dims[2:]
+                if dim in draws.dims and not variable.get_index(dim).equals(draws.get_index(dim))
+            }
+            draws[key] = variable.rename(changed)
+        return self._replace(draws, self._stats, self._info)
+
+    def _has_signs(self, signs: Mapping[str, Any]) -> np.ndarray:
+        names, draws = self._flatten(None)
+        keep = np.ones(draws.shape[1:], dtype=bool)
+        for name, sign in signs.items():
+            check_choice(f"The sign of {name!r}", sign, ("+", "-", 1, -1))
+            label = name if name in names else f"beta[{name}]"
+            if label not in names:
+                raise InputError(f"There is no parameter {name!r}. There are {listing(names, 20)}.")
+            values = draws[names.get_loc(label)]
+            keep &= values > 0 if sign in ("+", 1) else values < 0
+        return keep
+
+    def restrict(self, condition: Any) -> Self:
+        """Keep the draws that meet a condition, as under a prior truncated to it.
+
+        Args:
+            condition: A dict from terms or summary rows to "+" or "-"; a boolean array by chain
+                and draw; or a function from the Dataset of draws to such an array. A condition
+                with further dimensions must hold along all of them.
+
+        Returns:
+            The kept draws as one chain. `info["kept"]` and `info["drawn"]` count them.
+        """
+        if isinstance(condition, Mapping):
+            condition = self._has_signs(condition)
+        elif callable(condition):
+            condition = condition(self.draws)
+        mask = self._for_each_draw(condition, "condition").to_numpy()
+        if mask.dtype != bool:
+            raise InputError(
+                f"The condition must be true or false for each draw, not {mask.dtype}."
+            )
+        mask = np.asarray(mask.reshape(*mask.shape[:2], -1).all(axis=2))
+        kept, info = int(mask.sum()), self.info
+        if kept == 0:
+            raise InputError(f"None of the {mask.size:,} draws meets the condition.")
+
+        def pool(dataset: xr.Dataset) -> xr.Dataset:
+            if not dataset.data_vars:
+                return dataset
+            pooled = {n: (v.dims, v.to_numpy()[mask][None], v.attrs) for n, v in dataset.items()}
+            return xr.Dataset(pooled, {**dataset.coords, "chain": [0], "draw": np.arange(kept)})
+
+        info.update(kept=kept, drawn=info.get("drawn", mask.size))
+        note = f"Restricted to {kept:,} of {mask.size:,} draws ({kept / mask.size:.1%})."
+        info["notes"] = [*info.get("notes", []), note]
+        return self._replace(pool(self._draws), pool(self._stats), info)
+
+    # Export
+
+    def _groups(self) -> dict[str, xr.Dataset]:
+        return {
+            "posterior": self._draws,
+            "sample_stats": self._stats,
+            "constant_data": self._constants,
+        }
+
+    def to_arviz(self) -> Any:
+        """An `InferenceData` under ArviZ 0.x, or a `DataTree` under ArviZ 1.x."""
+        return arviz_adapter.to_arviz(self._groups())
+
+    def save(self, path: PathLike) -> None:
+        """Write a netCDF file, atomically. `jaxspatial.load` restores everything."""
+        storage.write(path, self._kind, self._groups(), self._info)
+
+    def _view(self) -> tuple[str, pd.DataFrame, list[str]]:
+        sizes, info = self._draws.sizes, self._info
+        title = f"{info.get('model', 'Posterior')}: {sizes['chain']} × {sizes['draw']:,} draws"
+        if "method" in info:
+            title += f" by {info['method']}"
+        doubts = [f"Warning: {problem}." for problem in self.convergence_problems()]
+        return title, self.summary(), [*info.get("notes", []), *doubts]
+
+
+def load(path: PathLike) -> Posterior:
+    """Open a file written by `Posterior.save`, as the class that wrote it."""
+    kind, groups, info = storage.read(path)
+    cls = Posterior if kind == "posterior" else Posterior._kinds.get(kind)
+    if cls is None:
+        raise InputError(f"{path} holds a {kind!r}, which this release lacks. Upgrade jaxspatial.")
+    info.pop("checkpoint", None)
+    return cls(
+        groups["posterior"],
+        stats=groups["sample_stats"],
+        constants=groups["constant_data"],
+        info=info,
+    )

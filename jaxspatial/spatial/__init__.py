@@ -1,0 +1,1 @@
+"""What lag and CAR families share: filters, log-determinants, multipliers and panels."""

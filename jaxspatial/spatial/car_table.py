@@ -1,0 +1,87 @@
+"""log|I + λL⁺| and A′(I + λL⁺)⁻¹A, tabulated over the whole line of log λ.
+
+The table holds both after removing their growth in λ. What is left tends to a constant at each
+end, and the panels reach far enough past L's spectrum for it to be within 10⁻⁶ of that. No
+posterior can therefore leave the table's range.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspatial._memory import check_fits
+from jaxspatial.linalg.car import CarStructure
+from jaxspatial.linalg.dense import pack, unpack
+from jaxspatial.linalg.tables import Table, tabulate
+from jaxspatial.spatial.car_spectrum import spectrum
+
+_PANELS = 160
+_ACCEPTABLE_ERROR = 0.11  # in log-likelihood, at the worst λ and the worst spectrum
+
+
+class CarTable(NamedTuple):
+    """What a Gaussian likelihood needs once CAR effects are integrated out."""
+
+    table: Table
+    null_gram: Any  # the part of A′A along the component means, which λ never touches
+    scale: Any  # a typical eigenvalue
+    rank: Any
+    mean_variance: Any  # tr(L⁺)/N: an effect's prior variance over σ², averaged over units
+    error: Any  # bound on the error in a log-likelihood
+
+    def at(self, log_ratio: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The log-determinant and the Gram matrix's lower triangle at one log λ, in JAX."""
+        growth = 1 + jnp.exp(log_ratio) / self.scale
+        values = self.table.at(log_ratio)
+        gram = self.null_gram + values[1:] / growth
+        return values[0] + self.rank * jnp.log(growth), gram
+
+    def within(self, log_ratio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same as `on_host`, with each component's mean taken out of the columns."""
+        growth = 1 + np.exp(log_ratio) / self.scale
+        values = self.table.on_host(log_ratio)
+        return values[:, 0] + self.rank * np.log(growth), unpack(values[:, 1:] / growth[:, None])
+
+    def on_host(self, log_ratio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same as `at`, at many points, in NumPy, with whole matrices."""
+        logdet, gram = self.within(log_ratio)
+        return logdet, gram + unpack(self.null_gram)[None]
+
+    def doubts(self) -> list[str]:
+        """What to tell the user if the bound on the error is too large."""
+        if self.error <= _ACCEPTABLE_ERROR:
+            return []
+        return [
+            f"The CAR tables may be off by {self.error:.2g} in log-likelihood, because the "
+            "eigenvalues of these weights span too many orders of magnitude. Remove the weakest "
+            "links, or compare with method='gibbs', whose likelihood does not use the tables."
+        ]
+
+
+def build_car_table(car: CarStructure, columns: np.ndarray) -> CarTable:
+    """Tabulate for the orthonormal columns A."""
+    n, d = columns.shape
+    check_fits(4 * 8 * 6 * _PANELS * d * d, f"Tables for {d:,} columns", "Use fewer terms.")
+    # Factorizations are cheap on a small graph, so it gets more digits.
+    sums = spectrum(car, columns, tolerance=float(np.clip(5e-12 * n * n, 1e-4, 0.05)))
+    scale = car.laplacian.trace() / car.rank
+
+    def bounded(log_ratio: np.ndarray) -> np.ndarray:
+        ratio = np.exp(log_ratio)
+        logs, grams = sums.sums(ratio)
+        logs = logs - car.rank * np.log1p(ratio / scale)
+        return np.column_stack([logs, pack(grams.reshape(-1, d, d)) * (1 + ratio / scale)[:, None]])
+
+    margin = np.log(n * 1e6)
+    table = tabulate(bounded, np.log(sums.low) - margin, np.log(sums.high) + margin, _PANELS)
+    exact = bounded(table.edges())
+    miss = np.abs(table.on_host(table.edges()) - exact)
+    size = np.abs(exact[:, 1:]).max(axis=1, keepdims=True)
+    relative = np.divide(miss[:, 1:], size, out=np.zeros_like(miss[:, 1:]), where=size > 0)
+    error = sums.error + (miss[:, 0].max() + n * relative.max()) / 2
+    tiny = np.array([sums.low * 1e-6])
+    means = car.null_basis.T @ columns
+    numbers = (scale, car.rank, sums.sums(tiny)[0][0] / tiny[0] / n, error)
+    return CarTable(table, pack(means.T @ means), *map(np.float64, numbers))

@@ -1,0 +1,108 @@
+import re
+
+import jax
+import numpy as np
+import pytest
+from support import run_python, small_models
+
+import jaxspatial as js
+from jaxspatial.__main__ import main
+from jaxspatial.mcmc.chains import Block, Chains
+from jaxspatial.mcmc.devices import Batched, find_devices
+from jaxspatial.mcmc.monitor import Monitor
+
+MODELS = small_models()
+
+SHARDED = """
+import warnings, jax, numpy as np, jaxspatial as js
+from jaxspatial.mcmc import devices
+from support import small_models
+warnings.simplefilter("ignore")
+used, compile = [], devices.Devices.compile
+
+def spy(self, *args):
+    executable, seconds = compile(self, *args)
+    used.append({d.id for s in jax.tree.leaves(executable.output_shardings) for d in s.device_set})
+    return executable, seconds
+
+devices.Devices.compile = spy
+for name in NAMES:
+    model, settings = small_models()[name], {"draws": 10, "warmup": 0, "chains": 4, "thin": 1}
+    one = model.sample(device="cpu:2", **settings)
+    assert used[-1] == {2} and one.info["devices"] == 1, used[-1]
+    many = model.sample(**settings)
+    assert used[-1] == {0, 1, 2} and many.info["devices"] == 3, used[-1]
+    np.testing.assert_allclose(many["beta"], one["beta"], rtol=1e-6)
+spec = {"designs": {"lag": {"n": 36}}, "estimators": {"lag": {"model": "SpatialRegression"}}}
+one = js.sweep.run(spec, replications=5, device=jax.devices()[1]).table
+assert used[-1] == {1}
+many = js.sweep.run(spec, replications=5).table
+assert used[-1] == {0, 1, 2} and many["used"].min() == 5
+np.testing.assert_allclose(many["value"], one["value"], rtol=1e-8)
+"""
+
+
+@pytest.mark.parametrize(
+    "names", [["ivcar"], pytest.param(["regression", "frontier", "cost"], marks=pytest.mark.slow)]
+)
+def test_chains_and_replications_are_shared_out_over_three_devices(names):
+    env = {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
+    child = run_python("-c", SHARDED.replace("NAMES", repr(names)), env=env)
+    errors = child.communicate()[1]
+    assert child.returncode == 0, errors
+
+
+def traced_map(self, function, shared, *args):
+    """Shapes are all that lowering needs, so start and warm-up are traced and not compiled."""
+    shapes = jax.eval_shape(Batched(function), shared, *args)
+    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+
+
+@pytest.mark.filterwarnings("ignore:method='redraw'")
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [(name, method) for name, model in MODELS.items() for method in model.methods],
+)
+def test_every_step_lowers_for_cuda_without_a_host_callback(name, method, x64, monkeypatch):
+    monkeypatch.setattr(Chains, "map", traced_map)
+    sampler = MODELS[name]._sampler(method, 1)
+    chains = Chains(sampler, 2, 0, Monitor(method, False), find_devices("cpu"))
+    sampler.start(chains, chains.rng(0))
+    if method == "nuts":
+        sampler.warm_up(chains, 1)
+    args = (sampler.data, np.array([0, 5])), chains.state, sampler.noise(chains.rng(1), (2, 5))
+    assert host_calls(Batched(Block(sampler.step)), *args) == []
+
+
+def host_calls(function, *args):
+    traced = jax.jit(function).trace(*args)
+    if found := re.findall(r"\w*callback\w*|debug_print", str(traced.jaxpr)):
+        return found
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    return re.findall(r"custom_call @(\w*(?:callback|lapack|host)\w*)", text)
+
+
+def test_that_check_finds_a_callback():
+    assert host_calls(lambda x: jax.pure_callback(np.sin, x, x), np.ones(2, np.float32))
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="this machine has an accelerator")
+def test_an_absent_gpu_is_refused_everywhere(tmp_path, capsys):
+    for call in (
+        lambda: MODELS["ivcar"].sample(device="gpu"),
+        lambda: js.bench.run("ivcar", device="cuda:0"),
+        lambda: js.sweep.run("ivcar", tmp_path / "study", device="gpu"),
+    ):
+        with pytest.raises(js.InputError, match=r"JAX finds no (GPU|CUDA) here"):
+            call()
+    assert not (tmp_path / "study").exists()
+    assert main(["bench", "ivcar", "--device", "gpu", "--chains", "1024"]) == 2
+    assert "finds no GPU" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("device", "message"), [("gpus", "must be like"), ("cpu:99", "no device"), ([], "one or more")]
+)
+def test_bad_devices(device, message):
+    with pytest.raises(js.InputError, match=message):
+        MODELS["ivcar"].sample(device=device)

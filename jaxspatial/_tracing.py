@@ -55,7 +55,7 @@ def _has_users_parts(jaxpr: Any) -> bool:
     """Whether an inner jit, loop or branch is the user's. JAX may have traced that earlier."""
     for equation in jaxpr.eqns:
         for part in jax.tree.leaves(list(equation.params.values())):
-            inner = getattr(part, "jaxpr", part)
+            inner: Any = getattr(part, "jaxpr", part)
             if hasattr(inner, "eqns"):
                 source = inner.debug_info.func_src_info or ""
                 if not _LIBRARY.search(source) or _has_users_parts(inner):

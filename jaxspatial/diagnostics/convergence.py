@@ -1,8 +1,11 @@
 """Rank-normalised split R-hat and effective sample sizes (Vehtari et al., 2021).
 
-Every function takes an array of shape (parameter, chain, draw). They are written in NumPy
-because every fit runs them: BlackJAX's would compile again for each new number of draws.
+Draws have shape (parameter, chain, draw). This is NumPy, because most fits have too few draws to
+repay a program that must be compiled again for each number of them.
 """
+
+from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -12,7 +15,7 @@ from jaxspatial._errors import listing
 
 RHAT_LIMIT = 1.01
 ESS_FLOOR = 400
-_SHORTEST = 8  # draws a chain
+SHORTEST, _LONG = 8, 1000  # draws a chain
 
 
 def _split(x: np.ndarray) -> np.ndarray:
@@ -37,16 +40,11 @@ def _normal_scores(x: np.ndarray) -> np.ndarray:
     return scores.reshape(x.shape)
 
 
-def effective_size(x: np.ndarray) -> np.ndarray:
-    """The effective sample size for the mean, by Geyer's initial monotone sequence."""
-    _, chains, n = x.shape
-    means = x.mean(axis=2, keepdims=True)
-    length = fft.next_fast_len(2 * n, real=True)
-    spectrum = fft.rfft(x - means, length)
-    power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1)
-    covariance = fft.irfft(power, length)[:, :n] / n
+def size_from_covariance(covariance: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """Geyer's initial monotone sequence, given the mean autocovariance and each chain's mean."""
+    (_, n), chains = covariance.shape, means.shape[1]
     within = covariance[:, :1] * n / (n - 1)
-    pooled = covariance[:, :1] + (means.var(axis=1, ddof=1) if chains > 1 else 0)
+    pooled = covariance[:, :1] + (means.var(axis=1, ddof=1, keepdims=True) if chains > 1 else 0)
     with np.errstate(divide="ignore", invalid="ignore"):
         rho = 1 - (within - covariance) / pooled
     rho[:, 0] = 1
@@ -61,41 +59,119 @@ def effective_size(x: np.ndarray) -> np.ndarray:
     return np.where(pooled[:, 0] > 0, chains * n / time, np.nan)
 
 
-def _scale_reduction(x: np.ndarray) -> np.ndarray:
-    n = x.shape[2]
-    within, between = x.var(axis=2, ddof=1).mean(axis=1), x.mean(axis=2).var(axis=1, ddof=1)
+def effective_size(x: np.ndarray) -> np.ndarray:
+    """The effective sample size for the mean."""
+    n, means = x.shape[2], x.mean(axis=2)
+    length = fft.next_fast_len(2 * n, real=True)
+    spectrum = fft.rfft(x - means[:, :, None], length)
+    power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1)
+    return size_from_covariance(fft.irfft(power, length)[:, :n] / n, means)
+
+
+def _size_between_chains(x: np.ndarray) -> np.ndarray:
+    """For many chains too short to show autocorrelation: from the variance of their means."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.sqrt((n - 1) / n + between / within)
+        worth = x.var(axis=(1, 2)) / x.mean(axis=2).var(axis=1)
+    return x.shape[1] * np.minimum(worth, x.shape[2])
 
 
-def diagnose(x: np.ndarray) -> dict[str, np.ndarray]:
-    """Bulk ESS, tail ESS and R-hat; NaN for a constant, a non-finite draw or a very short run."""
-    results = np.full((3, len(x)), np.nan)
+def superchain_of(chains: int, superchains: int) -> np.ndarray:
+    """The start that each chain shares with others."""
+    return np.arange(chains) % superchains
+
+
+def scale_reduction(means: np.ndarray, variances: np.ndarray, n: int) -> np.ndarray:
+    """R-hat, from the mean and variance of each chain of `n` draws."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.sqrt((n - 1) / n + means.var(axis=1, ddof=1) / variances.mean(axis=1))
+
+
+def nested_reduction(means: np.ndarray, variances: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Nested R-hat (Margossian et al., 2024), given the superchain of each chain."""
+    members = [groups == k for k in range(groups.max() + 1)]
+    between = np.var([means[:, own].mean(axis=1) for own in members], axis=0, ddof=1)
+    within = [means[:, own].var(axis=1, ddof=1) + variances[:, own].mean(axis=1) for own in members]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.sqrt(1 + between / np.mean(within, axis=0))
+
+
+def reductions(moments: list[Any], n: int, groups: np.ndarray | None) -> dict[str, np.ndarray]:
+    """The larger R-hat of the normal scores and the folded ones, from each's chain moments."""
+    found = {"r_hat": np.fmax(*(scale_reduction(m, v, n) for m, v in moments))}
+    if groups is not None:
+        found["r_hat_nested"] = np.fmax(*(nested_reduction(m, v, groups) for m, v in moments))
+    return found
+
+
+def _diagnose_rows(x: np.ndarray, superchains: int | None) -> dict[str, np.ndarray]:
+    is_short = x.shape[2] < SHORTEST
+    parts, size = (x, _size_between_chains) if is_short else (_split(x), effective_size)
+    low, high = np.quantile(x, [0.05, 0.95], axis=(1, 2), keepdims=True)
+    scores = _normal_scores(parts)
+    folded = _normal_scores(np.abs(parts - np.median(parts, axis=(1, 2), keepdims=True)))
+    n = parts.shape[2]
+    moments = [(y.mean(axis=2), y.var(axis=2, ddof=min(1, n - 1))) for y in (scores, folded)]
+    groups = None
+    if superchains:
+        groups = np.resize(superchain_of(x.shape[1], superchains), parts.shape[1])
+    found = {
+        "ess_bulk": size(scores),
+        "ess_tail": np.fmin(size(1.0 * (parts <= low)), size(1.0 * (parts <= high))),
+        **reductions(moments, n, groups),
+    }
+    return found | ({"r_hat": np.full(len(x), np.nan)} if is_short else {})
+
+
+def blank_checks(rows: int, superchains: int | None) -> dict[str, np.ndarray]:
+    """The columns of `diagnose`, all NaN."""
+    names = ["ess_bulk", "ess_tail", "r_hat"] + ["r_hat_nested"] * bool(superchains)
+    return {name: np.full(rows, np.nan) for name in names}
+
+
+def diagnose(x: np.ndarray, superchains: int | None = None) -> dict[str, np.ndarray]:
+    """Bulk ESS, tail ESS and R-hat; NaN for a constant, a non-finite draw or a very short run.
+
+    Chains that began in `superchains` groups also get a nested R-hat, and may be of any length.
+    """
+    results = blank_checks(len(x), superchains)
     usable = np.isfinite(x).all(axis=(1, 2)) & (x != x[:, :1, :1]).any(axis=(1, 2))
-    usable = np.flatnonzero(usable & (x.shape[2] >= _SHORTEST))
+    usable = np.flatnonzero(usable & (x.shape[2] >= SHORTEST or bool(superchains)))
     batch = max(1, 2**18 // x[0].size)
     for first in range(0, len(usable), batch):
         rows = usable[first : first + batch]
-        halves = _split(x[rows])
-        low, high = np.quantile(x[rows], [0.05, 0.95], axis=(1, 2), keepdims=True)
-        scores = _normal_scores(halves)
-        folded = _normal_scores(np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
-        results[:, rows] = (
-            effective_size(scores),
-            np.fmin(effective_size(1.0 * (halves <= low)), effective_size(1.0 * (halves <= high))),
-            np.fmax(_scale_reduction(scores), _scale_reduction(folded)),
-        )
-    return dict(zip(("ess_bulk", "ess_tail", "r_hat"), results, strict=True))
+        for name, values in _diagnose_rows(x[rows], superchains).items():
+            results[name][rows] = values
+    return results
 
 
-def find_problems(names: list[str], checks: dict[str, np.ndarray], diverging: int) -> list[str]:
-    """Reasons to doubt some draws, given `diagnose` of the parameters that are not constant."""
-    sizes, r_hat = np.fmin(checks["ess_bulk"], checks["ess_tail"]), checks["r_hat"]
+def is_judged_by_nesting(checks: Collection[str], draws: int) -> bool:
+    """Short chains differ even when they have converged, so their plain R-hat is set aside."""
+    return "r_hat_nested" in checks and draws < _LONG
+
+
+def find_problems(
+    names: list[str],
+    checks: dict[str, np.ndarray],
+    diverging: int,
+    draws: int = _LONG,
+    group: int = 1,
+) -> list[str]:
+    """Reasons to doubt some draws, given `diagnose` of the parameters that are not constant.
+
+    A nested R-hat needs the `draws` of a chain and the chains in a `group`: its limit allows for
+    the spread that even independent draws would give the superchains' means.
+    """
+    sizes = np.fmin(checks["ess_bulk"], checks["ess_tail"])
     problems = [] if names else ["the chains did not move"]
     if unknown := [name for name, size in zip(names, sizes, strict=True) if np.isnan(size)]:
         problems.append(f"the draws of {listing(unknown, 3)} are too few or not finite")
-    if (r_hat > RHAT_LIMIT).any():
-        problems.append(f"R-hat is {np.nanmax(r_hat):.3f} for {names[np.nanargmax(r_hat)]}")
+    judges = [] if is_judged_by_nesting(checks, draws) else [("R-hat", checks["r_hat"], RHAT_LIMIT)]
+    if "r_hat_nested" in checks:
+        limit = np.sqrt(RHAT_LIMIT**2 + 1 / (draws * group))
+        judges.append(("nested R-hat", checks["r_hat_nested"], limit))
+    for judge, r_hat, limit in judges:
+        if (r_hat > limit).any():
+            problems.append(f"{judge} is {np.nanmax(r_hat):.3f} for {names[np.nanargmax(r_hat)]}")
     if (sizes < ESS_FLOOR).any():
         worst = int(np.nanargmin(sizes))
         problems.append(f"the effective sample size is {sizes[worst]:.0f} for {names[worst]}")
@@ -104,15 +180,19 @@ def find_problems(names: list[str], checks: dict[str, np.ndarray], diverging: in
     return problems
 
 
-def highest_density(x: np.ndarray, prob: float) -> tuple[np.ndarray, np.ndarray]:
-    """The ends of the shortest interval that holds `prob` of each parameter's draws."""
-    ordered = np.sort(x.reshape(len(x), -1), axis=1)
+def shortest_interval(ordered: np.ndarray, prob: float) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of the shortest interval that holds `prob` of each sorted row."""
     n = ordered.shape[1]
     gap = min(n - 1, max(1, round(n * prob)))
     with np.errstate(invalid="ignore"):
         first = np.argmin(ordered[:, gap:] - ordered[:, : n - gap], axis=1)
-    rows = np.arange(len(x))
+    rows = np.arange(len(ordered))
     return ordered[rows, first], ordered[rows, first + gap]
+
+
+def highest_density(x: np.ndarray, prob: float) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of the shortest interval that holds `prob` of each parameter's draws."""
+    return shortest_interval(np.sort(x.reshape(len(x), -1), axis=1), prob)
 
 
 def quantiles_with_errors(x: np.ndarray, probs: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -121,7 +201,7 @@ def quantiles_with_errors(x: np.ndarray, probs: tuple[float, ...]) -> tuple[np.n
     Unlike means, these can be compared between samplers of a heavy-tailed posterior.
     """
     values, errors = np.full((2, len(x), len(probs)), np.nan)
-    for k in np.flatnonzero(np.isfinite(x).all(axis=(1, 2)) & (x.shape[2] >= _SHORTEST)):
+    for k in np.flatnonzero(np.isfinite(x).all(axis=(1, 2)) & (x.shape[2] >= SHORTEST)):
         values[k] = np.quantile(x[k], probs)
         sizes = effective_size(1.0 * (_split(x[k : k + 1]) <= values[k][:, None, None]))
         p = np.array(probs)

@@ -5,11 +5,11 @@ every round judges all of them afresh, so a region that looked empty is reopened
 """
 
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxspatial.kernels.noise import Shape
+from jaxspatial.kernels.noise import Random, Shape, namespace
 from jaxspatial.kernels.peaks import OnProduct, Peak
 
 DEPTH = 16.0  # a point this far below the top in log-density does not matter
@@ -140,22 +140,35 @@ def cover(function: OnProduct, ranges: np.ndarray, peaks: list[Peak]) -> Mesh:
     return mesh
 
 
-class GridProposal:
+def _padded(values: np.ndarray) -> np.ndarray:
+    """The last value repeated up to a power of 4, so that most grids share compiled code."""
+    size = max(1024, 4 ** int(np.ceil(np.log2(len(values)) / 2)))
+    return np.concatenate([values, np.full(size - len(values), values[-1])])
+
+
+class GridProposal(NamedTuple):
     """Uniform within each cell, with tails heavier than the target's and some mass everywhere."""
 
-    def __init__(self, mesh: Mesh) -> None:
-        self._edges, self._shape = mesh.edges, mesh.values.shape
+    edges: list[Any]
+    cells: Any  # along each axis
+    cumulative: Any
+    log_density: Any
+
+    @classmethod
+    def on(cls, mesh: Mesh) -> "GridProposal":
         volume = mesh.volumes.ravel()
         mass = mesh.shares(0.95 * np.maximum(mesh.values, mesh.ceiling - 1)).ravel()
         mass += 1e-3 * volume / volume.sum()
-        self._cumulative = np.cumsum(mass) / mass.sum()
-        self._log_density = np.log(mass / volume)
+        cumulative = np.cumsum(mass)
+        by_cell = map(_padded, (cumulative / cumulative[-1], np.log(mass / volume)))
+        return cls([*map(_padded, mesh.edges)], np.array(mesh.values.shape), *by_cell)
 
-    def draw(self, rng: np.random.Generator, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    def draw(self, rng: Random, shape: Shape) -> tuple[Any, Any]:
         """Points with their coordinates last, and the log-density of each."""
-        cell = np.minimum(
-            self._cumulative.searchsorted(rng.random(shape)), self._cumulative.size - 1
-        )
-        pairs = zip(self._edges, np.unravel_index(cell, self._shape), strict=True)
-        points = [edges[i] + rng.random(shape) * np.diff(edges)[i] for edges, i in pairs]
-        return np.stack(points, axis=-1), self._log_density[cell]
+        xp = namespace(rng)
+        rest = cell = xp.searchsorted(self.cumulative, rng.random(shape))
+        points: list[Any] = []
+        for edges, count in zip(self.edges[::-1], self.cells[::-1], strict=True):
+            rest, i = xp.divmod(rest, count)
+            points.insert(0, rng.uniform(edges[i], edges[i + 1], shape))
+        return xp.stack(points, axis=-1), self.log_density[cell]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxspatial.kernels.noise import Shape
+from jaxspatial.kernels.noise import Random, Shape, namespace
 
 _BINS = 96
 _WALK_SHARE = 0.05
@@ -71,30 +71,26 @@ def fit_histogram(
     return Histogram(np.float64(start), np.float64(width), log_mass)
 
 
-def draw_from(histogram: Histogram, rng: np.random.Generator, shape: Shape) -> np.ndarray:
+def draw_from(histogram: Histogram, rng: Random, shape: Shape) -> Any:
     """Independent draws from the histogram."""
-    cumulative = np.r_[0, np.cumsum(np.exp(histogram.log_mass[1:-1]))]
+    xp = namespace(rng)
     edges = histogram.start + histogram.width * np.arange(_BINS + 1)
-    return np.interp(rng.random(shape), cumulative, edges)
+    return xp.interp(rng.random(shape), xp.cumsum(xp.exp(histogram.log_mass[:-1])), edges)
 
 
-def moves(
-    histogram: Histogram, rng: np.random.Generator, shape: Shape, reach: float = np.inf
-) -> np.ndarray:
+def moves(histogram: Histogram, rng: Random, shape: Shape, reach: Any = np.inf) -> Any:
     """Random inputs for `update`: whether to walk, two steps or proposals, two log-uniforms.
 
     `reach` is how far a conditional can extend. If the histogram is much wider, few of its
     proposals land in a conditional that lies in its tail, so more moves walk, by that much.
     """
-    step, share = histogram.width * _BINS / 5, _WALK_SHARE
-    if step > reach:
-        step, share = reach, 0.25
-    move = np.empty((*shape, 5))
-    move[..., 0] = walk = rng.random(shape) < share
-    move[..., 1:3] = draw_from(histogram, rng, (*shape, 2))
-    move[..., 3:] = -rng.standard_exponential((*shape, 2))
-    move[walk, 1:3] = rng.laplace(0, step, (np.count_nonzero(walk), 1))
-    return move
+    xp, scale = namespace(rng), histogram.width * _BINS / 5
+    share = xp.where(scale > reach, 0.25, _WALK_SHARE)
+    choice, logs = rng.random((*shape, 1)), -rng.standard_exponential((*shape, 2))
+    # A walk needs one log-uniform only, so the other and the choice make its Laplace step.
+    step = xp.sign(choice - share / 2) * logs[..., 1:] * xp.minimum(scale, reach)
+    points = xp.where(choice < share, step, draw_from(histogram, rng, (*shape, 2)))
+    return xp.concatenate([choice < share, points, logs], axis=-1)
 
 
 def update(

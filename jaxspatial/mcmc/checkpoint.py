@@ -11,7 +11,7 @@ from jaxspatial._errors import InputError, warn
 from jaxspatial._files import PathLike, writable_path
 from jaxspatial.mcmc.chains import Chains
 from jaxspatial.mcmc.collector import Collector
-from jaxspatial.mcmc.sampler import Arrays
+from jaxspatial.mcmc.program import Arrays
 from jaxspatial.results import storage
 from jaxspatial.results.posterior import Posterior
 
@@ -38,7 +38,7 @@ def _as_group(arrays: Arrays) -> xr.Dataset:
 
 def _tuned(chains: Chains) -> tuple[list[np.ndarray], Any]:
     """The chains' states and the sampler's arrays, which warm-up may have changed."""
-    leaves, structure = jax.tree.flatten((chains.state, chains.sampler.data))
+    leaves, structure = jax.tree.flatten((chains.state, chains.program.data))
     return [np.asarray(leaf) for leaf in leaves], structure
 
 
@@ -78,15 +78,14 @@ class Checkpoint:
     def is_due(self) -> bool:
         return time.monotonic() >= self._due
 
-    def begin(self, chains: Chains) -> None:
-        """Note the chains as they start, before any warm-up."""
-        self._origin = [1 + number for number in signature(chains.sampler.fingerprint(chains))]
+    def begin(self, fingerprint: Any) -> None:
+        """Note the sampler's fingerprint, before any warm-up."""
+        self._origin = [1 + number for number in signature(fingerprint)]
         self._check("origin", self._origin)
 
     def restore_chains(self, chains: Chains) -> tuple[int, int]:
         """Put the chains where they were. Returns the thinning, and the warm-up that was run."""
         assert self.found is not None
-        chains.sampler.warm_up(chains, 0)  # gives the state its warmed-up form
         leaves, structure = _tuned(chains)
         if self.found["version"] != _VERSION or self.found["layout"] != _layout(leaves):
             self._refuse("by another release's sampler")
@@ -95,7 +94,7 @@ class Checkpoint:
         leaves = [
             x.copy().view(a.dtype).reshape(a.shape) for x, a in zip(parts, leaves, strict=True)
         ]
-        chains.state, chains.sampler.data = jax.tree.unflatten(structure, leaves)
+        chains.state, chains.program.data = jax.tree.unflatten(structure, leaves)
         chains.iteration = self.found["iteration"]
         return self._info["thin"], self._info["warmup"]
 

@@ -3,14 +3,14 @@
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 from jaxspatial.mcmc.chains import Chains
-from jaxspatial.mcmc.sampler import Arrays
+from jaxspatial.mcmc.program import Arrays
+from jaxspatial.mcmc.route import join
 
 
 class Draws(NamedTuple):
-    """Arrays by chain and draw, and further variables for the posterior's constants."""
+    """NumPy or JAX arrays by chain and draw, and additions to the posterior's constants."""
 
     variables: Arrays
     statistics: Arrays
@@ -30,6 +30,10 @@ class Collector:
         """The draws that every chain can give."""
         return self.states
 
+    def extra_bytes(self) -> int:
+        """The memory that it will take, beside the draws."""
+        return 0
+
     def add(self, variables: Arrays, statistics: Arrays) -> None:
         """Append states."""
         self._pieces.append((variables, statistics))
@@ -41,18 +45,19 @@ class Collector:
 
     def held(self) -> tuple[Arrays, Arrays]:
         """All the states so far: the variables, and the sampler's statistics."""
-        if len(self._pieces) > 1:
-            self._pieces = [jax.tree.map(lambda *parts: np.concatenate(parts, 1), *self._pieces)]
+        self._pieces = [join(self._pieces, axis=1)]
         return self._pieces[0]
 
     def result(self, draws: int) -> Draws:
         """The first `draws` of each chain."""
-        variables, statistics = jax.tree.map(lambda x: x[:, :draws], self.held())
+        variables, statistics = jax.tree.map(
+            lambda x: x if draws == self.states else x[:, :draws], self.held()
+        )
         return Draws(variables, statistics, {})
 
     def export(self) -> dict[str, Arrays]:
         """What a checkpoint needs."""
-        variables, statistics = self.held()
+        variables, statistics = jax.device_get(self.held())
         return {"variables": variables, "statistics": statistics}
 
     def restore(self, saved: dict[str, Arrays]) -> None:

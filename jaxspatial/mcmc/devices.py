@@ -1,32 +1,23 @@
-"""Choosing devices, and running a batch of chains or replications across them."""
+"""Choosing devices, and compiling a function for them."""
 
-import threading
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
 
+from jaxspatial._compiled import abstract, cached, signature
 from jaxspatial._errors import InputError, listing
 
-# XLA's older CPU emitters compile a chain of small kernels in half the time, and it runs as fast.
-_CPU_OPTIONS: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
+# These act on our programs alone. XLA's older emitters compile a chain of small kernels in half
+# the time. Its library for sums is many times slower than plain loops on a batch of small ones.
+_CPU_OPTIONS: dict[str, str | bool] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 _PLATFORMS = ("cpu", "gpu", "cuda", "rocm", "tpu")
-_compiling = threading.Lock()
-
-
-@dataclass(frozen=True)
-class Batched:
-    """A function over a leading axis, with its first argument shared."""
-
-    function: Callable[..., Any]
-
-    def __call__(self, shared: Any, *args: Any) -> Any:
-        return jax.vmap(lambda *own: self.function(shared, *own))(*args)
 
 
 @dataclass(frozen=True)
@@ -50,62 +41,44 @@ class Devices:
         local = jax.local_devices(backend=platform)
         return [f"{platform}:{local.index(member)}" for member in self.members]
 
-    def _sharding(self, *axes: str) -> Any:
+    def sharding(self, split: bool = False) -> Any:
+        """A copy on each device, or with `split` an equal share of the leading axis."""
         if len(self.members) == 1:
             return make_single_device_sharding(self.members[0])
-        return NamedSharding(Mesh(np.array(self.members), ("batch",)), PartitionSpec(*axes))
+        mesh = Mesh(np.array(self.members), ("chains",))
+        return NamedSharding(mesh, PartitionSpec(*["chains"] * split))
 
-    def put(self, tree: Any) -> Any:
-        """A copy on each device."""
-        return jax.device_put(tree, self._sharding())
+    def put(self, tree: Any, split: bool = False) -> Any:
+        """Arrays moved to the devices."""
+        return jax.device_put(tree, self.sharding(split))
 
-    def compile(self, function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], float]:
-        """`function` compiled for arrays shaped like `args`, and the seconds that took.
+    def compile(self, function: Callable[..., Any], *args: Any) -> Any:
+        """`function` compiled for arrays shaped like `args`. Equal functions share a program.
 
         With several devices, all arguments but the first are split along their leading axis.
-        Equal functions share a cache, and a hit takes zero seconds.
         """
-        began = time.perf_counter()
-        leaves, structure = jax.tree.flatten(args)
-        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        with _compiling:  # threads that want the same program wait for the first to compile it
-            misses = _executable.cache_info().misses
-            executable = _executable(self, function, structure, shapes)
-            fresh = _executable.cache_info().misses > misses
-        return executable, time.perf_counter() - began if fresh else 0.0
+        return cached((self, function, signature(args)), lambda: self._compile(function, args))
 
-    def map(self, function: Callable[..., Any], shared: Any, *args: Any) -> tuple[Any, float]:
-        """`function(shared, *args)` along the leading axis of `args`, and its compile time."""
-        count = len(jax.tree.leaves(args)[0])
-        if len(self.members) > 1:  # repeat the last row until each device has as many
-            rows = np.minimum(np.arange(count + -count % len(self.members)), count - 1)
-            args = jax.tree.map(lambda x: np.asarray(x)[rows], args)
-        executable, seconds = self.compile(Batched(function), shared, *args)
-        result = executable(shared, *args)
+    def _compile(self, function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+        shardings = (self.sharding(), *[self.sharding(split=True)] * (len(args) - 1))
         if len(self.members) > 1:
-            result = jax.tree.map(lambda x: np.asarray(x)[:count], result)
-        return result, seconds
+            specs, split = tuple(sharding.spec for sharding in shardings), self.sharding(split=True)
+            function = jax.shard_map(
+                function, mesh=split.mesh, in_specs=specs, out_specs=split.spec, check_vma=False
+            )
+        lowered = jax.jit(function, in_shardings=shardings).lower(*abstract(args))
+        return _compile_with(lowered, _CPU_OPTIONS if self.is_cpu else {})
 
 
-@lru_cache(maxsize=256)
-def _executable(
-    devices: Devices, function: Callable[..., Any], structure: Any, leaves: tuple[Any, ...]
-) -> Any:
-    shapes = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
-    shardings = (devices._sharding(), *[devices._sharding("batch")] * (len(shapes) - 1))
-    if len(devices.members) > 1:
-        specs, split = tuple(sharding.spec for sharding in shardings), shardings[1]
-        function = jax.shard_map(
-            function, mesh=split.mesh, in_specs=specs, out_specs=split.spec, check_vma=False
-        )
-    lowered = jax.jit(function, in_shardings=shardings).lower(*shapes)
-    if devices.is_cpu:
-        try:
-            return lowered.compile(_CPU_OPTIONS)
-        except jax.errors.JaxRuntimeError as error:
-            if "No such compile option" not in str(error):  # later XLA has one emitter only
-                raise
-    return lowered.compile()
+def _compile_with(lowered: Any, options: dict[str, str | bool]) -> Any:
+    """Compile with those of the options that this version of XLA has."""
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        known = {name: value for name, value in options.items() if name not in str(error)}
+        if known == options:
+            raise
+        return _compile_with(lowered, known)
 
 
 def _named(name: str) -> Sequence[Any]:

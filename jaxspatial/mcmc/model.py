@@ -1,9 +1,7 @@
 """What every Bayesian model shares: `sample`."""
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 import jax
@@ -16,47 +14,13 @@ from jaxspatial._files import PathLike
 from jaxspatial._precision import float64, require_float64
 from jaxspatial.mcmc.chains import Chains
 from jaxspatial.mcmc.collector import Collector, Draws
+from jaxspatial.mcmc.program import Arrays
 from jaxspatial.mcmc.run import Run, Settings
-from jaxspatial.mcmc.sampler import Arrays, Sampler
+from jaxspatial.mcmc.sampler import Sampler
+from jaxspatial.results.labels import Labels
 from jaxspatial.results.posterior import Posterior
-from jaxspatial.results.summaries import SAMPLE_DIMS, flatten_arrays
 
 P = TypeVar("P", bound=Posterior)
-
-
-@dataclass(frozen=True)
-class Labels:
-    """How a model's variables are ordered and labelled after chain and draw."""
-
-    dims: Mapping[str, Sequence[str]] = field(default_factory=dict)
-    coords: Mapping[str, Any] = field(default_factory=dict)
-    symmetric: Sequence[str] = ()
-
-    @property
-    def width(self) -> int:
-        """The number of scalars in one draw, as far as that is known beforehand."""
-        return max(
-            1, sum(math.prod(len(self.coords[d]) for d in dims) for dims in self.dims.values())
-        )
-
-    def flatten(self, arrays: Arrays) -> tuple[list[str], np.ndarray]:
-        """A posterior's rows and their draws, (parameter, chain, draw), without building one."""
-        return flatten_arrays(
-            (name, x, [self.coords[dim] for dim in self.dims.get(name, ())], name in self.symmetric)
-            for name, x in arrays.items()
-        )
-
-    def apply(self, arrays: Arrays) -> xr.Dataset:
-        """Arrays with leading shape (chain, draw) as a Dataset."""
-        variables, coords = {}, {}
-        for name in dict.fromkeys([*(name for name in self.dims if name in arrays), *arrays]):
-            values = np.asarray(arrays[name])
-            unnamed = [f"{name}_dim_{k}" for k in range(values.ndim - 2)]
-            dims = (*SAMPLE_DIMS, *self.dims.get(name, unnamed))
-            variables[name] = (dims, values, {"symmetric": 1} if name in self.symmetric else {})
-            for dim, size in zip(dims, values.shape, strict=True):
-                coords[dim] = self.coords.get(dim, np.arange(size))
-        return xr.Dataset(variables, coords)
 
 
 class BayesianModel(ABC, Generic[P]):
@@ -119,7 +83,8 @@ class BayesianModel(ABC, Generic[P]):
             draws: Draws kept from each chain.
             warmup: Iterations thrown away first. A default sampler that finds itself mixing
                 slowly runs more.
-            chains: Independent chains, from dispersed starts.
+            chains: Independent chains, from dispersed starts. 64 or more share 8 starts, so that
+                nested R-hat can judge them however short they are.
             seed: The same seed and settings give the same draws.
             method: One of `methods`, or "auto" for the first.
             thin: Iterations for each kept draw. By default a sampler whose iterations are cheap
@@ -132,10 +97,12 @@ class BayesianModel(ABC, Generic[P]):
             device: "cpu", "gpu", one such as "gpu:1", or a list. Chains are shared out over all
                 that it names; by default, over all of JAX's default platform.
             progress: Whether to show a progress bar. By default one appears once the chains
-                have run for a second.
+                have run for a second, in a terminal or a notebook.
         """
         given = {name: value for name, value in locals().items() if name != "self"}
-        posterior = self._label(*Run(self, Settings(**given)).execute())
+        result, info = Run(self, Settings(**given)).execute()
+        posterior = self._label(result, info)
+        posterior._diagnose(result.variables)  # where they lie, which may be on the device
         if problems := posterior.convergence_problems():
             warn(
                 f"The chains may not have converged: {'; '.join(problems)}. Raise draws, warmup "

@@ -5,6 +5,9 @@ from typing import Any, Self
 
 import jax
 
+from jaxspatial._compiled import compile_seconds
+from jaxspatial._progress import is_watched, progress_bar
+
 _PATIENCE = 1.0  # seconds of warm-up and sampling before a bar appears unasked
 
 
@@ -14,19 +17,20 @@ class Monitor:
     def __init__(self, method: str, progress: bool | None) -> None:
         self.seconds = {"setup": 0.0, "compile": 0.0, "warmup": 0.0, "sampling": 0.0}
         self._method, self._progress = method, progress
-        self._phase, self._since = "setup", time.perf_counter()
+        self._phase, self._since, self._compiled = "setup", time.perf_counter(), compile_seconds()
         self._done = self._total = 0
         self._bar: Any = None
 
     def _lap(self) -> None:
-        now = time.perf_counter()
-        self.seconds[self._phase] += now - self._since
-        self._since = now
+        now, compiled = time.perf_counter(), compile_seconds()
+        self.seconds["compile"] += compiled - self._compiled
+        self.seconds[self._phase] += now - self._since - (compiled - self._compiled)
+        self._since, self._compiled = now, compiled
 
-    def compiled(self, seconds: float) -> None:
-        """Move this much time from the current phase to compilation."""
-        self.seconds["compile"] += seconds
-        self.seconds[self._phase] -= seconds
+    def running_seconds(self) -> float:
+        """The time so far, less that spent compiling."""
+        self._lap()
+        return sum(self.seconds.values()) - self.seconds["compile"]
 
     def begin(self, phase: str, iterations: int, pending: Any) -> None:
         """Start the next phase, once the arrays in `pending` are computed."""
@@ -40,10 +44,11 @@ class Monitor:
         """Count iterations that every chain has finished."""
         self._lap()
         slow = self.seconds["warmup"] + self.seconds["sampling"] > _PATIENCE
-        if self._bar is None and (slow if self._progress is None else self._progress):
-            from tqdm.auto import tqdm
-
-            self._bar = tqdm(
+        if self._bar is None and (
+            slow and is_watched() if self._progress is None else self._progress
+        ):
+            self._bar = progress_bar(
+                True,
                 desc=f"{self._method}, {self._phase}",
                 total=self._total,
                 initial=self._done,

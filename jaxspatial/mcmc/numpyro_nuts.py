@@ -7,10 +7,11 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxspatial.kernels.noise import as_key, key_data
 from jaxspatial.mcmc.chains import Chains
-from jaxspatial.mcmc.sampler import Arrays, Sampler
+from jaxspatial.mcmc.sampler import Sampler
 
 
 def _with_key(state: Any, key: jax.Array | None) -> Any:
@@ -88,5 +89,6 @@ class NumPyroNuts(Sampler):
         positions = None if self._disperse is None else self._disperse(rng, chains.count)
         chains.state = chains.map(_Init(self._kernel), self.data, keys, positions)
 
-    def finish(self, records: Any) -> tuple[Arrays, Arrays]:
-        return records
+    @property
+    def finish(self) -> Partial:
+        return Partial(tuple)

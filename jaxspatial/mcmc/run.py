@@ -3,7 +3,7 @@
 import math
 import numbers
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -11,19 +11,18 @@ import numpy as np
 from jaxspatial._errors import ConvergenceWarning, InputError, check_count, warn
 from jaxspatial._files import PathLike
 from jaxspatial._memory import check_fits, most_that_fit
-from jaxspatial.diagnostics.convergence import diagnose
-from jaxspatial.mcmc.batching import current_batch
-from jaxspatial.mcmc.chains import Chains
+from jaxspatial.diagnostics.convergence import superchain_of
+from jaxspatial.diagnostics.draws import diagnose_variables
+from jaxspatial.mcmc.chains import MANY_CHAINS, SUPERCHAINS, Chains
 from jaxspatial.mcmc.checkpoint import Checkpoint
 from jaxspatial.mcmc.collector import Collector, Draws
 from jaxspatial.mcmc.devices import find_devices
 from jaxspatial.mcmc.interrupts import deferred_interrupt
 from jaxspatial.mcmc.monitor import Monitor
 from jaxspatial.mcmc.sampler import Sampler
-from jaxspatial.results.summaries import stack
+from jaxspatial.results.labels import Labels
 
-if TYPE_CHECKING:
-    from jaxspatial.mcmc.model import BayesianModel
+_COPIES, _TO_DIAGNOSE = 3, 100  # of a draw while it is gathered; and bytes for its diagnostics
 
 
 @dataclass(frozen=True)
@@ -57,55 +56,86 @@ class Settings:
             raise InputError("max_draws limits a run with ess=. Otherwise pass draws=.")
 
 
+class Model(Protocol):
+    """What a run needs of a model. `BayesianModel` says what each part does."""
+
+    def _method(self, method: str) -> str: ...
+    def _sampler(self, method: str, warmup: int) -> Sampler: ...
+    def _collector(self, chains: Chains, thin: int) -> Collector: ...
+    def _labels(self) -> Labels: ...
+    def _recording(self) -> dict[str, Any]: ...
+    def _label(self, draws: Draws, info: dict[str, Any]) -> Any: ...
+
+
 class Run:
     """Samples one model once."""
 
-    def __init__(self, model: "BayesianModel[Any]", settings: Settings) -> None:
+    def __init__(self, model: Model, settings: Settings) -> None:
         self._model, self._settings = model, settings
         self._method = model._method(settings.method)
-        batch = current_batch() if settings.device is None else None
-        self._devices = batch.devices if batch else find_devices(settings.device)
-        self._batch, self._info = batch, dict[str, Any]()
-        each = 3 * 8 * model._labels().width * settings.chains  # bytes for one draw of each chain
-        check_fits(
-            each * (settings.draws + Sampler.block),
-            f"{settings.chains:,} chains of {settings.draws:,} draws",
-            "Keep fewer draws; thin= runs longer in the same memory.",
-        )
-        self._limit = min(settings.max_draws or 100 * settings.draws, most_that_fit(each))
+        self._devices, self._info = find_devices(settings.device), dict[str, Any]()
+        self._limit = settings.max_draws or 100 * settings.draws
+        self._check_memory(8 * model._labels().width)  # before any set-up, as far as is known
         self._checkpoint = None
         if settings.checkpoint is not None:
             same = {name: getattr(settings, name) for name in ("seed", "chains", "warmup", "thin")}
             same |= {"method": self._method, **model._recording()}
             self._checkpoint = Checkpoint(settings.checkpoint, settings.checkpoint_every, same)
 
+    def _check_memory(self, draw_bytes: int, working_bytes: int = 0) -> None:
+        """Refuse a run that cannot fit, and limit how far `ess=` may extend it."""
+        settings, members = self._settings, self._devices.members
+        each = settings.chains * (_COPIES * draw_bytes + _TO_DIAGNOSE)
+        what = f"{settings.chains:,} chains of {settings.draws:,} draws"
+        advice = "Run fewer chains, or keep fewer draws: thin= runs longer in the same memory."
+        total = each * settings.draws + working_bytes
+        if self._devices.is_cpu:
+            check_fits(total, what, advice)
+        else:
+            check_fits(each * settings.draws, what, advice)
+            check_fits(total / len(members), what, advice, members[0])
+            self._limit = min(self._limit, most_that_fit(each / len(members), members[0]))
+        self._limit = min(self._limit, most_that_fit(each))
+
     def execute(self) -> tuple[Draws, dict[str, Any]]:
         """The draws, and facts about the run."""
-        members = self._devices.members
-        progress = False if self._batch else self._settings.progress
-        with jax.default_device(members[0]), Monitor(self._method, progress) as monitor:
-            collector = self._warm_up(monitor)
+        device, progress = self._devices.members[0], self._settings.progress
+        with jax.default_device(device), Monitor(self._method, progress) as monitor:
+            sampler = self._model._sampler(self._method, self._settings.warmup)
+            chains = self._start(sampler, monitor)
+            collector = self._warm_up(sampler, chains)
             draws = self._sample(collector, monitor)
         return draws, self._info
 
-    def _warm_up(self, monitor: Monitor) -> Collector:
+    def _start(self, sampler: Sampler, monitor: Monitor) -> Chains:
+        """Many chains share a few starts, as nested R-hat requires."""
+        count, seed = self._settings.chains, self._settings.seed
+        chains = starts = Chains(sampler, count, seed, monitor, self._devices)
+        if count >= MANY_CHAINS:
+            starts = Chains(sampler, SUPERCHAINS, seed, monitor, self._devices)
+        sampler.start(starts, starts.rng(0))
+        if self._checkpoint:
+            self._checkpoint.begin(sampler.fingerprint(starts))
+        route = chains.prepare(starts.state)
+        others = route.working_bytes() + self._model._collector(chains, 1).extra_bytes()
+        self._check_memory(max(route.sizes.record, 8 * self._model._labels().width), others)
+        if starts is not chains:
+            rows = superchain_of(count, SUPERCHAINS)
+            chains.state = jax.tree.map(lambda x: np.asarray(x)[rows], starts.state)
+            self._info["superchains"] = SUPERCHAINS
+        return chains
+
+    def _warm_up(self, sampler: Sampler, chains: Chains) -> Collector:
         settings, checkpoint, members = self._settings, self._checkpoint, self._devices.members
-        sampler = self._model._sampler(self._method, settings.warmup)
-        chains = Chains(
-            sampler, settings.chains, settings.seed, monitor, self._devices, self._batch
-        )
-        sampler.start(chains, chains.rng(0))
-        if checkpoint:
-            checkpoint.begin(chains)
-        monitor.begin("warmup", settings.warmup, chains.state)
+        chains.monitor.begin("warmup", settings.warmup, chains.state)
         if checkpoint and checkpoint.found:
             thin, warmup = checkpoint.restore_chains(chains)
         else:
             sampler.warm_up(chains, settings.warmup)
             thin, warmup = settings.thin or sampler.thin, max(settings.warmup, chains.iteration)
-        self._info = {"method": self._method, "seed": settings.seed, "warmup": warmup, "thin": thin}
-        self._info |= {"timings": monitor.seconds, "device": members[0].device_kind}
-        self._info["devices"] = len(members)
+        self._info |= {"method": self._method, "seed": settings.seed, "warmup": warmup}
+        self._info |= {"thin": thin, "timings": chains.monitor.seconds}
+        self._info |= {"device": members[0].device_kind, "devices": len(members)}
         collector = self._model._collector(chains, thin)
         if checkpoint and checkpoint.found:
             checkpoint.restore_draws(collector)
@@ -146,7 +176,7 @@ class Run:
         """How many draws should reach the requested ESS; `goal` itself when it is time to stop."""
         if (wanted := self._settings.ess) is None:
             return goal
-        checks = diagnose(stack(draws.variables))
+        checks = diagnose_variables([(x, None) for x in draws.variables.values()])
         sizes = np.minimum(checks["ess_bulk"], checks["ess_tail"])
         reached = 0.0 if np.isnan(sizes).all() else float(np.nanmin(sizes))
         if reached >= wanted:

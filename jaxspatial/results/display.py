@@ -28,7 +28,7 @@ def _formatter(column: Any) -> Any:
     name = str(column)
     if name.startswith("ess_"):
         return "{:,.0f}".format
-    if name == "r_hat":
+    if name.startswith("r_hat"):
         return "{:.3f}".format
     return "{:.3g}".format if name.startswith(("odds", "p_value")) else "{:.4g}".format
 

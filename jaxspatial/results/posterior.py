@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,9 +11,10 @@ import xarray as xr
 from jaxspatial._errors import InputError, as_list, check_choice, check_probability, listing
 from jaxspatial._files import PathLike
 from jaxspatial.diagnostics import single_chain
-from jaxspatial.diagnostics.convergence import diagnose, find_problems
+from jaxspatial.diagnostics.convergence import find_problems, is_judged_by_nesting
+from jaxspatial.diagnostics.draws import Entries, diagnose_variables, gather
 from jaxspatial.results import arviz_adapter, display, storage
-from jaxspatial.results.summaries import SAMPLE_DIMS, describe, flatten
+from jaxspatial.results.summaries import SAMPLE_DIMS, describe_variables, name_entries
 
 Names = str | Sequence[str] | None
 
@@ -66,6 +66,7 @@ class Posterior(display.Displayed):
                 )
         self._draws, self._stats, self._constants = map(_frozen, (draws, stats, constants))
         self._info = copy.deepcopy(dict(info or {}))
+        self._diagnostics: pd.DataFrame | None = None
 
     def __getitem__(self, name: str) -> xr.DataArray:
         if name not in self._draws.data_vars:
@@ -92,45 +93,71 @@ class Posterior(display.Displayed):
 
     # Summaries
 
-    def _flatten(self, variables: Names) -> tuple[pd.Index, np.ndarray]:
-        """The rows and draws of some variables, such as "beta", or rows, such as "beta[x]"."""
+    def _rows(
+        self, variables: Names, arrays: Mapping[str, Any] | None = None
+    ) -> tuple[pd.Index, list[Entries]]:
+        """The rows of some variables, such as "beta", or rows, such as "beta[x]", and their draws.
+
+        `arrays` may hold copies of the variables to take in their place.
+        """
         asked = as_list(variables) or list(self)
         owners = [name if name in self._draws else name.partition("[")[0] for name in asked]
-        for owner in owners:
+        offered, names, entries = [], [], list[Entries]()
+        for owner in dict.fromkeys(owners):
             check_choice("A variable", owner, list(self))
-        names, draws = flatten({owner: self._draws[owner] for owner in owners})
-        if asked == owners:
-            return names, draws
-        keep = names.isin(asked) | names.str.partition("[").get_level_values(0).isin(asked)
-        if unknown := set(asked) - set(owners) - set(names):
-            raise InputError(f"There is no row {listing(unknown)}. There are {listing(names, 20)}.")
-        return names[keep], draws[keep]
+            x = self._draws[owner]
+            labels, symmetric = [*map(x.get_index, x.dims[2:])], bool(x.attrs.get("symmetric"))
+            own, places = name_entries(owner, labels, symmetric)
+            wanted = [k for k, name in enumerate(own) if owner in asked or name in asked]
+            offered += own
+            names += [own[k] for k in wanted]
+            entries.append(((arrays or {}).get(owner, x.to_numpy()), places[wanted]))
+        if unknown := set(asked) - set(owners) - set(offered):
+            raise InputError(
+                f"There is no row {listing(unknown)}. There are {listing(offered, 20)}."
+            )
+        return pd.Index(names, name="parameter"), entries
 
-    @cached_property
-    def _diagnostics(self) -> pd.DataFrame:
-        names, draws = self._flatten(None)
-        table = pd.DataFrame(diagnose(draws), index=names)
-        table["constant"] = (draws == draws[:, :1, :1]).all(axis=(1, 2)) & (draws[0].size > 1)
-        return table
+    def _flatten(self, variables: Names) -> tuple[pd.Index, np.ndarray]:
+        """The same rows, with their draws in one array of shape (parameter, chain, draw)."""
+        names, entries = self._rows(variables)
+        return names, gather(entries)
+
+    def _checks(self, variables: Names, arrays: Mapping[str, Any] | None = None) -> pd.DataFrame:
+        names, entries = self._rows(variables, arrays)
+        return pd.DataFrame(diagnose_variables(entries, self._info.get("superchains")), names)
+
+    def _diagnose(self, arrays: Mapping[str, Any] | None = None) -> pd.DataFrame:
+        """Every row's diagnostics, computed once."""
+        if self._diagnostics is None:
+            self._diagnostics = self._checks(None, arrays)
+        return self._diagnostics
 
     def summary(self, variables: Names = None, *, prob: float = 0.95) -> pd.DataFrame:
         """One row for each parameter, or for the chosen variables ("beta") and rows ("beta[x]").
 
         The columns are mean, median, sd, hdi_lower and hdi_upper (the highest-density interval
-        of mass `prob`), odds_positive (P(> 0) / P(≤ 0)), ess_bulk, ess_tail and r_hat.
+        of mass `prob`), odds_positive (P(> 0) / P(≤ 0)), ess_bulk, ess_tail and r_hat. A run of
+        64 or more chains also has r_hat_nested.
         """
-        names, draws = self._flatten(variables)
-        checks = (
-            diagnose(draws) if variables is not None else self._diagnostics.drop(columns="constant")
-        )
-        return pd.DataFrame({**describe(draws, prob), **checks}, index=names)
+        names, entries = self._rows(variables)
+        table = pd.DataFrame(describe_variables(entries, prob), index=names)
+        checks = self._diagnose() if variables is None else self._checks(variables)
+        return table.assign(**{k: x.to_numpy() for k, x in checks.items() if k != "constant"})
 
     def convergence_problems(self) -> list[str]:
-        """Reasons to doubt the draws: R-hat over 1.01, ESS under 400, or divergences."""
-        table = self._diagnostics[~self._diagnostics["constant"]]
-        checks = {name: table[name].to_numpy() for name in table}
+        """Reasons to doubt the draws: R-hat over 1.01, ESS under 400, or divergences.
+
+        With 64 or more chains, nested R-hat is checked too. It stands in for R-hat if they have
+        under 1,000 draws each.
+        """
+        table = self._diagnose()
+        varying = ~table["constant"].to_numpy()
+        checks = {name: table[name].to_numpy()[varying] for name in table}
         diverging = int(self._stats["diverging"].sum()) if "diverging" in self._stats else 0
-        return find_problems(list(table.index), checks, diverging)
+        names, sizes = list(table.index[varying]), self._draws.sizes
+        group = sizes["chain"] // self._info.get("superchains", 1)
+        return find_problems(names, checks, diverging, sizes["draw"], group)
 
     def _by_chain(self, variables: Names, test: Callable[..., Any], *args: float) -> pd.DataFrame:
         names, draws = self._flatten(variables)
@@ -260,6 +287,7 @@ class Posterior(display.Displayed):
             pooled = {n: (v.dims, v.to_numpy()[mask][None], v.attrs) for n, v in dataset.items()}
             return xr.Dataset(pooled, {**dataset.coords, "chain": [0], "draw": np.arange(kept)})
 
+        info.pop("superchains", None)
         info.update(kept=kept, drawn=info.get("drawn", mask.size))
         note = f"Restricted to {kept:,} of {mask.size:,} draws ({kept / mask.size:.1%})."
         info["notes"] = [*info.get("notes", []), note]
@@ -288,6 +316,8 @@ class Posterior(display.Displayed):
         if "method" in info:
             title += f" by {info['method']}"
         doubts = [f"Warning: {problem}." for problem in self.convergence_problems()]
+        if is_judged_by_nesting(self._diagnose().columns, sizes["draw"]):
+            doubts.insert(0, "Chains this short are judged by r_hat_nested, and not by r_hat.")
         return title, self.summary(), [*info.get("notes", []), *doubts]
 
 

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jaxspatial.mcmc.sampler import Arrays, Sampler
+from jaxspatial.mcmc.program import Arrays
+from jaxspatial.mcmc.sampler import Sampler
 from jaxspatial.models.cost.model import CostSystem
 from jaxspatial.models.frontier.model import SpatialFrontier
 from jaxspatial.models.ivcar.model import IVCAR

@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxspatial._errors import ConvergenceWarning, InputError, collect_warnings, listing
 from jaxspatial._sharing import sharing
 from jaxspatial._threads import one_blas_thread
-from jaxspatial.mcmc.batching import Batch
 from jaxspatial.mcmc.devices import find_devices
 from jaxspatial.mcmc.run import Run, Settings
 from jaxspatial.sweep.contract import Estimate, Sample, as_estimate, short_name
@@ -127,13 +127,13 @@ class Task:
 
     def __call__(self) -> list[Record]:
         devices, records = find_devices(self.device), []
-        with sharing(vars(_kept)), one_blas_thread():
+        with sharing(vars(_kept)), one_blas_thread(), jax.default_device(devices.members[0]):
             samples = {
                 replication: self._sample_or_error(replication) for replication in self.replications
             }
             for name in self.estimators:
                 jobs = [partial(self._estimate, name, *item) for item in samples.items()]
-                records += Batch(devices, self.batch).run(jobs)
+                records += [job() for job in jobs]
         return sorted(records, key=lambda record: record["replication"])
 
 

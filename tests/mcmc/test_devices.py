@@ -7,32 +7,40 @@ from support import run_python, small_models
 
 import jaxspatial as js
 from jaxspatial.__main__ import main
-from jaxspatial.mcmc.chains import Block, Chains
-from jaxspatial.mcmc.devices import Batched, find_devices
+from jaxspatial.mcmc.chains import Chains
+from jaxspatial.mcmc.devices import find_devices
 from jaxspatial.mcmc.monitor import Monitor
+from jaxspatial.mcmc.on_device import Block
+from jaxspatial.mcmc.route import Batched
 
 MODELS = small_models()
 
 SHARDED = """
 import warnings, jax, numpy as np, jaxspatial as js
-from jaxspatial.mcmc import devices
+from jaxspatial.mcmc.chains import Chains
 from support import small_models
 warnings.simplefilter("ignore")
-used, compile = [], devices.Devices.compile
+used, advance = [], Chains._advance
 
 def spy(self, *args):
-    executable, seconds = compile(self, *args)
-    used.append({d.id for s in jax.tree.leaves(executable.output_shardings) for d in s.device_set})
-    return executable, seconds
+    for piece in advance(self, *args):
+        for leaf in jax.tree.leaves(self._state):
+            if isinstance(leaf, jax.Array):
+                used.append({shard.device.id for shard in leaf.addressable_shards})
+                assert leaf.addressable_shards[0].data.size * len(used[-1]) == leaf.size
+        yield piece
 
-devices.Devices.compile = spy
-for name in NAMES:
-    model, settings = small_models()[name], {"draws": 10, "warmup": 0, "chains": 4, "thin": 1}
+Chains._advance = spy
+for name, chains in CASES:
+    model, settings = small_models()[name], {"draws": 512, "warmup": 0, "thin": 1}
+    settings |= {"chains": chains} if chains > 4 else {"draws": 10}
+    used.clear()
     one = model.sample(device="cpu:2", **settings)
-    assert used[-1] == {2} and one.info["devices"] == 1, used[-1]
+    assert all(place == {2} for place in used) and one.info["devices"] == 1, used
     many = model.sample(**settings)
     assert used[-1] == {0, 1, 2} and many.info["devices"] == 3, used[-1]
-    np.testing.assert_allclose(many["beta"], one["beta"], rtol=1e-6)
+    np.testing.assert_allclose(many["beta"][:, :10], one["beta"][:, :10], rtol=1e-6)
+    assert many["beta"].shape == one["beta"].shape
 spec = {"designs": {"lag": {"n": 36}}, "estimators": {"lag": {"model": "SpatialRegression"}}}
 one = js.sweep.run(spec, replications=5, device=jax.devices()[1]).table
 assert used[-1] == {1}
@@ -43,11 +51,15 @@ np.testing.assert_allclose(many["value"], one["value"], rtol=1e-8)
 
 
 @pytest.mark.parametrize(
-    "names", [["ivcar"], pytest.param(["regression", "frontier", "cost"], marks=pytest.mark.slow)]
+    "cases",
+    [
+        [("ivcar", 4), ("regression", 64)],
+        *(pytest.param([(name, 4), (name, 64)], marks=pytest.mark.slow) for name in MODELS),
+    ],
 )
-def test_chains_and_replications_are_shared_out_over_three_devices(names):
+def test_chains_and_replications_are_shared_out_over_three_devices(cases):
     env = {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
-    child = run_python("-c", SHARDED.replace("NAMES", repr(names)), env=env)
+    child = run_python("-c", SHARDED.replace("CASES", repr(cases)), env=env)
     errors = child.communicate()[1]
     assert child.returncode == 0, errors
 
@@ -63,15 +75,20 @@ def traced_map(self, function, shared, *args):
     ("name", "method"),
     [(name, method) for name, model in MODELS.items() for method in model.methods],
 )
-def test_every_step_lowers_for_cuda_without_a_host_callback(name, method, x64, monkeypatch):
+def test_every_block_lowers_for_cuda_without_a_host_callback(name, method, x64, monkeypatch):
+    """The block draws its own random numbers, and its records are converted."""
     monkeypatch.setattr(Chains, "map", traced_map)
     sampler = MODELS[name]._sampler(method, 1)
     chains = Chains(sampler, 2, 0, Monitor(method, False), find_devices("cpu"))
     sampler.start(chains, chains.rng(0))
-    if method == "nuts":
-        sampler.warm_up(chains, 1)
-    args = (sampler.data, np.array([0, 5])), chains.state, sampler.noise(chains.rng(1), (2, 5))
-    assert host_calls(Batched(Block(sampler.step)), *args) == []
+
+    def whole(finish, *args):
+        state, records = Batched(Block(sampler.step, chunk=4, rows=5))(*args)
+        return state, finish(records)
+
+    shared = sampler.data, sampler.noise, np.array([0, 5, 1, 0])
+    keys = np.zeros((2, 4), np.uint32)
+    assert host_calls(whole, sampler.finish, shared, chains.state, keys) == []
 
 
 def host_calls(function, *args):

@@ -22,19 +22,20 @@ def assert_same_run(one, other):
 
 @pytest.fixture
 def at_block(monkeypatch):
-    """Arranges for something to happen after a number of blocks of sampling."""
+    """Arranges for something to happen at the end of a numbered block."""
 
-    def arrange(number, action):
-        original, seen = Chains._run_block, []
+    def arrange(number, action, phase="sampling"):
+        original, seen = Chains._advance, []
 
-        def run_block(self, *args):
-            if self.monitor._phase == "sampling":
-                seen.append(None)
-                if len(seen) == number:
-                    action()
-            return original(self, *args)
+        def advance(self, *args):
+            for piece in original(self, *args):
+                if self.monitor._phase == phase:
+                    seen.append(None)
+                    if len(seen) == number:
+                        action()
+                yield piece
 
-        monkeypatch.setattr(Chains, "_run_block", run_block)
+        monkeypatch.setattr(Chains, "_advance", advance)
 
     return arrange
 
@@ -173,3 +174,30 @@ def test_a_frontier_cut_short_still_has_scores(at_block):
     with pytest.warns(UserWarning, match="Interrupted"):
         post = MODELS["frontier"].sample(10**6, warmup=100, thin=1)
     assert 20 <= len(post.efficiency_draws()) <= 40
+
+
+def test_many_chains_resume_thin_and_stop_as_a_few_do(at_block, tmp_path):
+    model, path = MODELS["regression"], tmp_path / "run.nc"
+    settings = {"chains": 70, "warmup": 7}
+    every = model.sample(2100, thin=1, **settings)
+    whole = model.sample(700, thin=3, **settings)
+    np.testing.assert_array_equal(whole["beta"], every["beta"][:, 2::3])
+    at_block(1, ctrl_c)
+    with pytest.warns(UserWarning, match="Interrupted"):
+        part = model.sample(700, thin=3, checkpoint=path, **settings)
+    assert 0 < part.draws.sizes["draw"] < 700
+    assert_same_run(model.sample(700, thin=3, checkpoint=path, **settings), whole)
+
+
+@pytest.mark.parametrize("method", ["collapsed", "nuts"])
+def test_ctrl_c_stops_a_warm_up_after_the_block(method, at_block):
+    at_block(3, ctrl_c, phase="warmup")
+    with pytest.raises(KeyboardInterrupt):
+        MODELS["regression"].sample(warmup=10**9, method=method)
+
+
+@pytest.mark.parametrize(("progress", "drawn"), [(None, False), (True, True)])
+def test_a_bar_goes_to_a_log_only_when_asked_for(progress, drawn, monkeypatch, capsys):
+    monkeypatch.setattr("jaxspatial.mcmc.monitor._PATIENCE", 0)
+    IV.sample(progress=progress)
+    assert ("\r" in capsys.readouterr().err) == drawn

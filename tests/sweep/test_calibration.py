@@ -4,7 +4,7 @@ import pytest
 import jaxspatial as js
 from jaxspatial.__main__ import main
 from jaxspatial.mcmc.model import BayesianModel
-from jaxspatial.models.regression.samplers.collapsed import Collapsed
+from jaxspatial.models.regression.samplers import collapsed
 from jaxspatial.sweep.calibration_cases import CASES
 
 
@@ -47,9 +47,9 @@ def test_every_default_sampler():
 
 
 def test_a_sampler_that_never_enters_the_priors_box_fails(monkeypatch):
-    def finish(self, records, right=Collapsed.finish):
-        variables, statistics = right(self, records)
+    def finish(data, records, right=collapsed.finish):
+        variables, statistics = right(data, records)
         return variables | {"sigma2": 1000 * variables["sigma2"]}, statistics
 
-    monkeypatch.setattr(Collapsed, "finish", finish)
+    monkeypatch.setattr(collapsed, "finish", finish)
     assert not js.sweep.calibrate("panel-two-way", replications=8).table["passed"].any()

@@ -3,21 +3,23 @@
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jax.tree_util import Partial
 
 from jaxspatial._errors import InputError, check_choice, check_count, warn
 from jaxspatial.data.costs import build_cost_data
 from jaxspatial.mcmc.chains import Chains
 from jaxspatial.mcmc.interrupts import immediate_interrupt
-from jaxspatial.mcmc.model import ExtensibleModel, Labels
+from jaxspatial.mcmc.model import ExtensibleModel
 from jaxspatial.mcmc.numpyro_nuts import NumPyroNuts
 from jaxspatial.mcmc.nuts import Nuts, Target
-from jaxspatial.mcmc.sampler import Arrays, Sampler
+from jaxspatial.mcmc.program import Arrays
+from jaxspatial.mcmc.sampler import Sampler
 from jaxspatial.models.cost import density
 from jaxspatial.models.cost.analysis import Analysis
 from jaxspatial.models.cost.classical import Optimum
@@ -36,6 +38,7 @@ from jaxspatial.models.cost.specification import built_in_form, specify
 from jaxspatial.models.cost.theory import warn_if_undecided
 from jaxspatial.regularity.constraints import Constraints, Frame
 from jaxspatial.regularity.regions import resolve
+from jaxspatial.results.labels import Labels
 
 _SAMPLERS: dict[str, Any] = {
     "billiard": regular.Billiard,
@@ -307,7 +310,7 @@ class CostSystem(ExtensibleModel[CostPosterior]):
             warn(message)
         if method == "nuts":
             return Nuts(
-                Target(density.logdensity, data, self._positions, partial(density.constrain, data))
+                Target(density.logdensity, data, self._positions, Partial(density.constrain, data))
             )
         if method == "numpyro":
             return NumPyroNuts(

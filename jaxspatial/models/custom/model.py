@@ -6,16 +6,19 @@ from typing import Any
 import jax
 import numpy as np
 import xarray as xr
+from jax.tree_util import Partial
 
 from jaxspatial._errors import InputError, listing
 from jaxspatial._precision import float64
 from jaxspatial._tracing import Snapshot, snapshot
-from jaxspatial.mcmc.model import BayesianModel, Labels
+from jaxspatial.mcmc.model import BayesianModel
 from jaxspatial.mcmc.numpyro_nuts import NumPyroNuts
 from jaxspatial.mcmc.nuts import Nuts, Target
-from jaxspatial.mcmc.sampler import Arrays, Sampler
+from jaxspatial.mcmc.program import Arrays
+from jaxspatial.mcmc.sampler import Sampler
 from jaxspatial.models.custom import density
 from jaxspatial.models.custom.samplers.kernel import Kernel
+from jaxspatial.results.labels import Labels
 from jaxspatial.results.posterior import Posterior
 
 
@@ -30,6 +33,10 @@ class _Custom(BayesianModel[Posterior]):
 def _evaluate(data: tuple[Snapshot, tuple[Any, ...]], position: Any) -> jax.Array:
     logdensity, args = data
     return logdensity(position, *args)
+
+
+def _named(positions: Any) -> Arrays:
+    return positions if isinstance(positions, dict) else {"x": positions}
 
 
 class LogDensityModel(_Custom):
@@ -76,13 +83,9 @@ class LogDensityModel(_Custom):
             lambda x: x + self._jitter * rng.uniform(-1, 1, (chains, *x.shape)), self._position
         )
 
-    @staticmethod
-    def _name(positions: Any) -> Arrays:
-        return positions if isinstance(positions, dict) else {"x": positions}
-
     def _sampler(self, method: str, warmup: int) -> Sampler:
         data = snapshot(self._logdensity, self._position, *self._args), self._args
-        target = Target(_evaluate, data, self._disperse, self._name)
+        target = Target(_evaluate, data, self._disperse, Partial(_named))
         return Nuts(target) if method == "nuts" else Kernel(target, self._kernels[method])
 
 

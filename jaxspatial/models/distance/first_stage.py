@@ -92,7 +92,7 @@ def fit_periods(panel: Panel) -> tuple[FirstStage, Expansion]:
     spatial, logdet = panel.spatial, LogDeterminant(panel.spatial)
     while True:  # nodes keep a least distance, so refinement ends
         arguments = panel.columns, _table(logdet), *np.array([spatial.bounds, spatial.reach])
-        maximise, _ = Devices(find_devices(None).members[:1]).compile(_maximise, *arguments)
+        maximise = Devices(find_devices(None).members[:1]).compile(_maximise, *arguments)
         q, r, s, logdets = map(np.asarray, maximise(*arguments))
         around = _NODE_SPACING * (np.round(s / _NODE_SPACING)[:, None] + np.arange(-1, 2))
         if not (logdet.refine(s, 0.1) or logdet.add(around.ravel())):

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jax.tree_util import Partial
 from scipy import sparse
 
 from jaxspatial._errors import InputError, check_choice, check_count, check_probability, warn
@@ -19,10 +20,11 @@ from jaxspatial.data.columns import clean_columns
 from jaxspatial.data.design import build_design
 from jaxspatial.mcmc.chains import Chains
 from jaxspatial.mcmc.interrupts import immediate_interrupt
-from jaxspatial.mcmc.model import ExtensibleModel, Labels
+from jaxspatial.mcmc.model import ExtensibleModel
 from jaxspatial.mcmc.numpyro_nuts import NumPyroNuts
 from jaxspatial.mcmc.nuts import Nuts, Target
-from jaxspatial.mcmc.sampler import Arrays, Sampler
+from jaxspatial.mcmc.program import Arrays
+from jaxspatial.mcmc.sampler import Sampler
 from jaxspatial.models.frontier import cautions, density, prepare
 from jaxspatial.models.frontier.panel import Panel
 from jaxspatial.models.frontier.restrictions import TranslogRegularity, build_restrictions
@@ -33,6 +35,7 @@ from jaxspatial.models.frontier.samplers.sites import colour
 from jaxspatial.models.frontier.samplers.snapshots import Snapshots
 from jaxspatial.models.frontier.simulate import simulate
 from jaxspatial.regularity.constraints import Frame
+from jaxspatial.results.labels import Labels
 from jaxspatial.spatial.filters import make_filter
 from jaxspatial.weights.core import Weights
 
@@ -245,7 +248,9 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
         keep = (*self._labels().dims, "deviance")
         block = int(np.clip(100_000 // self._panel.seen.size, 2, 100))
         if method == "nuts":
-            target = Target(density.logdensity, self._panel, self._positions, dict, _Recorded(keep))
+            target = Target(
+                density.logdensity, self._panel, self._positions, Partial(dict), _Recorded(keep)
+            )
             return Nuts(target, block)
         dense = ("delta", "scalars")
         return NumPyroNuts(

@@ -17,10 +17,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
+from jax.tree_util import Partial
 
+from jaxspatial.kernels.noise import namespace
 from jaxspatial.linalg.dense import unpack
 from jaxspatial.mcmc.nuts import Target
-from jaxspatial.mcmc.sampler import Arrays
+from jaxspatial.mcmc.program import Arrays
 from jaxspatial.models.ivcar.prepare import Geometry, Units, assemble_omega
 from jaxspatial.models.ivcar.priors import (
     WhitenedPrior,
@@ -101,11 +103,12 @@ def logdensity(data: Data, position: dict[str, jax.Array]) -> jax.Array:
     return total
 
 
-def constrain(units: Units, position: dict[str, Any], xp: Any = np) -> Arrays:
+def constrain(units: Units, position: dict[str, Any]) -> Arrays:
     """The model's variables at positions that hold δ itself, with any leading axes."""
+    xp = namespace(position)
     root = _root(position["root"], position["gamma"].shape[-1], xp)
     omega = assemble_omega(
-        xp.exp(position["log_psi"]), position["gamma"], root @ root.swapaxes(-1, -2), xp
+        xp.exp(position["log_psi"]), position["gamma"], root @ root.swapaxes(-1, -2)
     )
     sigma2 = xp.exp(position["log_sigma2"]) if "log_sigma2" in position else None
     return units.restore(position["delta"], position["first"], omega, sigma2)
@@ -138,7 +141,7 @@ def _positions(data: Data, rng: np.random.Generator, chains: int) -> Arrays:
 
 def target(data: Data, units: Units) -> Target:
     """The posterior for gradient samplers."""
-    starts, variables = partial(_positions, data), partial(constrain, units)
+    starts, variables = partial(_positions, data), Partial(constrain, units)
     if non_centred(data):
         return Target(_non_centred_logdensity, data, starts, variables, _centred)
     return Target(logdensity, data, starts, variables)

@@ -5,7 +5,6 @@ from collections.abc import Hashable
 from functools import cached_property
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -14,10 +13,11 @@ from scipy.linalg import block_diag
 from jaxspatial._errors import InputError, WeakInstrumentWarning, check_choice, warn
 from jaxspatial.data.design import Design, build_design, with_numbers
 from jaxspatial.linalg.car import CarStructure, check_car_weights
-from jaxspatial.mcmc.model import ExtensibleModel, Labels
+from jaxspatial.mcmc.model import ExtensibleModel
 from jaxspatial.mcmc.numpyro_nuts import NumPyroNuts
 from jaxspatial.mcmc.nuts import Nuts, Target
-from jaxspatial.mcmc.sampler import Arrays, Sampler
+from jaxspatial.mcmc.program import Arrays
+from jaxspatial.mcmc.sampler import Sampler
 from jaxspatial.models.ivcar import cautions, classical, density, program
 from jaxspatial.models.ivcar.prepare import whiten
 from jaxspatial.models.ivcar.priors import (
@@ -32,6 +32,7 @@ from jaxspatial.models.ivcar.samplers.collapsed import Collapsed
 from jaxspatial.models.ivcar.samplers.gibbs import Gibbs
 from jaxspatial.models.ivcar.simulate import draw
 from jaxspatial.results.fit import Fit
+from jaxspatial.results.labels import Labels
 from jaxspatial.spatial.car_table import CarTable, build_car_table
 from jaxspatial.weights.core import Weights
 
@@ -208,7 +209,7 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
     def _constrain(self, position: dict[str, Any]) -> dict[str, Any]:
         if (centre := self._target.record) is not None:
             position = density.over_positions(centre, self._target.data, position)
-        return density.constrain(self._coordinates.units, position, jnp)
+        return density.constrain(self._coordinates.units, position)
 
     def _positions(self, rng: np.random.Generator, chains: int) -> Arrays:
         return self._target.disperse(rng, chains)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxspatial.data.design import Design
 from jaxspatial.linalg.car import CarStructure
-from jaxspatial.mcmc.sampler import Arrays
+from jaxspatial.mcmc.program import Arrays
 
 
 class Predictor(NamedTuple):

@@ -16,6 +16,7 @@ from scipy.linalg import block_diag, solve_triangular
 
 from jaxspatial.data.design import Design
 from jaxspatial.data.formula import INTERCEPT
+from jaxspatial.kernels.noise import namespace
 
 
 class Geometry(NamedTuple):
@@ -105,8 +106,9 @@ def whiten(design: Design) -> Coordinates:
     return Coordinates(basis, factor, geometry, units)
 
 
-def assemble_omega(psi: Any, gamma: Any, omega22: Any, xp: Any = np) -> Any:
+def assemble_omega(psi: Any, gamma: Any, omega22: Any) -> Any:
     """Ω from ψ = Var(u₁ | u₂), the regression γ of u₁ on u₂, and Var(u₂)."""
+    xp = namespace((psi, gamma, omega22))
     cross = (omega22 * gamma[..., None, :]).sum(axis=-1)
     corner = psi + (cross * gamma).sum(axis=-1)
     top = xp.concatenate([corner[..., None], cross], axis=-1)[..., None, :]

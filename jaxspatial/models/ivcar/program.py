@@ -108,6 +108,6 @@ def model(data: Data) -> None:
         residual -= effects
     numpyro.factor("outcome_fit", -(n * log_psi + residual @ residual / psi) / 2)
 
-    omega = assemble_omega(psi, gamma, omega22, jnp)
+    omega = assemble_omega(psi, gamma, omega22)
     for name, value in data.units.restore(delta, first, omega, sigma2).items():
         numpyro.deterministic(name, value)

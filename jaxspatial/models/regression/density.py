@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspatial.kernels.grid_proposal import DEPTH, Mesh
+from jaxspatial.kernels.noise import namespace
 from jaxspatial.linalg.tables import Table
 from jaxspatial.models.regression.moments import Moments, Units
 from jaxspatial.models.regression.surface import Surface
@@ -31,8 +32,9 @@ class Data:
     rows: Strata | None
     active: tuple[bool, ...] = field(metadata={"static": True})
 
-    def unpack(self, x: Any, xp: Any = jnp) -> tuple[Any, Any, Any]:
+    def unpack(self, x: Any) -> tuple[Any, Any, Any]:
         """φ, τ and log κ, over any leading axes."""
+        xp = namespace((x, self.bounds))
         zero, columns = xp.zeros(x.shape[:-1]), iter(xp.moveaxis(x, -1, 0))
         phi, tau, log_ratio = (next(columns) if on else zero for on in self.active)
         phi, tau = (
@@ -48,12 +50,12 @@ class Data:
             total += table.at(x[k])[0]
         return total
 
-    def restore(self, delta: Any, x: Any, sigma2: Any, xp: Any = np) -> dict[str, Any]:
+    def restore(self, delta: Any, x: Any, sigma2: Any) -> dict[str, Any]:
         """The model's variables."""
-        phi, tau, log_ratio = self.unpack(x, xp)
-        sigma2 = sigma2 * self.units.sigma**2
+        phi, tau, log_ratio = self.unpack(x)
+        sigma2, ratio = sigma2 * self.units.sigma**2, namespace(log_ratio).exp(log_ratio)
         variables = {"beta": self.units.beta(delta, phi), "sigma2": sigma2}
-        optional = {"rho_lag": phi, "rho_error": tau, "sigma2_unit": sigma2 * xp.exp(log_ratio)}
+        optional = {"rho_lag": phi, "rho_error": tau, "sigma2_unit": sigma2 * ratio}
         return variables | {
             n: v for (n, v), on in zip(optional.items(), self.active, strict=True) if on
         }
@@ -87,12 +89,10 @@ def logdensity(data: Data, position: dict[str, jax.Array]) -> jax.Array:
     return data.outside_terms(x) + _support(data, x) - fit / 2
 
 
-def constrain(data: Data, position: dict[str, Any], xp: Any = np) -> dict[str, Any]:
+def constrain(data: Data, position: dict[str, Any]) -> dict[str, Any]:
     """The model's variables at positions with any leading axes."""
-    delta = position["delta"]
-    return data.restore(
-        delta, position.get("x", delta[..., :0]), xp.exp(position["log_sigma2"]), xp
-    )
+    delta, xp = position["delta"], namespace(position)
+    return data.restore(delta, position.get("x", delta[..., :0]), xp.exp(position["log_sigma2"]))
 
 
 def program(data: Data) -> None:
@@ -115,5 +115,5 @@ def program(data: Data) -> None:
     fit = jnp.sum(residual**2 / inflation) * jnp.exp(-log_sigma2) + jnp.sum(jnp.log(inflation))
     numpyro.factor("likelihood", -(fit + data.moments.dof * log_sigma2) / 2)
     numpyro.factor("determinants_and_priors", data.outside_terms(x) + _support(data, x))
-    for name, value in constrain(data, position, jnp).items():
+    for name, value in constrain(data, position).items():
         numpyro.deterministic(name, value)

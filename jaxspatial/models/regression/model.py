@@ -2,13 +2,13 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jax.tree_util import Partial
 
 from jaxspatial._errors import (
     InputError,
@@ -20,16 +20,18 @@ from jaxspatial._errors import (
 )
 from jaxspatial.data.design import build_design
 from jaxspatial.kernels.grid_proposal import GridProposal
-from jaxspatial.mcmc.model import ExtensibleModel, Labels
+from jaxspatial.mcmc.model import ExtensibleModel
 from jaxspatial.mcmc.numpyro_nuts import NumPyroNuts
 from jaxspatial.mcmc.nuts import Nuts, Target
-from jaxspatial.mcmc.sampler import Arrays, Sampler
+from jaxspatial.mcmc.program import Arrays
+from jaxspatial.mcmc.sampler import Sampler
 from jaxspatial.models.regression import cautions, classical, density, search
 from jaxspatial.models.regression.mixing import Mixture, best_mixture
 from jaxspatial.models.regression.prepare import Problem, build_problem, needs_time_dummies
 from jaxspatial.models.regression.results import SpatialFit, SpatialPosterior
 from jaxspatial.models.regression.samplers.collapsed import Collapsed
 from jaxspatial.models.regression.surface import Surface
+from jaxspatial.results.labels import Labels
 from jaxspatial.spatial import spectrum
 from jaxspatial.spatial.filters import SpatialFilter, make_filter
 from jaxspatial.weights.core import as_weights
@@ -229,7 +231,7 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         """All that is needed of the mesh, which is large and is not kept."""
         mesh = search.cover_posterior(self._surface)
         doubts = cautions.mesh_doubts(self._surface, mesh)
-        return GridProposal(mesh), density.build_data(self._surface, mesh), doubts
+        return GridProposal.on(mesh), density.build_data(self._surface, mesh), doubts
 
     @property
     def _data(self) -> density.Data:
@@ -242,7 +244,7 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         return density.program, self._row_data
 
     def _constrain(self, position: dict[str, Any]) -> dict[str, Any]:
-        return density.constrain(self._data, position, jnp)
+        return density.constrain(self._data, position)
 
     @cached_property
     def _row_data(self) -> density.Data:
@@ -266,7 +268,7 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
             return Collapsed(data, self._prepared[0])
         if method == "nuts":
             return Nuts(
-                Target(density.logdensity, data, self._positions, partial(density.constrain, data))
+                Target(density.logdensity, data, self._positions, Partial(density.constrain, data))
             )
         keep, dense = tuple(self._labels().dims), tuple(self.initial_position())
         return NumPyroNuts(

@@ -11,7 +11,7 @@ from jaxspatial._errors import InputError
 from jaxspatial.kernels.noise import bartlett_factors
 from jaxspatial.mcmc.chains import Chains
 from jaxspatial.mcmc.collector import Collector, Draws
-from jaxspatial.mcmc.sampler import Arrays
+from jaxspatial.mcmc.program import Arrays
 from jaxspatial.models.cost.likelihood import Likelihood
 from jaxspatial.models.cost.theory import Theory, warn_if_undecided
 
@@ -47,7 +47,7 @@ class Certified(Collector):
         count = goal - fewest
         if theory is not None and theory.unsettled:
             count = min(int(count * 1.1 * (done + 1) / (fewest + 1)) + 5, max(goal, 200))
-        variables, statistics = self.chains.draw(count, self.thin)
+        variables, statistics = jax.device_get(self.chains.draw(count, self.thin))
         beta = variables["beta"]
         passed = np.ones(beta.shape[:2], dtype=bool)
         if theory is not None and theory.unsettled:

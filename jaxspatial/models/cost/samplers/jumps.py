@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
-from jaxspatial.kernels.noise import Shape
-from jaxspatial.mcmc.chains import Chains
-from jaxspatial.mcmc.sampler import Arrays, Sampler
+from jaxspatial.kernels.noise import Random, Shape
+from jaxspatial.mcmc.chains import SUPERCHAINS, Chains
+from jaxspatial.mcmc.sampler import Sampler
 from jaxspatial.mcmc.thinning import settle_thinning
 from jaxspatial.models.cost.density import Density
 from jaxspatial.models.cost.samplers.regular import Billiard, Data, Record, billiard_step
@@ -61,6 +62,10 @@ def jump_step(modes: Modes, theta: jax.Array, noise: Any) -> tuple[jax.Array, Re
     return theta, record._replace(theta=theta)
 
 
+def _draw_noise(local: Partial, rng: Random, shape: Shape) -> Any:
+    return local(rng, shape), rng.random((*shape, 4))
+
+
 class Jumping(Sampler):
     """Tunes one `Billiard` at each mode in turn, and then joins them."""
 
@@ -81,27 +86,28 @@ class Jumping(Sampler):
 
     def _share_out(self, chains: Chains, states: list[np.ndarray]) -> None:
         """Put the chains in different modes, so that R-hat shows if they cannot cross."""
-        chains.state = np.array([states[c % len(states)][c] for c in range(chains.count)])
+        rows = np.arange(chains.count) % len(states[0])
+        chains.state = np.array(states)[rows % len(states), rows]
 
     def start(self, chains: Chains, rng: np.random.Generator) -> None:
         self._share_out(chains, [part.dispersed(rng, chains.count) for part in self._parts])
 
-    def noise(self, rng: np.random.Generator, shape: Shape) -> Any:
-        return self._parts[0].noise(rng, shape), rng.random((*shape, 4))
+    @property
+    def noise(self) -> Partial:
+        return Partial(_draw_noise, self._parts[0].noise)
+
+    @property
+    def finish(self) -> Partial:
+        return self._parts[0].finish
 
     def warm_up(self, chains: Chains, iterations: int) -> None:
-        states = []
-        try:
-            for k, part in enumerate(self._parts):
-                chains.sampler = part
-                part.start(chains, chains.rng(4, k))
-                part.tune(chains, iterations)
-                states.append(np.asarray(chains.state))
-        finally:
-            chains.sampler = self
+        states, count = [], min(chains.count, SUPERCHAINS)
+        for k, part in enumerate(self._parts):
+            seed = int(chains.rng(4, k).integers(2**63))
+            scouts = Chains(part, count, seed, chains.monitor, chains.devices)
+            part.start(scouts, scouts.rng(0))
+            part.tune(scouts, iterations)
+            states.append(np.asarray(scouts.state))
         self._join()
         self._share_out(chains, states)
-        settle_thinning(chains, iterations // 2)
-
-    def finish(self, records: Record) -> tuple[Arrays, Arrays]:
-        return self._parts[0].finish(records)
+        self.thin = settle_thinning(chains, iterations // 2)

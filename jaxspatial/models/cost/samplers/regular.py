@@ -6,18 +6,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxspatial._errors import InputError
 from jaxspatial.kernels import billiard
-from jaxspatial.kernels.noise import Shape, as_key, bartlett_factors, key_data
+from jaxspatial.kernels.noise import Random, Shape, as_key, bartlett_factors, key_data
 from jaxspatial.kernels.retry import first_allowed
 from jaxspatial.linalg.dense import gaussian_draw, wishart_draw
 from jaxspatial.mcmc.chains import Chains
-from jaxspatial.mcmc.sampler import Arrays, Sampler
+from jaxspatial.mcmc.program import Arrays
+from jaxspatial.mcmc.sampler import Sampler
 from jaxspatial.mcmc.thinning import settle_thinning
 from jaxspatial.models.cost.climbing import Site
 from jaxspatial.models.cost.density import Density
 from jaxspatial.models.cost.samplers.walls import WallLearner
+from jaxspatial.regularity.constraints import Frame
 
 _TRIES = 500  # for one regular draw, after which a chain stays where it is
 _LONGEST_PATH = 1.7  # in posterior standard deviations
@@ -47,6 +50,24 @@ class Record(NamedTuple):
 class Noise(NamedTuple):
     normal: Any
     uniform: Any  # for accepting, for the path's length, and for leaving the walls out
+
+
+def draw_noise(root: Any, rng: Random, shape: Shape) -> Noise:
+    """Random inputs for `billiard_step` and `walk_step`."""
+    return Noise(rng.standard_normal((*shape, len(root))), rng.random((*shape, 3)))
+
+
+def _redraw_noise(rng: Random, shape: Shape) -> Any:
+    return key_data(rng, shape), rng.random(shape)
+
+
+def _terrell_noise(density: Density, rng: Random, shape: Shape) -> Any:
+    size = density.residuals.start.shape[1]
+    return key_data(rng, shape), bartlett_factors(rng, shape, density.rows, size)
+
+
+def _finish(frame: Frame, records: Record) -> tuple[Arrays, Arrays]:
+    return {"beta": frame.beta(records.theta)}, {}
 
 
 def _decide(
@@ -160,8 +181,9 @@ class _Regular(Sampler):
     def start(self, chains: Chains, rng: np.random.Generator) -> None:
         self._place(chains, self.dispersed(rng, chains.count))
 
-    def noise(self, rng: np.random.Generator, shape: Shape) -> Any:
-        return Noise(rng.standard_normal((*shape, len(self.data.root))), rng.random((*shape, 3)))
+    @property
+    def noise(self) -> Partial:
+        return Partial(draw_noise, self.data.root)
 
     def _learn(self, chains: Chains, records: Record, rejected: np.ndarray) -> None:
         """Refit the covariance and the walls, and bring the chains within the new walls."""
@@ -182,13 +204,14 @@ class _Regular(Sampler):
                 theta
             )
 
-        last = records.theta[:, -1]
+        last = np.asarray(jax.tree.leaves(chains.state)[0])
         self._place(chains, np.array([_pull_in(t, self._site.inside, within) for t in last]))
 
     _worth = 1.0  # of one accepted move, in independent draws
 
-    def finish(self, records: Record) -> tuple[Arrays, Arrays]:
-        return {"beta": self.data.density.check.frame.beta(records.theta)}, {}
+    @property
+    def finish(self) -> Partial:
+        return Partial(_finish, self.data.density.check.frame)
 
 
 class Billiard(_Regular):
@@ -198,12 +221,12 @@ class Billiard(_Regular):
 
     def warm_up(self, chains: Chains, iterations: int) -> None:
         self.tune(chains, iterations)
-        settle_thinning(chains, iterations - chains.iteration)
+        self.thin = settle_thinning(chains, iterations - chains.iteration)
 
     def tune(self, chains: Chains, iterations: int) -> None:
         """The first four fifths of a warm-up."""
         for share in (0.02, 0.02, 0.03, 0.03, 0.05, 0.05, 0.1, 0.1, 0.2, 0.2):
-            records = chains.advance(int(share * iterations))
+            records = chains.observe(int(share * iterations))
             if records is None:
                 continue
             chance, regular = records.chance.mean(), records.regular.mean()
@@ -224,13 +247,13 @@ class Walk(_Regular):
 
     def warm_up(self, chains: Chains, iterations: int) -> None:
         for share in (0.1, 0.1, 0.2, 0.4, 0.8, 1.6, 3.2, 3.2, 6.4):
-            records = chains.advance(int(share * iterations))
+            records = chains.observe(int(share * iterations))
             if records is not None:
                 rate = np.mean(records.chance * records.regular)
                 step = self.data.step * np.exp(np.clip(3 * (rate - 0.2), -1, 1))
                 self.data = self.data._replace(step=np.float64(step))
                 self._learn(chains, records, records.theta[:0, 0])
-        settle_thinning(chains, 20 * iterations - chains.iteration)
+        self.thin = settle_thinning(chains, 20 * iterations - chains.iteration)
 
 
 class Redraw(_Regular):
@@ -238,13 +261,14 @@ class Redraw(_Regular):
 
     step, block, layout = staticmethod(redraw_step), 250, "alone"
 
-    def noise(self, rng: np.random.Generator, shape: Shape) -> Any:
-        return key_data(rng, shape), rng.random(shape)
+    @property
+    def noise(self) -> Partial:
+        return Partial(_redraw_noise)
 
     def warm_up(self, chains: Chains, iterations: int) -> None:
         self.data = self.data._replace(root=np.eye(len(self.data.root)))
         for _ in range(10):
-            records = chains.advance(iterations // 10)
+            records = chains.observe(iterations // 10)
             if records is not None:
                 step = self.data.step * np.exp(
                     2 * (np.mean(records.chance * records.regular) - 0.4)
@@ -257,13 +281,12 @@ class Terrell(_Regular):
 
     step, block, layout = staticmethod(terrell_step), 100, "alone"
 
-    def noise(self, rng: np.random.Generator, shape: Shape) -> Any:
-        density = self.data.density
-        size = density.residuals.start.shape[1]
-        return key_data(rng, shape), bartlett_factors(rng, shape, density.rows, size)
+    @property
+    def noise(self) -> Partial:
+        return Partial(_terrell_noise, self.data.density)
 
     def warm_up(self, chains: Chains, iterations: int) -> None:
-        trial = chains.advance(50)
+        trial = chains.observe(50)
         if trial.regular.mean() < 0.02:
             raise InputError(
                 f"method='gibbs' found almost no regular draw in {trial.regular.size * _TRIES:,} "

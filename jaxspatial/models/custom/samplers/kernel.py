@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxspatial._tracing import Snapshot, snapshot
 from jaxspatial.kernels.noise import as_key
 from jaxspatial.mcmc.chains import Chains
-from jaxspatial.mcmc.nuts import Target, statistics
-from jaxspatial.mcmc.sampler import Arrays, Sampler
+from jaxspatial.mcmc.nuts import Target, finish, statistics
+from jaxspatial.mcmc.sampler import Sampler
 
 
 class Data(NamedTuple):
@@ -50,5 +51,6 @@ class Kernel(Sampler):
     def start(self, chains: Chains, rng: np.random.Generator) -> None:
         chains.state = chains.map(_init, self.data, self.target.disperse(rng, chains.count))
 
-    def finish(self, records: Any) -> tuple[Arrays, Arrays]:
-        return self.target.constrain(records[0]), records[1]
+    @property
+    def finish(self) -> Partial:
+        return Partial(finish, self.target.constrain)

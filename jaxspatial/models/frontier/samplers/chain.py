@@ -4,9 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxspatial.mcmc.chains import Chains
-from jaxspatial.mcmc.sampler import Arrays, Sampler
+from jaxspatial.mcmc.program import Arrays
+from jaxspatial.mcmc.sampler import Sampler
 from jaxspatial.models.frontier.panel import Panel, Parameters
 
 _NOISE_VALUES = 2**18  # for one chain's block
@@ -44,6 +46,10 @@ def _settle(panel: Panel, p: Parameters, own: jax.Array) -> jax.Array:
     return panel.spread(p.rho, own)
 
 
+def _finish(panel: Panel, records: Any) -> tuple[Arrays, Arrays]:
+    return panel.restore(records[0]), {"deviance": records[1]}
+
+
 class FrontierChain(Sampler):
     """`columns` is the number of inefficiencies for each unit; `inside` is an allowed δ."""
 
@@ -62,5 +68,6 @@ class FrontierChain(Sampler):
         u = chains.map(_settle, self.panel, p, own)
         chains.state = State(p, np.zeros(own.shape[:2]), own, u, self.directions(own))
 
-    def finish(self, records: Any) -> tuple[Arrays, Arrays]:
-        return self.panel.restore(records[0]), {"deviance": records[1]}
+    @property
+    def finish(self) -> Partial:
+        return Partial(_finish, self.panel)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspatial.kernels.noise import Shape, as_key, key_data
+from jaxspatial.kernels.noise import Random, Shape, as_key, key_data, namespace
 from jaxspatial.linalg.dense import gaussian_draw
 from jaxspatial.models.frontier.panel import PRIOR_SHAPE, Panel, Parameters
 
@@ -22,15 +22,15 @@ class Noise(NamedTuple):
     key: Any
 
 
-def draw_noise(panel: Panel, columns: int, rng: np.random.Generator, shape: Shape) -> Noise:
+def draw_noise(panel: Panel, columns: int, rng: Random, shape: Shape) -> Noise:
     """Random inputs for `update`. `columns` is the number of inefficiencies for each unit."""
-    units, k = panel.unit_sums.shape
+    (units, k), xp = panel.unit_sums.shape, namespace(rng)
     shapes = [PRIOR_SHAPE + panel.counts.sum() / 2, PRIOR_SHAPE + units / 2, 1 + units * columns]
     return Noise(
         rng.standard_normal((*shape, k)),
         None if panel.has_effects is None else rng.standard_normal((*shape, units)),
-        rng.standard_gamma(shapes, (*shape, 3)),
-        np.stack([rng.standard_normal(shape), rng.standard_exponential(shape)], axis=-1),
+        rng.standard_gamma(xp.array(shapes), (*shape, 3)),
+        xp.stack([rng.standard_normal(shape), rng.standard_exponential(shape)], axis=-1),
         None if panel.check is None else key_data(rng, shape),
     )
 

@@ -4,13 +4,15 @@ A sweep slices every u, draws β, α, the variances and `rate` given u, and then
 steps along the posterior's ridges with ũ transported. Warm-up learns those ridges.
 """
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from scipy import sparse
 
-from jaxspatial.kernels.noise import Shape
+from jaxspatial.kernels.noise import Random, Shape, namespace
 from jaxspatial.mcmc.chains import Chains
 from jaxspatial.mcmc.thinning import settle_thinning
 from jaxspatial.models.frontier.panel import Panel
@@ -66,6 +68,23 @@ def sweep(data: Data, state: State, noise: Noise) -> tuple[State, Any]:
     return state, (*record(panel, state), accepted)
 
 
+@dataclass(frozen=True)
+class _DrawNoise:
+    columns: int
+    moves: int
+
+    def __call__(self, data: Data, rng: Random, shape: Shape) -> Noise:
+        xp, columns, moves = namespace(rng), self.columns, (*shape, self.moves)
+        depths = rng.standard_exponential((*shape, len(data.panel.counts), columns), np.float32)
+        depths += 1e-12
+        sites = depths, rng.uniform(0.3, 0.7, (*shape, columns))
+        steps = xp.stack([rng.uniform(0.5, 1.5, moves), rng.standard_exponential(moves)], axis=-1)
+        groups = (*shape, len(data.colouring.sizes) if data.colouring else 0, columns)
+        levels = [rng.standard_normal(groups), *rng.standard_exponential((2, *groups))]
+        rest = conjugate.draw_noise(data.panel, columns, rng, shape)
+        return Noise(sites, xp.stack(levels, axis=len(shape)), rest, steps)
+
+
 class Interwoven(FrontierChain):
     """Runs `sweep`, with a ridge for each parameter that mixes badly given u."""
 
@@ -101,26 +120,14 @@ class Interwoven(FrontierChain):
     def directions(self, own: np.ndarray) -> np.ndarray:
         return np.ones((len(own), self._moves))
 
-    def noise(self, rng: np.random.Generator, shape: Shape) -> Noise:
-        cells, moves = (*shape, len(self.panel.counts), self.columns), (*shape, self._moves)
-        depths = rng.standard_exponential(cells, np.float32)
-        depths += 1e-12
-        sites = depths, rng.uniform(0.3, 0.7, (*shape, self.columns))
-        steps = np.stack([rng.uniform(0.5, 1.5, moves), rng.standard_exponential(moves)], axis=-1)
-        groups = (
-            *shape,
-            len(self.data.colouring.sizes) if self.data.colouring else 0,
-            self.columns,
-        )
-        levels = np.stack([rng.standard_normal(groups), *rng.standard_exponential((2, *groups))], 2)
-        return Noise(
-            sites, levels, conjugate.draw_noise(self.panel, self.columns, rng, shape), steps
-        )
+    @property
+    def noise(self) -> Partial:
+        return Partial(_DrawNoise(self.columns, self._moves), self.data)
 
     def warm_up(self, chains: Chains, iterations: int) -> None:
         chains.discard(int(0.08 * iterations))
         for share in (0.04, 0.04, 0.08, 0.1, 0.16, 0.2):
-            records = chains.advance(int(share * iterations))
+            records = chains.observe(int(share * iterations))
             if records is None or records[2].shape[1] < 5:
                 continue
             draws = coordinates(self.panel, records[0], self._moves_effects)
@@ -129,4 +136,6 @@ class Interwoven(FrontierChain):
             ridges = self.data.ridges / 3 if found is None else found * self._lengths[:, None]
             self.data = self.data._replace(ridges=ridges)
         more = 1 if self.data.trades is None else _WITH_TRADES
-        settle_thinning(chains, iterations - chains.iteration, more * _WORTH, more * _MOST_THINNING)
+        self.thin = settle_thinning(
+            chains, iterations - chains.iteration, more * _WORTH, more * _MOST_THINNING
+        )

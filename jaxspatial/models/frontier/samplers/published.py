@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxspatial._memory import check_fits
-from jaxspatial.kernels.noise import Shape, as_key, key_data
+from jaxspatial.kernels.noise import Random, Shape, as_key, key_data
 from jaxspatial.kernels.walks import WalkState, guided_walk, random_walk, slice_sampler
 from jaxspatial.mcmc.chains import Chains
 from jaxspatial.models.frontier.panel import Panel
@@ -86,6 +87,14 @@ class Sweep:
         return state, (*record(panel, state), jnp.stack([rho_rate, own_rates.mean()]))
 
 
+@dataclass(frozen=True)
+class _DrawNoise:
+    columns: int
+
+    def __call__(self, panel: Panel, rng: Random, shape: Shape) -> Any:
+        return key_data(rng, shape), conjugate.draw_noise(panel, self.columns, rng, shape)
+
+
 class Published(FrontierChain):
     """One of `PAIRINGS`. Warm-up tunes both step sizes to accept 55% of the time."""
 
@@ -99,11 +108,12 @@ class Published(FrontierChain):
     def directions(self, own: np.ndarray) -> Any:
         return np.ones(len(own)), np.ones(own.shape)
 
-    def noise(self, rng: np.random.Generator, shape: Shape) -> Any:
-        return key_data(rng, shape), conjugate.draw_noise(self.panel, self.columns, rng, shape)
+    @property
+    def noise(self) -> Partial:
+        return Partial(_DrawNoise(self.columns), self.panel)
 
     def warm_up(self, chains: Chains, iterations: int) -> None:
         for _ in range(20):
-            if (records := chains.advance(iterations // 20)) is not None:
+            if (records := chains.observe(iterations // 20)) is not None:
                 factors = np.exp(1.5 * (records[2].mean(axis=(0, 1)) - 0.55))
                 self.data = self.data._replace(scales=self.data.scales * factors)

@@ -19,13 +19,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from scipy.linalg import block_diag
 
 from jaxspatial.kernels import histogram
-from jaxspatial.kernels.noise import Shape, bartlett_factors
+from jaxspatial.kernels.noise import Random, Shape, bartlett_factors, namespace
 from jaxspatial.linalg.dense import gaussian_draw, pack, product, unpack, wishart_draw
 from jaxspatial.mcmc.chains import Chains
-from jaxspatial.mcmc.sampler import Arrays, Sampler
+from jaxspatial.mcmc.program import Arrays
+from jaxspatial.mcmc.sampler import Sampler
 from jaxspatial.mcmc.thinning import settle_thinning
 from jaxspatial.models.ivcar.prepare import Geometry, Units, assemble_omega
 from jaxspatial.models.ivcar.priors import WhitenedPrior, share_prior
@@ -145,6 +147,36 @@ def sweep(data: Data, state: State, noise: Noise) -> tuple[State, jax.Array]:
     return State(gamma, psi, precision22, log_ratio, gram), jnp.concatenate(record)
 
 
+def draw_noise(data: Data, reach: Any, rng: Random, shape: Shape) -> Noise:
+    """Random inputs for `sweep`."""
+    k, q, m = data.geometry.sizes
+    return Noise(
+        joint=rng.standard_normal((*shape, k + q * m)) if m else None,
+        structural=rng.standard_normal((*shape, k + m)),
+        bartlett=bartlett_factors(rng, shape, data.prior.first_df + data.geometry.n, m),
+        psi=rng.standard_gamma(data.psi_shape, shape),
+        move=data.proposal and histogram.moves(data.proposal, rng, shape, reach),
+    )
+
+
+def _unpack(data: Data, records: Any) -> list[Any]:
+    (k, q, m), lead = data.geometry.sizes, records.shape[:-1]
+    parts = namespace(records).split(records, np.cumsum([k, q * m, m, m * m, 1]), axis=-1)
+    shapes = [(k,), (q, m), (m,), (m, m), (), ()]
+    return [part.reshape(lead + shape) for part, shape in zip(parts, shapes, strict=True)]
+
+
+def finish(data: Data, units: Units, records: Any) -> tuple[Arrays, Arrays]:
+    """The model's variables."""
+    (delta, first, gamma, precision22, psi, log_ratio), xp = (
+        _unpack(data, records),
+        namespace(records),
+    )
+    omega22 = 1 / precision22 if gamma.shape[-1] <= 1 else xp.linalg.inv(precision22)
+    sigma2 = None if data.table is None else psi * xp.exp(log_ratio)
+    return units.restore(delta, first, assemble_omega(psi, gamma, omega22), sigma2), {}
+
+
 class Collapsed(Sampler):
     """Runs `sweep`, refitting the proposal for log λ during warm-up."""
 
@@ -210,33 +242,18 @@ class Collapsed(Sampler):
         proposal = histogram.fit_histogram(conditionals, low, high)
         self.data = self.data._replace(proposal=proposal)
 
-    def noise(self, rng: np.random.Generator, shape: Shape) -> Noise:
-        data = self.data
-        k, q, m = data.geometry.sizes
-        return Noise(
-            joint=rng.standard_normal((*shape, k + q * m)) if m else None,
-            structural=rng.standard_normal((*shape, k + m)),
-            bartlett=bartlett_factors(rng, shape, data.prior.first_df + data.geometry.n, m),
-            psi=rng.standard_gamma(data.psi_shape, shape),
-            move=data.proposal and histogram.moves(data.proposal, rng, shape, self._reach),
-        )
+    @property
+    def noise(self) -> Partial:
+        return Partial(draw_noise, self.data, np.float64(self._reach))
+
+    @property
+    def finish(self) -> Partial:
+        return Partial(finish, self.data, self._units)
 
     def warm_up(self, chains: Chains, iterations: int) -> None:
         for share in (0.02, 0.08, 0.4) if self.data.table is not None else ():
-            records = chains.advance(int(share * iterations))
+            records = chains.observe(int(share * iterations))
             if records is not None:
                 recent = records[:, records.shape[1] // 2 :].reshape(-1, records.shape[2])
-                self._fit_proposal(*self._unpack(recent[:: 1 + len(recent) // 64])[:3])
-        settle_thinning(chains, iterations - chains.iteration)
-
-    def _unpack(self, records: np.ndarray) -> list[np.ndarray]:
-        (k, q, m), lead = self.data.geometry.sizes, records.shape[:-1]
-        parts = np.split(records, np.cumsum([k, q * m, m, m * m, 1]), axis=-1)
-        shapes = [(k,), (q, m), (m,), (m, m), (), ()]
-        return [part.reshape(lead + shape) for part, shape in zip(parts, shapes, strict=True)]
-
-    def finish(self, records: np.ndarray) -> tuple[Arrays, Arrays]:
-        delta, first, gamma, precision22, psi, log_ratio = self._unpack(records)
-        omega22 = 1 / precision22 if gamma.shape[-1] <= 1 else np.linalg.inv(precision22)
-        sigma2 = None if self.data.table is None else psi * np.exp(log_ratio)
-        return self._units.restore(delta, first, assemble_omega(psi, gamma, omega22), sigma2), {}
+                self._fit_proposal(*_unpack(self.data, recent[:: 1 + len(recent) // 64])[:3])
+        self.thin = settle_thinning(chains, iterations - chains.iteration)

@@ -13,13 +13,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
-from jaxspatial.kernels.noise import Shape, bartlett_factors
+from jaxspatial.kernels.noise import Random, Shape, bartlett_factors, namespace
 from jaxspatial.linalg.car import CarGraph, CarStructure
 from jaxspatial.linalg.dense import gaussian_draw, wishart_draw
 from jaxspatial.mcmc.chains import Chains
-from jaxspatial.mcmc.sampler import Arrays, Sampler
-from jaxspatial.models.ivcar.prepare import Coordinates, Geometry, assemble_omega
+from jaxspatial.mcmc.program import Arrays
+from jaxspatial.mcmc.sampler import Sampler
+from jaxspatial.models.ivcar.prepare import Coordinates, Geometry, Units, assemble_omega
 from jaxspatial.models.ivcar.priors import WhitenedPrior, noise_prior, spatial_prior
 from jaxspatial.models.ivcar.samplers.starts import disperse
 
@@ -132,6 +134,39 @@ def sweep(data: Data, state: State, noise: Noise) -> tuple[State, State]:
     return state, state
 
 
+def _noise_size(graph: CarGraph | None) -> int:
+    return 0 if graph is None else 2 * graph.island.size + graph.weight.size
+
+
+def draw_noise(data: Data, rng: Random, shape: Shape) -> Noise:
+    """Random inputs for `sweep`."""
+    geometry, prior, graph = data.geometry, data.prior, data.graph
+    (k, q, m), shared = geometry.sizes, data.mean_variance is not None
+    # The constraints leave one free effect fewer for each connected group.
+    rank = 0 if graph is None else graph.island.size - (graph.inverse_size.size - 1)
+    # Steps of every size, from what N observations allow to what the prior alone does.
+    sizes = 3 * geometry.n ** -rng.uniform(0, 0.5, (*shape, 2)) if shared else None
+    return Noise(
+        effects=rng.standard_normal((*shape, _noise_size(graph))),
+        sigma2=rng.standard_gamma(prior.shape + (rank + shared) / 2, shape),
+        bartlett=bartlett_factors(rng, shape, prior.first_df + geometry.n, m),
+        gamma=rng.standard_normal((*shape, m)),
+        psi=rng.standard_gamma((geometry.n + prior.psi_df + shared) / 2, shape),
+        delta=rng.standard_normal((*shape, k)),
+        first=rng.standard_normal((*shape, q * m)),
+        steps=None if sizes is None else sizes * rng.standard_normal((*shape, 2)),
+        exponentials=rng.standard_exponential((*shape, 3)) if shared else None,
+    )
+
+
+def finish(graph: CarGraph | None, units: Units, records: State) -> tuple[Arrays, Arrays]:
+    """The model's variables."""
+    omega22 = namespace(records).linalg.inv(records.precision22)
+    omega = assemble_omega(records.psi, records.gamma, omega22)
+    sigma2 = None if graph is None else records.sigma2
+    return units.restore(records.delta, records.first, omega, sigma2), {}
+
+
 class Gibbs(Sampler):
     """Runs `sweep`."""
 
@@ -147,35 +182,18 @@ class Gibbs(Sampler):
         spread = mean_variance if prior.share else None
         self.data = Data(coordinates.geometry, prior, coordinates.basis, graph, spread)
         self._weight = 1.0 if car is None else car.mean_weight
-        self._rank = 0 if car is None else car.rank
-        self._noise_size = 0 if graph is None else 2 * graph.island.size + graph.weight.size
-        self.block = int(np.clip(_NOISE_VALUES // (self._noise_size + 1), 1, Sampler.block))
-        self.layout = "batch" if self._noise_size < 1000 else "alone"
+        self.block = int(np.clip(_NOISE_VALUES // (_noise_size(graph) + 1), 1, Sampler.block))
+        self.layout = "batch" if _noise_size(graph) < 1000 else "alone"
 
     def start(self, chains: Chains, rng: np.random.Generator) -> None:
         start = disperse(self.data.geometry, rng, chains.count)
         precision22, sigma2 = np.linalg.inv(start.omega22), start.sigma2 * self._weight
         chains.state = State(start.delta, start.first, start.gamma, start.psi, precision22, sigma2)
 
-    def noise(self, rng: np.random.Generator, shape: Shape) -> Noise:
-        geometry, prior = self.data.geometry, self.data.prior
-        (k, q, m), shared = geometry.sizes, self.data.mean_variance is not None
-        # Steps of every size, from what N observations allow to what the prior alone does.
-        sizes = 3 * geometry.n ** -rng.uniform(0, 0.5, (*shape, 2)) if shared else None
-        return Noise(
-            effects=rng.standard_normal((*shape, self._noise_size)),
-            # The constraints leave `rank` free effects, not N.
-            sigma2=rng.standard_gamma(prior.shape + (self._rank + shared) / 2, shape),
-            bartlett=bartlett_factors(rng, shape, prior.first_df + geometry.n, m),
-            gamma=rng.standard_normal((*shape, m)),
-            psi=rng.standard_gamma((geometry.n + prior.psi_df + shared) / 2, shape),
-            delta=rng.standard_normal((*shape, k)),
-            first=rng.standard_normal((*shape, q * m)),
-            steps=None if sizes is None else rng.normal(0, sizes),
-            exponentials=rng.standard_exponential((*shape, 3)) if shared else None,
-        )
+    @property
+    def noise(self) -> Partial:
+        return Partial(draw_noise, self.data)
 
-    def finish(self, records: State) -> tuple[Arrays, Arrays]:
-        omega = assemble_omega(records.psi, records.gamma, np.linalg.inv(records.precision22))
-        sigma2 = records.sigma2 if self._rank else None
-        return self._units.restore(records.delta, records.first, omega, sigma2), {}
+    @property
+    def finish(self) -> Partial:
+        return Partial(finish, self.data.graph, self._units)

@@ -10,11 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import Partial
 
 from jaxspatial.kernels.grid_proposal import GridProposal
-from jaxspatial.kernels.noise import Shape
+from jaxspatial.kernels.noise import Random, Shape
 from jaxspatial.mcmc.chains import Chains
-from jaxspatial.mcmc.sampler import Arrays, Sampler
+from jaxspatial.mcmc.program import Arrays
+from jaxspatial.mcmc.sampler import Sampler
 from jaxspatial.models.regression.density import Data
 
 
@@ -50,6 +52,24 @@ def step(data: Data, state: Any, noise: Noise) -> tuple[Any, jax.Array]:
     return state, state[1]
 
 
+def draw_noise(data: Data, proposal: GridProposal, rng: Random, shape: Shape) -> Noise:
+    """Random inputs for `step`."""
+    (x, log_proposal), k = proposal.draw(rng, shape), len(data.units.center)
+    return Noise(
+        x[..., np.flatnonzero(data.active)],
+        log_proposal,
+        -rng.standard_exponential(shape),
+        rng.standard_gamma((data.moments.dof - k) / 2, shape),
+        rng.standard_normal((*shape, k)),
+    )
+
+
+def finish(data: Data, records: Any) -> tuple[Arrays, Arrays]:
+    """The model's variables."""
+    k = len(data.units.center)
+    return data.restore(records[..., :k], records[..., k + 1 :], records[..., k]), {}
+
+
 class Collapsed(Sampler):
     """Chains start at independent draws from the grid."""
 
@@ -57,23 +77,16 @@ class Collapsed(Sampler):
 
     def __init__(self, data: Data, proposal: GridProposal) -> None:
         self.step, self.data, self._proposal = step, data, proposal
-        self._k = len(data.units.center)
 
     def start(self, chains: Chains, rng: np.random.Generator) -> None:
         # With no weight, the first proposal is always accepted.
-        size = self._k + 1 + sum(self.data.active)
+        size = len(self.data.units.center) + 1 + sum(self.data.active)
         chains.state = np.full(chains.count, -np.inf), np.full((chains.count, size), np.nan)
 
-    def noise(self, rng: np.random.Generator, shape: Shape) -> Noise:
-        x, log_proposal = self._proposal.draw(rng, shape)
-        return Noise(
-            x[..., list(self.data.active)],
-            log_proposal,
-            -rng.standard_exponential(shape),
-            rng.standard_gamma((self.data.moments.dof - self._k) / 2, shape),
-            rng.standard_normal((*shape, self._k)),
-        )
+    @property
+    def noise(self) -> Partial:
+        return Partial(draw_noise, self.data, self._proposal)
 
-    def finish(self, records: np.ndarray) -> tuple[Arrays, Arrays]:
-        k = self._k
-        return self.data.restore(records[..., :k], records[..., k + 1 :], records[..., k]), {}
+    @property
+    def finish(self) -> Partial:
+        return Partial(finish, self.data)

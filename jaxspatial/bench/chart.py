@@ -13,7 +13,11 @@ def chart(table: pd.DataFrame) -> Any:
     groups = table.groupby(["model", "size"], dropna=False, sort=False)
     figure, ax = one_panel(None, (7.5, 1.1 + 0.27 * (len(table) + 1.3 * groups.ngroups)))
     colours = {method: f"C{k % 10}" for k, method in enumerate(table["method"].unique())}
-    speeds = table[["ess_bulk_per_s", "ess_tail_per_s"]].min(axis=1)
+    first, later = table["first_call_ess_per_s"], table["later_call_ess_per_s"]
+    call = "later" if later.any() and later[first.notna()].notna().all() else "first"
+    # A peer in an early report has phases, but no time for its whole call.
+    phases = table[["setup_s", "compile_s", "warmup_s", "sampling_s"]].sum(axis=1)
+    speeds = table[["ess_bulk", "ess_tail"]].min(axis=1) / table[f"{call}_call_s"].fillna(phases)
     known = speeds[speeds > 0]
     ax.set_xscale("log")
     ax.set_xlim((known.min() / 3, known.max() * 12) if len(known) else (1, 10))
@@ -39,6 +43,6 @@ def chart(table: pd.DataFrame) -> Any:
         y += 1.3
     ax.set_yticks(ticks, labels)
     ax.set_ylim(y - 0.6, -0.7)
-    ax.set_xlabel("Effective draws per second (worst parameter, lower of bulk and tail)")
+    ax.set_xlabel(f"Effective draws per second of a whole {call} call (worst parameter)")
     ax.spines[["top", "right"]].set_visible(False)
     return figure

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from jaxspatial._errors import InputError, as_list, check_choice, check_count, listing
+from jaxspatial._progress import progress_bar
 from jaxspatial.bench.cases import CASES, Case
 from jaxspatial.bench.isolation import measure_apart, measure_here
 from jaxspatial.bench.measure import Job, environment
@@ -58,7 +59,7 @@ def run(
     isolate: bool = True,
     timeout: float | None = None,
     device: Any = None,
-    progress: bool = True,
+    progress: bool | None = None,
 ) -> Report:
     """Time each method on each model at each size, one at a time.
 
@@ -73,9 +74,8 @@ def run(
             and code that is already compiled costs nothing.
         timeout: Seconds after which an isolated cell is stopped and recorded as failed.
         device: As in `sample`.
+        progress: Whether to show a bar. By default one appears in a terminal or a notebook.
     """
-    from tqdm.auto import tqdm
-
     sizes = None if sizes is None else [check_count("A size", size) for size in sizes]
     wanted = as_list(methods)
     common: dict[str, Any] = {
@@ -113,7 +113,7 @@ def run(
         raise InputError("sizes= was given, but none of these models has a size.")
 
     measurements = []
-    for name, job in (bar := tqdm(jobs, disable=not progress, leave=False, unit="run")):
+    for name, job in (bar := progress_bar(progress, jobs, leave=False, unit="run")):
         bar.set_description(f"{name}, {job.method}")
         with immediate_interrupt():
             result = measure_apart(job, timeout) if isolate else measure_here(job)

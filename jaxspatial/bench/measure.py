@@ -80,6 +80,7 @@ def measure(job: Job) -> dict[str, Any]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the report flags it
             post = model.sample(method=job.method, progress=False, **job.settings)
+        post.summary()
         calls.append(time.perf_counter() - began)
         timings.append(post.info["timings"])
         timings[-1]["setup"] += built

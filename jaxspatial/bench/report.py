@@ -15,7 +15,7 @@ from jaxspatial._files import PathLike, read_text, write_text
 from jaxspatial.bench.agreement import disagreement
 from jaxspatial.bench.chart import chart
 from jaxspatial.bench.measure import PHASES, score
-from jaxspatial.mcmc.model import Labels
+from jaxspatial.results.labels import Labels
 from jaxspatial.results.posterior import Posterior
 
 _FORMAT_VERSION = 1
@@ -25,10 +25,11 @@ _NUMBERS = [
     *(f"{phase}_s" for phase in PHASES),
     *("first_call_s", "later_call_s", "ess_bulk", "ess_tail", "r_hat", "peak_mb"),
 ]
+_RATES = ["first_call_ess_per_s", "later_call_ess_per_s", "ess_bulk_per_s", "ess_tail_per_s"]
 _SHOWN = {
+    **dict.fromkeys(_RATES[:2], "{:,.1f}"),
     **{f"{phase}_s": "{:.3f}" for phase in PHASES},
-    "ess_bulk_per_s": "{:,.1f}",
-    "ess_tail_per_s": "{:,.1f}",
+    **dict.fromkeys(_RATES[2:], "{:,.1f}"),
     "r_hat": "{:.3f}",
     "peak_mb": "{:,.0f}",
 }
@@ -61,14 +62,19 @@ class Report:
     def table(self) -> pd.DataFrame:
         """One row for each model, size and method.
 
-        ESS is the worst parameter's, and is divided by warm-up plus sampling time. `flags` is
-        empty unless the method failed, has not converged, or disagrees with the others.
+        ESS is the worst parameter's. `first_call_ess_per_s` and `later_call_ess_per_s` divide the
+        lower of bulk and tail by a whole call, from building the model to its `summary()`.
+        `ess_bulk_per_s` and `ess_tail_per_s` divide by warm-up plus sampling time alone. `flags`
+        is empty unless the method failed, has not converged, or disagrees with the others.
         """
         rows = self._measurements
         table = pd.DataFrame(rows).reindex(columns=[*_KEYS, *_NUMBERS, "worst", "device"])
         table = table.astype({"size": "Int64", **dict.fromkeys(_NUMBERS, float)})
         for kind in ("ess_bulk", "ess_tail"):
             table[f"{kind}_per_s"] = table[kind] / (table["warmup_s"] + table["sampling_s"])
+        for call in ("first_call", "later_call"):
+            lower = table[["ess_bulk", "ess_tail"]].min(axis=1)
+            table[f"{call}_ess_per_s"] = lower / table[f"{call}_s"]
         apart = [disagreement(row, rows) for row in rows]
         table["converged"] = ["error" not in row and not row["problems"] for row in rows]
         table["disagrees"] = [reason is not None for reason in apart]
@@ -90,7 +96,8 @@ class Report:
 
         Args:
             draws: Arrays of shape (chain, draw), named like summary rows, such as "beta[x]".
-            seconds: "sampling", and any of "setup", "compile" and "warmup".
+            seconds: "sampling", and any of "setup", "compile" and "warmup". Their sum counts as
+                its first call.
             same_posterior: False leaves it out of the agreement check.
         """
         for phase in seconds:
@@ -104,7 +111,8 @@ class Report:
             "method": method,
             "same_posterior": same_posterior,
         }
-        row |= score(Posterior(Labels().apply(arrays)), seconds) | {"peak_mb": peak_mb}
+        row |= score(Posterior(Labels().apply(arrays)), seconds)
+        row |= {"first_call_s": sum(seconds.values()), "peak_mb": peak_mb}
         return Report([*self._measurements, row], self._environment)
 
     def __add__(self, other: "Report") -> "Report":
@@ -114,7 +122,7 @@ class Report:
 
     def to_json(self, path: PathLike | None = None) -> str:
         """The report as versioned JSON, also written atomically to `path` if one is given."""
-        derived = ["ess_bulk_per_s", "ess_tail_per_s", "converged", "disagrees", "flags"]
+        derived = [*_RATES, "converged", "disagrees", "flags"]
         rows = zip(self._measurements, self.table[derived].to_dict("records"), strict=True)
         document = {
             "format_version": _FORMAT_VERSION,
@@ -139,7 +147,7 @@ class Report:
         raise InputError(f"{path} has a newer format than this release reads. Upgrade jaxspatial.")
 
     def plot(self) -> Any:
-        """A Matplotlib figure of each method's effective draws per second."""
+        """A Matplotlib figure of each method's effective draws per second of a whole call."""
         return chart(self.table)
 
     def __repr__(self) -> str:

@@ -79,6 +79,8 @@ def test_phases_are_apart_and_fit_inside_the_call(report):
     assert (phases.sum(axis=1) <= table["first_call_s"]).all()
     running = table["warmup_s"] + table["sampling_s"]
     np.testing.assert_allclose(table["ess_tail_per_s"] * running, table["ess_tail"])
+    lower = np.minimum(table["ess_bulk"], table["ess_tail"])
+    np.testing.assert_allclose(table["first_call_ess_per_s"] * table["first_call_s"], lower)
 
 
 def test_peers_share_the_estimator_and_the_check(report):

@@ -1,6 +1,5 @@
 """Kernels in BlackJAX's form. Each has `init(position)` and `step(key, state)`; the caller jits."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,8 +7,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from jaxspatial._precision import require_float64
-
-LogDensity = Callable[[Any], jax.Array]
+from jaxspatial.kernels.base import Algorithm, LogDensity
 
 
 class WalkState(NamedTuple):
@@ -20,11 +18,6 @@ class WalkState(NamedTuple):
 
 class WalkInfo(NamedTuple):
     acceptance_rate: jax.Array
-
-
-class Algorithm(NamedTuple):
-    init: Callable[..., Any]
-    step: Callable[[jax.Array, Any], tuple[Any, Any]]
 
 
 def _walk(logdensity: LogDensity, scale: Any, guided: bool) -> Algorithm:

@@ -17,6 +17,9 @@ from jaxspatial.linalg.conjugate_gradient import conjugate_gradient
 from jaxspatial.linalg.neighbors import PaddedMatrix, pad
 from jaxspatial.weights.core import Weights
 
+# In conditional standard deviations. It stops one very precise unit from setting the tolerance.
+_RESIDUAL = 1e-6
+
 
 def check_car_weights(weights: Weights) -> None:
     """Refuse weights that do not define a CAR prior."""
@@ -77,22 +80,52 @@ class CarGraph(NamedTuple):
         steps = v[self.first] - v[self.second]
         return jnp.sum(self.weight * steps**2) + jnp.sum(self.island * self.diagonal * v**2)
 
-    def draw(self, residual: jax.Array, psi: Any, sigma2: Any, noise: jax.Array) -> jax.Array:
-        """Draw v given residual = v + N(0, ψI), by perturbing and solving.
+    @property
+    def noise_size(self) -> int:
+        """How many standard normals one draw takes."""
+        return 2 * self.island.size + self.weight.size
 
-        `residual` is (unit, batch), the variances are (1, batch), and `noise` is standard
-        normal with shape (2 × units + links, batch).
+    @property
+    def rank(self) -> int:
+        """The number of free effects: one fewer for each component with links."""
+        return self.island.size - (self.inverse_size.size - 1)
+
+    def conditional(
+        self, observed: jax.Array, precision: Any, sigma2: Any, noise: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """Draw v given observed = v + N(0, 1/precision), and count the solver's iterations.
+
+        This is Papandreou and Yuille's (2010) perturbation sampler. `observed` is (unit, batch),
+        `sigma2` is a scalar or (1, batch), and `noise` is standard normal, (`noise_size`, batch).
+        `precision` is (unit, batch) and may hold zeros, or else is positive and shaped like
+        `sigma2`. A draw whose solve fails is NaN.
         """
-        n, ratio = residual.shape[0], sigma2 / psi
-        target = ratio * (residual + jnp.sqrt(psi) * noise[:n])
-        target += jnp.sqrt(sigma2) * self.root.times(noise[n:])
-        diagonal = self.diagonal[:, None] + ratio
-        v = conjugate_gradient(
-            lambda x: diagonal * x - self.adjacency.times(x),
-            diagonal,
-            target - self.group_means(target),
+        n, ratio = observed.shape[0], sigma2 * precision
+        target = ratio * observed + jnp.sqrt(sigma2) * (
+            jnp.sqrt(ratio) * noise[:n] + self.root.times(noise[n:])
         )
-        return v - self.group_means(v)
+        diagonal = self.diagonal[:, None] + ratio
+
+        def multiply(x: jax.Array) -> jax.Array:
+            return diagonal * x - self.adjacency.times(x)
+
+        if jnp.shape(precision)[:1] != (n,):
+            # With one precision the constraints are eigenvectors, so centring conditions on them.
+            v, count = conjugate_gradient(multiply, diagonal, target - self.group_means(target))
+            return v - self.group_means(v), count
+
+        total = self.group_means(1 / diagonal) + self.island[:, None]
+        return conjugate_gradient(
+            multiply,
+            diagonal,
+            target,
+            most=jnp.ravel(_RESIDUAL**2 * sigma2),
+            project=lambda residual: residual - self.group_means(residual / diagonal) / total,
+        )
+
+    def draw(self, residual: jax.Array, psi: Any, sigma2: Any, noise: jax.Array) -> jax.Array:
+        """`conditional` for residual = v + N(0, ψI)."""
+        return self.conditional(residual, 1 / psi, sigma2, noise)[0]
 
 
 class CarStructure:

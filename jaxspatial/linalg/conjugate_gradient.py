@@ -1,4 +1,7 @@
-"""Conjugate gradients for many systems at once, each with its own step lengths."""
+"""Conjugate gradients for many systems at once, each with its own step lengths.
+
+Linear constraints are kept by Gould, Hribar and Nocedal's (2001) projection of the residual.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,14 +16,20 @@ def conjugate_gradient(
     diagonal: jax.Array,
     b: jax.Array,
     tolerance: float = 1e-9,
-) -> jax.Array:
-    """Solve A x = b along axis 0, preconditioned by A's diagonal.
+    *,
+    most: Any = None,
+    project: Callable[[jax.Array], jax.Array] = lambda residual: residual,
+) -> tuple[jax.Array, jax.Array]:
+    """Solve A x = b along axis 0, preconditioned by A's diagonal. Also counts the iterations.
 
-    A system whose residual has not fallen by `tolerance` within the iteration limit gives NaN.
+    Σ residual²/diagonal must fall by `tolerance` squared, and to `most` if that is given. A system
+    that does not get there within the iteration limit gives NaN. `project` removes the constraints'
+    multipliers from a residual, so that residual/diagonal obeys the constraints.
     `jax.scipy.sparse.linalg.cg` would treat a batch as one system, which converges more slowly.
     """
+    b = project(b)
     initial = jnp.sum(b * b / diagonal, axis=0)
-    goal = tolerance**2 * initial
+    goal = tolerance**2 * initial if most is None else jnp.minimum(tolerance**2 * initial, most)
 
     def unfinished(state: tuple[Any, ...]) -> jax.Array:
         return jnp.any(state[3] > goal) & (state[4] < 10 * b.shape[0] + 100)
@@ -29,11 +38,11 @@ def conjugate_gradient(
         x, residual, direction, size, count = state
         image = multiply(direction)
         step = jnp.where(size > goal, size / jnp.sum(direction * image, axis=0), 0)[None]
-        x, residual = x + step * direction, residual - step * image
+        x, residual = x + step * direction, project(residual - step * image)
         new_size = jnp.sum(residual * residual / diagonal, axis=0)
         keep = jnp.where(size > goal, new_size / size, 0)[None]
         return x, residual, residual / diagonal + keep * direction, new_size, count + 1
 
     start = (jnp.zeros_like(b), b, b / diagonal, initial, 0)
-    x, _, _, size, _ = lax.while_loop(unfinished, iterate, start)
-    return jnp.where((size <= goal)[None], x, jnp.nan)
+    x, _, _, size, count = lax.while_loop(unfinished, iterate, start)
+    return jnp.where((size <= goal)[None], x, jnp.nan), count

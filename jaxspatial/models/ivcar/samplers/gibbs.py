@@ -135,15 +135,14 @@ def sweep(data: Data, state: State, noise: Noise) -> tuple[State, State]:
 
 
 def _noise_size(graph: CarGraph | None) -> int:
-    return 0 if graph is None else 2 * graph.island.size + graph.weight.size
+    return 0 if graph is None else graph.noise_size
 
 
 def draw_noise(data: Data, rng: Random, shape: Shape) -> Noise:
     """Random inputs for `sweep`."""
     geometry, prior, graph = data.geometry, data.prior, data.graph
     (k, q, m), shared = geometry.sizes, data.mean_variance is not None
-    # The constraints leave one free effect fewer for each connected group.
-    rank = 0 if graph is None else graph.island.size - (graph.inverse_size.size - 1)
+    rank = 0 if graph is None else graph.rank
     # Steps of every size, from what N observations allow to what the prior alone does.
     sizes = 3 * geometry.n ** -rng.uniform(0, 0.5, (*shape, 2)) if shared else None
     return Noise(

@@ -1,0 +1,64 @@
+"""What the public kernels share: their form, and the checks of their arguments."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspatial._errors import InputError
+
+LogDensity = Callable[[Any], jax.Array]
+
+
+class Algorithm(NamedTuple):
+    """`init(position)` gives a state, and `step(key, state)` the next one and its info."""
+
+    init: Callable[..., Any]
+    step: Callable[[jax.Array, Any], tuple[Any, Any]]
+
+
+class BlockState(NamedTuple):
+    """The state of a Gibbs block. It caches nothing, so the target may change between steps."""
+
+    position: jax.Array
+
+
+def as_floats(name: str, value: Any, *shapes: tuple[int, ...]) -> Any:
+    """A float64 array with one of these shapes, if any are given: NumPy's, unless it is traced."""
+    try:
+        if value is None:
+            raise TypeError
+        try:
+            array: Any = np.asarray(value, dtype=float)
+        except jax.errors.TracerArrayConversionError:
+            array = jnp.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{name} must be a number or a dense array of numbers, not this {type(value).__name__}."
+        ) from None
+    if shapes and array.shape not in shapes:
+        wanted = " or ".join(f"shape {shape}" if shape else "one value" for shape in shapes)
+        raise InputError(f"{name} must have {wanted}, not shape {array.shape}.")
+    return array
+
+
+def require(message: str, test: Callable[..., Any], *arrays: Any) -> None:
+    """Refuse results of `as_floats` that fail a test. Traced ones have no values to test."""
+    if all(isinstance(array, np.ndarray) for array in arrays) and not np.all(test(*arrays)):
+        raise InputError(message)
+
+
+def is_positive(values: np.ndarray) -> np.ndarray:
+    """Above zero and finite."""
+    return np.isfinite(values) & (values > 0)
+
+
+def block_init(*shapes: tuple[int, ...]) -> Callable[..., BlockState]:
+    """The `init` of a block whose position has one of these shapes."""
+
+    def init(position: Any, rng_key: Any = None) -> BlockState:
+        return BlockState(jnp.asarray(as_floats("position", position, *shapes)))
+
+    return init

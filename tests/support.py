@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import sparse, stats
 
 import jaxspatial as js
+from jaxspatial.cases.registry import Gathered
 from jaxspatial.diagnostics.convergence import effective_size, quantiles_with_errors
-from jaxspatial.models.cost import simulate as ces
 
 
 def archipelago(side=5, weighted=False):
@@ -51,18 +51,7 @@ def iv_data(weights, seed=0):
 
 def small_models():
     """One small model of each Bayesian family."""
-    iv, lattice = js.IVCAR.simulate(36)
-    panel, _ = js.SpatialFrontier.simulate(36, 4)
-    place = {"weights": lattice, "unit": "firm", "time": "year"}
-    prices, region = ces.PRICES, js.Box(dict.fromkeys(ces.PRICES, (0.4, 2)))
-    return {
-        "ivcar": js.IVCAR("y ~ [x ~ z1 + z2]", iv, weights=lattice, unit="id"),
-        "regression": js.SpatialRegression("y ~ x", panel, **place, effects="random"),
-        "frontier": js.SpatialFrontier("y ~ x", panel, **place, efficiency_draws=40),
-        "cost": js.CostSystem(
-            ces.simulate(40), prices=prices, quantities=ces.QUANTITIES, region=region, resolution=2
-        ),
-    }
+    return {name: build() for name, build in Gathered(lambda family: family.small).items()}
 
 
 def run_python(*args, **options):

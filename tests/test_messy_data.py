@@ -13,6 +13,7 @@ from scipy import sparse
 from support import archipelago
 
 import jaxspatial as js
+from jaxspatial.cases.registry import Gathered
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(bound|skewed)", "ignore:The chains may not")
 
@@ -45,31 +46,18 @@ def short_run(model):
     return model.sample(4, warmup=0, chains=2, thin=1)["beta"].mean(("chain", "draw")).to_series()
 
 
-def ivcar(terms, data, **options):
-    return short_run(js.IVCAR(f"y ~ {terms} + [x ~ z]", first_year(data), **options))
-
-
-def regression(terms, data, **options):
-    return js.SpatialRegression(f"y ~ {terms} + x", data, **options).fit().params
-
-
-MODELS = {
-    "ivcar": ivcar,
-    "cross-section": lambda t, d, **o: regression(t, first_year(d), error=True, **o),
-    "nested": lambda t, d, **o: regression(t, d, effects="random", **o),
-    "panel": lambda t, d, **o: regression(t, d, effects="fixed", time="year", **o),
-    "frontier": lambda t, d, **o: short_run(
-        js.SpatialFrontier(f"y ~ {t} + x", d, time="year", **o)
-    ),
-    "distance": lambda t, d, **o: (
-        js.MinimumDistancePanel(f"y ~ {t} + x", d, time="year", **o).fit().params
-    ),
-}
-every_model = pytest.mark.parametrize("name", MODELS)
+USAGES = Gathered(lambda family: family.usages)
+every_model = pytest.mark.parametrize("name", USAGES)
 
 
 def estimate(name, data=PANEL, terms="a + flag", weights=W, **options):
-    result = MODELS[name](terms, data, weights=weights, unit="id", **options)
+    usage = USAGES[name]
+    formula, rows = (
+        usage.formula.format(terms=terms),
+        first_year(data) if usage.one_period else data,
+    )
+    model = usage.model(formula, rows, weights=weights, unit="id", **usage.options, **options)
+    result = short_run(model) if usage.call == "sample" else model.fit().params
     return result[~result.index.str.startswith("Intercept")].to_numpy()
 
 
@@ -165,10 +153,9 @@ def test_an_id_that_could_be_two_units(name):
 @every_model
 def test_self_links(name):
     looped = js.Weights(W.sparse + sparse.eye_array(W.n), W.ids)
-    refuses = name in ("ivcar", "frontier")
     expect = (
         pytest.raises(js.InputError, match="without_self_links")
-        if refuses
+        if USAGES[name].refuses_self_links
         else pytest.warns(match="without_self_links")
     )
     with expect:
@@ -178,11 +165,11 @@ def test_self_links(name):
 @every_model
 def test_nearest_neighbours_and_standardised_weights(name):
     nearest = js.Weights.knn(np.random.default_rng(0).random((W.n, 2)), 3, ids=W.ids)
-    if name == "ivcar":
+    if USAGES[name].weights == "symmetric":
         for weights, advice in ((nearest, "Symmetrise them"), (W.row_standardized(), "binary")):
             with pytest.raises(js.InputError, match=advice):
                 estimate(name, weights=weights)
-    elif name == "frontier":  # its sweep follows the order of the weights
+    elif USAGES[name].weights == "ordered":
         np.testing.assert_allclose(estimate(name, weights=W.row_standardized()), clean(name), 1e-5)
     else:
         reordered = nearest.row_standardized().subset(W.ids[::-1])
@@ -191,48 +178,11 @@ def test_nearest_neighbours_and_standardised_weights(name):
         )
 
 
-def test_ids_of_a_panel_without_weights():
+@pytest.mark.parametrize("name", [n for n in USAGES if USAGES[n].without_weights is not None])
+def test_ids_of_a_panel_without_weights(name):
     def fit(data):
-        return estimate("panel", data, weights=None, lag=False)
+        return estimate(name, data, weights=None, **USAGES[name].without_weights)
 
     np.testing.assert_allclose(fit(HARMLESS["stray spaces in ids"]), fit(PANEL))
     with pytest.raises(js.InputError, match="read alike"):
         fit(HARMLESS["ids spelled two ways"])
-
-
-def costs(data, prices=("p1", "p2"), **options):
-    columns = {"prices": list(prices), "quantities": ["x1", "x2"], "output": "q", "time": "t"}
-    fit = js.CostSystem(data, **columns, **options).fit()
-    return fit.elasticities().to_numpy()
-
-
-def cost_data():
-    rng = np.random.default_rng(0)
-    p1, p2, q = rng.integers(32, 128, (3, 60)) / 64
-    x1, x2 = q * (1 + np.sqrt([p2 / p1, p1 / p2]) + rng.normal(0, 0.05, (2, 60)))
-    return pd.DataFrame({"p1": p1, "p2": p2, "q": q, "t": np.arange(60), "x1": x1, "x2": x2})
-
-
-COSTS = cost_data()
-
-
-@pytest.mark.parametrize("form", ["generalized_leontief", "translog"])
-def test_a_cost_system(form):
-    expected = costs(COSTS, form=form)
-    rescaled = COSTS * [1e-6, 1, 1e9, 1, 1e6, 1] + [0, 0, 0, 1960, 0, 0]
-    regular = (costs(data, form=form, region="observations") for data in (rescaled, COSTS))
-    np.testing.assert_allclose(*regular, rtol=1e-4)
-    for data in (
-        COSTS[::-1].convert_dtypes(dtype_backend="pyarrow"),
-        COSTS.convert_dtypes().astype({"p1": "float32"}).set_axis([0, 1] * 30),
-        rescaled,
-        pl.from_pandas(COSTS).lazy(),
-        pa.table(COSTS),
-    ):
-        np.testing.assert_allclose(costs(data, form=form), expected, rtol=1e-4)
-    renamed = COSTS.rename(columns={"p1": "prix réel"})
-    np.testing.assert_allclose(costs(renamed, ["prix réel", "p2"], form=form), expected)
-    gap = COSTS.assign(q=COSTS["q"].mask(COSTS["t"] == 0))
-    np.testing.assert_allclose(costs(gap, missing="drop", form=form), costs(COSTS[1:], form=form))
-    with pytest.raises(js.InputError, match="stored as text"):
-        costs(COSTS.astype({"q": str}))

@@ -14,7 +14,7 @@ import jaxspatial
 assert all(jax.config.values[name] == value for name, value in before.items())
 assert not jax.live_arrays()
 heavy = {"matplotlib", "arviz", "geopandas", "libpysal", "numpyro", "blackjax", "scipy.stats"}
-heavy |= {"distributed", "joblib"}
+heavy |= {"distributed", "joblib", "jaxspatial.models.ivcar.cases"}
 print(sorted(heavy & set(sys.modules)))
 """
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)

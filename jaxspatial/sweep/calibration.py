@@ -12,8 +12,8 @@ import pandas as pd
 
 from jaxspatial._errors import as_list, check_choice, collect_warnings
 from jaxspatial._files import PathLike
+from jaxspatial.cases.registry import TRIALS
 from jaxspatial.results import display
-from jaxspatial.sweep.calibration_cases import CASES
 from jaxspatial.sweep.chart import rank_chart
 from jaxspatial.sweep.contract import Estimate, Sample
 from jaxspatial.sweep.driver import run
@@ -26,7 +26,7 @@ _FALSE_ALARM = 0.005  # for one sampler, over all its quantities
 
 def _simulate(seed: int, sampler: str) -> Sample:
     with collect_warnings():  # weak instruments and the wrong skew are within the priors
-        return Sample(CASES[sampler](np.random.default_rng(seed)), {})
+        return Sample(TRIALS[sampler](np.random.default_rng(seed)), {})
 
 
 def _rank(sample: Sample, seed: int) -> Estimate:
@@ -126,9 +126,9 @@ def calibrate(
 
     It runs as a sweep, so `folder` resumes it, and `options` are those of `run`.
     """
-    chosen = as_list(samplers) or list(CASES)
+    chosen = as_list(samplers) or list(TRIALS)
     for name in chosen:
-        check_choice("A sampler", name, list(CASES))
+        check_choice("A sampler", name, list(TRIALS))
     spec = {
         "replications": replications,
         "seed": seed,

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxspatial._errors import check_choice
+from jaxspatial.cases.contract import LEVEL
 from jaxspatial.plots.canvas import literal, panels
-from jaxspatial.sweep.contract import LEVEL
 
 _TARGETS = {"bias": 0.0, "coverage": LEVEL}
 _BINS = 10

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from jaxspatial._files import writable_path
+from jaxspatial.cases.registry import TRIALS
 from jaxspatial.plots.canvas import check_image_path
 from jaxspatial.sweep.calibration import calibrate
-from jaxspatial.sweep.calibration_cases import CASES
 from jaxspatial.sweep.driver import run
 from jaxspatial.sweep.spec import READY
 
@@ -59,7 +59,7 @@ def sweep(options: argparse.Namespace) -> int:
 def add_calibrate_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the options of `calibrate`."""
     add = parser.add_argument
-    add("samplers", nargs="*", help=f"any of {', '.join(CASES)} (default: all)")
+    add("samplers", nargs="*", help=f"any of {', '.join(TRIALS)} (default: all)")
     add("--folder", type=Path, help="keep the ranks here, to resume from")
     add("--replications", type=int, default=300, help="default: 300")
     add("--seed", type=int, default=0, help="default: 0")

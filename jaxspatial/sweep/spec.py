@@ -17,11 +17,11 @@ import numpy as np
 from jaxspatial._errors import InputError, check_choice, check_count, closest, listing
 from jaxspatial._files import read_text
 from jaxspatial._loading import load_object
+from jaxspatial.cases.registry import DESIGNS, ESTIMATORS
 from jaxspatial.data.terms import bind
 from jaxspatial.mcmc.run import Settings
 from jaxspatial.sweep.columns import TAKEN
-from jaxspatial.sweep.designs import DESIGNS
-from jaxspatial.sweep.estimators import MODELS, BuiltIn
+from jaxspatial.sweep.estimators import BuiltIn
 from jaxspatial.sweep.identity import describe, digest
 
 READY = ("ivcar", "ivcar-misspecified", "frontier")
@@ -123,8 +123,8 @@ def _estimator(name: str, entry: dict[str, Any], folder: Path) -> Callable[..., 
             entry["function"] = _function(settings.pop("function"), folder)
         return _bind(entry["function"], settings, 2, key)
     with at_key(f"{key}.model"):
-        check_choice("It", title := settings.pop("model"), list(MODELS))
-    model = MODELS[title]
+        check_choice("It", title := settings.pop("model"), list(ESTIMATORS))
+    model = ESTIMATORS[title].model
     calls = [call for call in ("sample", "fit") if hasattr(model, call)]
     arguments = [name for name in inspect.signature(model).parameters if name != "data"]
     _check_keys(settings, [*calls, *arguments], key)

@@ -15,9 +15,9 @@ import numpy as np
 from jaxspatial._errors import ConvergenceWarning, InputError, collect_warnings, listing
 from jaxspatial._sharing import sharing
 from jaxspatial._threads import one_blas_thread
+from jaxspatial.cases.contract import Estimate, Sample, as_estimate, short_name
 from jaxspatial.mcmc.devices import find_devices
 from jaxspatial.mcmc.run import Run, Settings
-from jaxspatial.sweep.contract import Estimate, Sample, as_estimate, short_name
 from jaxspatial.sweep.estimators import BuiltIn
 from jaxspatial.sweep.identity import digest
 from jaxspatial.sweep.spec import Cell, Spec, at_key

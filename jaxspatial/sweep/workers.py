@@ -8,8 +8,8 @@ from typing import Any
 from jaxspatial._errors import InputError
 from jaxspatial._memory import most_that_fit
 from jaxspatial._optional import require
+from jaxspatial.cases.registry import DESIGNS
 from jaxspatial.mcmc.devices import find_devices
-from jaxspatial.sweep.designs import DESIGNS
 from jaxspatial.sweep.estimators import BuiltIn
 from jaxspatial.sweep.spec import Spec
 from jaxspatial.sweep.task import Record, Task, failure

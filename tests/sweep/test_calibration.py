@@ -3,9 +3,9 @@ import pytest
 
 import jaxspatial as js
 from jaxspatial.__main__ import main
+from jaxspatial.cases.registry import TRIALS
 from jaxspatial.mcmc.model import BayesianModel
 from jaxspatial.models.regression.samplers import collapsed
-from jaxspatial.sweep.calibration_cases import CASES
 
 
 def test_a_correct_sampler_passes_and_a_broken_one_fails(tmp_path, capsys):
@@ -43,7 +43,7 @@ def test_a_short_calibration_passes_but_not_if_a_variance_is_too_large(sampler, 
 @pytest.mark.slow
 def test_every_default_sampler():
     table = js.sweep.calibrate(progress=False).table
-    assert table["passed"].to_dict() == {name: name != "broken" for name in CASES}
+    assert table["passed"].to_dict() == {name: name != "broken" for name in TRIALS}
 
 
 def test_a_sampler_that_never_enters_the_priors_box_fails(monkeypatch):

@@ -8,14 +8,14 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from jaxspatial.mcmc.batching import Batch
 from scipy import stats
 from support import run_python
 
 import jaxspatial as js
 from jaxspatial.__main__ import main
-from jaxspatial.mcmc.batching import Batch
+from jaxspatial.cases.registry import DESIGNS
 from jaxspatial.spatial import car_spectrum
-from jaxspatial.sweep import designs
 from jaxspatial.sweep.spec import READY, read_spec
 from jaxspatial.sweep.task import seed_for
 
@@ -101,7 +101,7 @@ def test_a_batch_gives_what_single_fits_give_and_shares_its_work(monkeypatch):
     assert max(stacked) == 8
     assert len(decompositions) == 1
     cell = read_spec(IV).cells[0]
-    sample = designs.ivcar(seed_for(0, cell, 9), 36)
+    sample = DESIGNS["ivcar"](seed_for(0, cell, 9), 36)
     model = js.IVCAR(data=sample.data, **sample.arguments)
     post = model.sample(500, warmup=200, seed=seed_for(0, cell, 9, "bayes"))
     ours = fits.loc[(9, "bayes", "x"), ["estimate", "lower", "upper"]].to_numpy(float)
@@ -143,7 +143,7 @@ def test_a_regressions_predictions_out_of_sample():
     }
     spec = {"designs": {"lag": {"n": 25, "periods": 3}}, "estimators": {"ml": estimator}}
     ours = run(spec, replications=1).replications().set_index("parameter")["estimate"]
-    sample = designs.lag(seed_for(0, read_spec(spec).cells[0], 0), 25, 3)
+    sample = DESIGNS["lag"](seed_for(0, read_spec(spec).cells[0], 0), 25, 3)
     options = {"effects": "fixed", "error": True, "durbin": True}
     fit = js.SpatialRegression(data=sample.data, **sample.arguments, **options).fit()
     w, p = sample.arguments["weights"].row_standardized().sparse.toarray(), fit.params
@@ -158,7 +158,7 @@ def test_failed_and_unconverged_replications_are_counted():
     def simulate(seed):
         if seed % 5 == 0:
             raise ValueError("no data")
-        return designs.ivcar(seed, 36)
+        return DESIGNS["ivcar"](seed, 36)
 
     def fragile(sample, seed):
         return {"x": np.nan if seed % 2 else 0.0}
@@ -319,7 +319,7 @@ def test_the_ready_specs_run(name):
 
 @pytest.mark.parametrize("kind", ["student", "queen", "sar"])
 def test_the_misspecified_designs_are_what_they_say(kind):
-    data = pd.concat(designs.ivcar(seed, 36, 4, kind).data for seed in range(200))
+    data = pd.concat(DESIGNS["ivcar"](seed, 36, 4, kind).data for seed in range(200))
     u, v = data["y"] - 0.7 + 1.2 * data["x"] - data["v"], data["v"].to_numpy().reshape(-1, 36)
     rook, queen = (js.Weights.lattice(6, 6, form) for form in ("rook", "queen"))
     if kind == "student":  # 5% of a t with three degrees of freedom lies beyond 3.182

@@ -11,7 +11,7 @@ import xarray as xr
 from scipy.linalg import block_diag
 
 from jaxspatial._errors import InputError, WeakInstrumentWarning, check_choice, warn
-from jaxspatial.data.design import Design, build_design, with_numbers
+from jaxspatial.data.design import Design, build_design
 from jaxspatial.linalg.car import CarStructure, check_car_weights
 from jaxspatial.mcmc.model import ExtensibleModel
 from jaxspatial.mcmc.numpyro_nuts import NumPyroNuts
@@ -99,16 +99,6 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
             self._notes += cautions.island_scale(self._car)
         self._layout_notes = self._notes
         self._prepare(design)
-
-    def _on(self, data: pd.DataFrame) -> "IVCAR | None":
-        """This model on other numbers for the same rows, or None if they need the full checks."""
-        if (design := with_numbers(self._design, data)) is None:
-            return None
-        twin = copy.copy(self)
-        for cached in ("_table", "_doubts", "_target", "_numpyro_data"):
-            vars(twin).pop(cached, None)
-        twin._prepare(design)
-        return twin
 
     def _prepare(self, design: Design) -> None:
         self._design, self._notes = design, list(self._layout_notes)

@@ -1,0 +1,74 @@
+"""Cost systems in the harness, sweeps, calibration and the tests of every model."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxspatial.cases.family import Case, Estimator, Family
+from jaxspatial.cases.trial import Trial, between, log_uniform
+from jaxspatial.mcmc.program import Arrays
+from jaxspatial.models.cost.model import CostSystem
+from jaxspatial.models.cost.simulate import PRICES, QUANTITIES, simulate
+from jaxspatial.regularity.regions import Box
+
+_model = partial(CostSystem, prices=PRICES, quantities=QUANTITIES)
+
+
+def _trial(rng: np.random.Generator) -> Trial:
+    """A Generalized Leontief system, noisy enough for the regular set's boundary to matter."""
+    corners = np.array(np.meshgrid(*[[0.5, 2]] * 3)).reshape(3, -1).T
+    prices = rng.uniform(0.5, 2, (30, 3))
+    rows, cols = np.triu_indices(3)
+
+    def demands(beta: np.ndarray, at: np.ndarray) -> np.ndarray:
+        b = np.zeros((*beta.shape[:-1], 3, 3))
+        b[..., rows, cols] = beta  # each pair of prices counts once
+        return np.sqrt(at) @ (b + b.swapaxes(-1, -2)) / (2 * np.sqrt(at))
+
+    def inside(p: Arrays) -> Any:
+        sd = np.sqrt(np.diagonal(p["sigma"], axis1=-1, axis2=-2))
+        correlations = (p["sigma"] / sd[..., None] / sd[..., None, :])[..., [0, 0, 1], [1, 2, 2]]
+        fine = between(sd, 0.1, 0.4).all(axis=-1) & (np.abs(correlations) < 0.45).all(axis=-1)
+        own, cross = p["beta"][..., rows == cols], p["beta"][..., rows < cols]
+        return fine & between(own, 3, 8).all(axis=-1) & (np.abs(cross) < 1).all(axis=-1)
+
+    def is_concave(beta: np.ndarray) -> bool:
+        a, b, c = (beta[k] * np.sqrt(corners[:, rows[k]] * corners[:, cols[k]]) for k in (1, 2, 4))
+        return bool((a + b > 0).all() and (a * b + a * c + b * c > 0).all())
+
+    while True:  # Jeffreys' prior is flat in the log sds, and |R|⁻² in the correlations
+        beta = np.where(rows == cols, rng.uniform(3, 8, 6), rng.uniform(-1, 1, 6))
+        r = np.triu(rng.uniform(-0.45, 0.45, (3, 3)), 1)
+        r = np.eye(3) + r + r.T
+        if is_concave(beta) and rng.random() < (0.2 / np.linalg.det(r)) ** 2:  # |R| > 0.2 here
+            break
+    sd = log_uniform(rng, 0.1, 0.4, 3)
+    sigma = r * np.outer(sd, sd)
+    y = demands(beta, prices) + rng.standard_normal((30, 3)) @ np.linalg.cholesky(sigma).T
+    names = ["p1", "p2", "p3", "x1", "x2", "x3"]
+    data = pd.DataFrame(np.hstack([prices, y]), columns=names)
+    region = Box(dict.fromkeys(names[:3], (0.5, 2)))
+
+    def misfit(p: Arrays) -> Any:
+        errors = y - demands(p["beta"], prices)
+        return np.sum(errors @ np.linalg.inv(p["sigma"]) * errors, axis=(-1, -2))
+
+    model = CostSystem(data, prices=names[:3], quantities=names[3:], region=region)
+    return Trial(
+        model, {"beta": beta, "sigma": sigma}, inside, misfit, {"draws": 500, "warmup": 500}
+    )
+
+
+def _small() -> CostSystem:
+    return _model(simulate(40), region=Box(dict.fromkeys(PRICES, (0.4, 2))), resolution=2)
+
+
+FAMILY = Family(
+    stress="cost",
+    benchmarks={"cost": Case(simulate, lambda data: _model(data, form="aim", region=Box()), 64)},
+    estimators=(Estimator(CostSystem),),
+    trials={"cost": _trial},
+    small={"cost": _small},
+)

@@ -1,0 +1,5 @@
+"""Load studies take a series, which suits neither the harness nor sweeps."""
+
+from jaxspatial.cases.family import Family
+
+FAMILY = Family(stress="load")

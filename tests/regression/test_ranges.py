@@ -162,7 +162,7 @@ def test_the_proposal_covers_every_mode(parts):
     function, ranges = gaussians(*parts), np.array([[-12.0, 12], [-12, 12]])
     found = [peaks.climb(function, mean + np.sqrt(np.diag(cov)), ranges) for mean, cov in parts]
     mesh = grid_proposal.cover(function, ranges, found)
-    x, log_proposal = grid_proposal.GridProposal(mesh).draw(np.random.default_rng(0), (20_000,))
+    x, log_proposal = grid_proposal.GridProposal.on(mesh).draw(np.random.default_rng(0), (20_000,))
     densities = np.array([stats.multivariate_normal(*part).pdf(x) for part in parts])
     weights = densities * np.exp(-log_proposal)
     np.testing.assert_allclose(weights.mean(axis=1), 1, rtol=0.04)

@@ -1,6 +1,6 @@
 """The route for many chains, and for every accelerator: chains live on the device.
 
-Compiled code draws the noise, thins and converts. For each call the host sends four integers.
+Compiled code draws the noise, thins and converts. For each call the host sends a few integers.
 """
 
 from collections.abc import Callable
@@ -26,11 +26,17 @@ _RECORD_BYTES = {True: 2**22, False: 2**26}  # for one call, on a CPU and elsewh
 _OBSERVED, _FEWEST_OBSERVED = 2**14, 64  # records, and chains, that tuning sees
 
 
+def _first_row(stretch: Stretch, rows: int) -> Any:
+    return (stretch.first - stretch.lead + stretch.thin - 1) // stretch.thin % rows
+
+
 @dataclass(frozen=True)
 class Block:
     """A stretch of one chain, with its own noise, drawn `chunk` iterations at a time.
 
-    Each iteration overwrites the row of the next kept record, which thins at no cost.
+    Each iteration overwrites the row of the next kept record, which thins at no cost. The rows
+    are a ring, in which a record's place does not depend on where the run paused: a matrix
+    product's rounding can depend on the row.
     """
 
     step: Step
@@ -39,6 +45,7 @@ class Block:
 
     def __call__(self, shared: Any, state: Any, key: jax.Array) -> tuple[Any, Any]:
         data, draw_noise, (first, stop, thin, lead) = shared
+        first_row = _first_row(Stretch(first, stop, thin, lead), self.rows)
 
         def noise_of(number: Any) -> Any:
             rng = DeviceRandom(jax.random.fold_in(as_key(key), number))
@@ -49,7 +56,7 @@ class Block:
             span = jnp.maximum(first - origin, 0), jnp.minimum(stop - origin, self.chunk)
 
             def row(i: jax.Array) -> jax.Array:
-                return lax.div(origin + i - first + lead, thin)
+                return lax.rem(first_row + lax.div(origin + i - first + lead, thin), self.rows)
 
             return iterate(self.step, data, carry, noise_of(number), span, row)
 
@@ -99,18 +106,18 @@ class _Room:
         )
 
 
-def _append(store: Any, rows: Any, position: jax.Array) -> Any:
-    """Write `rows` from `position` on. Those that would pass the end are left out."""
+def _append(store: Any, rows: Any, places: jax.Array) -> Any:
+    """Write a ring of rows into the store, given where to start in each. The excess is left out."""
+    position, first_row = places
 
-    def write(whole: jax.Array, part: jax.Array) -> jax.Array:
-        part = part[:, : whole.shape[1]]
-        length = part.shape[1]
+    def write(whole: jax.Array, ring: jax.Array) -> jax.Array:
+        length = min(ring.shape[1], whole.shape[1])
         start = jnp.minimum(position, whole.shape[1] - length)
+        number = jnp.arange(length) + start - position  # negative for rows already written
         old = lax.dynamic_slice_in_dim(whole, start, length, axis=1)
-        both = jnp.concatenate([old, part], axis=1)
-        order = jnp.arange(length)
-        order = jnp.where(order < position - start, order, length + order - (position - start))
-        return lax.dynamic_update_slice_in_dim(whole, both[:, order], start, axis=1)
+        new = ring.at[:, (first_row + number) % ring.shape[1]].get(mode="promise_in_bounds")
+        is_old = (number < 0).reshape(1, length, *[1] * (whole.ndim - 2))
+        return lax.dynamic_update_slice_in_dim(whole, jnp.where(is_old, old, new), start, axis=1)
 
     return jax.tree.map(write, store, rows)
 
@@ -194,7 +201,8 @@ class DeviceRoute(Route):
             if stretch.kept:
                 rows = _compiled.call(_convert, self._arrays()[2], records)
                 store = _compiled.call(_Room(draws), rows) if store is None else store
-                store = _compiled.call(_append, store, rows, np.int64(filled), donate=(0,))
+                places = np.array([filled, _first_row(stretch, self._rows)])
+                store = _compiled.call(_append, store, rows, places, donate=(0,))
                 filled += stretch.kept
         return self.narrow(
             store if filled == draws else jax.tree.map(lambda x: x[:, :filled], store)
@@ -205,5 +213,6 @@ class DeviceRoute(Route):
         first, kept = _FirstChains(min(max(wanted // 2, _FEWEST_OBSERVED), self.count)), []
         for records, stretch in pieces:
             rows = jax.device_get(_compiled.call(first, records))
-            kept.append(jax.tree.map(lambda x, n=stretch.kept: x[:, :n], rows))
+            order = (_first_row(stretch, self._rows) + np.arange(stretch.kept)) % self._rows
+            kept.append(jax.tree.map(lambda x, order=order: x[:, order], rows))
         return join(kept, axis=1)

@@ -177,3 +177,12 @@ def test_a_proposal_that_runs_out_of_cells_warns(monkeypatch):
         post = model(*simulate(NEAREST, 0.5, -0.4, 1e-3), error=True).sample()
     assert "too narrow for the proposal grid" in str(caught[0].message)
     assert "too narrow" in repr(post)
+
+
+def test_a_lag_and_an_error_that_cannot_be_told_apart_warn():
+    """With no signal the likelihood is nearly symmetric in the two, and flat where they are equal."""
+    w, rng = js.Weights.lattice(7, 7), np.random.default_rng(5)
+    data = pd.DataFrame({"id": w.ids, "y": rng.standard_normal(49), "x": rng.standard_normal(49)})
+    with pytest.warns(UserWarning, match="wider than its range"):
+        fit = js.SpatialRegression("y ~ x", data, weights=w, unit="id", error=True).fit()
+    assert fit.bse["rho_lag"] > 2 and "wider than its range" in " ".join(fit.notes)

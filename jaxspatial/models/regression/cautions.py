@@ -64,6 +64,17 @@ def durbin_notes(problem: Problem, by_name: bool) -> list[str]:
     return notes
 
 
+def identification_doubts(problem: Problem, errors: pd.Series) -> list[str]:
+    """Each spatial parameter whose standard error is wider than its whole range."""
+    return [
+        f"The standard error of {name}, {errors[name]:.3g}, is wider than its range: the "
+        "likelihood is flat at its peak, so these errors mean little. Use sample(), or drop a "
+        "spatial term."
+        for name, spatial in (("rho_lag", problem.lag), ("rho_error", problem.error))
+        if spatial is not None and errors[name] > np.ptp(spatial.bounds)
+    ]
+
+
 def bound_doubts(problem: Problem, values: pd.Series | dict[str, Any]) -> list[str]:
     """Each spatial parameter that sits at an end of its range."""
     doubts = []

@@ -174,7 +174,9 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         if problem.is_random and scalars["sigma2_unit"] == 0:
             doubts.append("sigma2_unit is at its bound of zero: the data show no unit effects.")
         cov = classical.covariance(problem, surface, point)
-        said = self._notes + cautions.warned(doubts + cov.doubts)
+        errors = pd.Series(np.sqrt(np.diag(cov.matrix)), params.index)
+        doubts += cov.doubts or cautions.identification_doubts(problem, errors)
+        said = self._notes + cautions.warned(doubts)
         details = {"title": self._title, "method": "maximum likelihood", "notes": said}
         return SpatialFit(problem, params, cov.matrix, loglik=peak.height, **details)
 

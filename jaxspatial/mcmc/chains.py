@@ -1,6 +1,7 @@
 """A set of chains, and how far they have run."""
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -17,6 +18,9 @@ MOST_ON_HOST = 16  # chains on a CPU
 MANY_CHAINS, SUPERCHAINS = 64, 8  # from this many on, the chains share this many starts
 _PACE, _FIRST_CALL = 0.5, 16  # seconds for a call, and iterations until their speed is known
 
+# A caller that runs many fits may set a stand-in for `HostRoute`, to take their few tiny chains.
+lent_route: ContextVar[Callable[..., Route] | None] = ContextVar("route", default=None)
+
 
 class Chains:
     """Runs a program's chains by the route that suits their number and their device.
@@ -31,7 +35,8 @@ class Chains:
         self.program, self.count, self.seed, self.monitor = program, count, seed, monitor
         self.devices, self.iteration = devices, 0
         self.should_pause: Callable[[], bool] = lambda: False
-        self.on_host = devices.is_cpu and count <= MOST_ON_HOST
+        self._lent = lent_route.get() if program.layout == "batch" else None
+        self.on_host = (devices.is_cpu or self._lent is not None) and count <= MOST_ON_HOST
         self._state: Any = None
         self._route: Route | None = None
         # Tiny steps on the host's route are queued without waiting, and a block of them is short.
@@ -39,7 +44,7 @@ class Chains:
         self._longest = _FIRST_CALL if self._paced else program.block
 
     def _make_route(self, sizes: Sizes) -> Route:
-        kind = HostRoute if self.on_host else DeviceRoute
+        kind = (self._lent or HostRoute) if self.on_host else DeviceRoute
         return kind(self.program, sizes, self.count, self.seed, self.devices)
 
     def prepare(self, states: Any) -> Route:

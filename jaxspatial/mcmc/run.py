@@ -13,7 +13,7 @@ from jaxspatial._files import PathLike
 from jaxspatial._memory import check_fits, most_that_fit
 from jaxspatial.diagnostics.convergence import superchain_of
 from jaxspatial.diagnostics.draws import diagnose_variables
-from jaxspatial.mcmc.chains import MANY_CHAINS, SUPERCHAINS, Chains
+from jaxspatial.mcmc.chains import MANY_CHAINS, SUPERCHAINS, Chains, lent_route
 from jaxspatial.mcmc.checkpoint import Checkpoint
 from jaxspatial.mcmc.collector import Collector, Draws
 from jaxspatial.mcmc.devices import find_devices
@@ -100,6 +100,7 @@ class Run:
     def execute(self) -> tuple[Draws, dict[str, Any]]:
         """The draws, and facts about the run."""
         device, progress = self._devices.members[0], self._settings.progress
+        progress = False if progress is None and lent_route.get() else progress  # one of many
         with jax.default_device(device), Monitor(self._method, progress) as monitor:
             sampler = self._model._sampler(self._method, self._settings.warmup)
             chains = self._start(sampler, monitor)

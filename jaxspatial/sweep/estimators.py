@@ -50,8 +50,9 @@ class BuiltIn:
             first = shared(key, weights and weights.sparse, afresh)
         return estimator.renumber(first, data) or afresh()
 
-    def __call__(self, sample: Sample, seed: int) -> Estimate:
+    def __call__(self, sample: Sample, seed: int, device: Any = None) -> Estimate:
         data, holdout = as_pandas(sample.data), as_pandas(sample.holdout)
         sample = replace(sample, data=data, holdout=holdout, arguments=self._arguments(sample))
-        settings = {**self.settings, **({"seed": seed} if self.call == "sample" else {})}
+        own = {"seed": seed, "device": device} if self.call == "sample" else {}
+        settings = {**self.settings, **own}
         return ESTIMATORS[self.model].estimate(self.build(sample), self.call, settings, sample)

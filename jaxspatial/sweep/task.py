@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxspatial._errors import ConvergenceWarning, InputError, collect_warnings, listing
@@ -17,10 +16,12 @@ from jaxspatial._sharing import sharing
 from jaxspatial._threads import one_blas_thread
 from jaxspatial.cases.contract import Estimate, Sample, as_estimate, short_name
 from jaxspatial.mcmc.devices import find_devices
+from jaxspatial.mcmc.interrupts import immediate_interrupt
 from jaxspatial.mcmc.run import Run, Settings
 from jaxspatial.sweep.estimators import BuiltIn
 from jaxspatial.sweep.identity import digest
 from jaxspatial.sweep.spec import Cell, Spec, at_key
+from jaxspatial.sweep.stacking import Stacker
 
 Record = dict[str, Any]
 
@@ -104,13 +105,16 @@ class Task:
     def _estimate(self, name: str, replication: int, sample: Sample | Exception) -> Record:
         if isinstance(sample, Exception):
             return failure(replication, name, sample)
+        estimator = self.estimators[name]
         try:
-            if len(self.estimators) > 1 and not isinstance(self.estimators[name], BuiltIn):
+            if isinstance(estimator, BuiltIn):
+                estimator = partial(estimator, device=self.device)
+            elif len(self.estimators) > 1:
                 data, holdout = copy.deepcopy((sample.data, sample.holdout))  # it may alter them
                 sample = replace(sample, data=data, holdout=holdout)
             with collect_warnings() as warned:
                 seed = seed_for(self.seed, self.cell, replication, name)
-                estimate = as_estimate(self.estimators[name](sample, seed))
+                estimate = as_estimate(estimator(sample, seed))
             scores = _score(estimate, sample)
         except Exception as error:
             return failure(replication, name, error)
@@ -127,13 +131,13 @@ class Task:
 
     def __call__(self) -> list[Record]:
         devices, records = find_devices(self.device), []
-        with sharing(vars(_kept)), one_blas_thread(), jax.default_device(devices.members[0]):
+        with sharing(vars(_kept)), one_blas_thread(), immediate_interrupt():
             samples = {
                 replication: self._sample_or_error(replication) for replication in self.replications
             }
             for name in self.estimators:
                 jobs = [partial(self._estimate, name, *item) for item in samples.items()]
-                records += [job() for job in jobs]
+                records += Stacker(devices).run(jobs)
         return sorted(records, key=lambda record: record["replication"])
 
 

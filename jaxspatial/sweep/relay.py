@@ -1,0 +1,84 @@
+"""Letting fits take turns, so that each can stop and wait for the others to catch up.
+
+A fit is ordinary code, so one that waits needs a thread to hold its place. Only one thread runs at
+a time, and fits that never wait all run on the caller's, one after another.
+"""
+
+import contextvars
+import threading
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import Any
+
+
+class _Cancelled(BaseException):
+    """Unwinds a job when another has ended the relay."""
+
+
+class Relay:
+    """Runs jobs in a fixed order. `when_stalled` must wake some job, if any is waiting."""
+
+    def __init__(self, jobs: Sequence[Callable[[], Any]], when_stalled: Callable[[], None]) -> None:
+        self._jobs, self._when_stalled = deque(enumerate(jobs)), when_stalled
+        self._results: list[Any] = [None] * len(jobs)
+        self._context = contextvars.copy_context()
+        self._threads: list[threading.Thread] = []
+        self._ready, self._turns = deque[threading.Event](), set[threading.Event]()
+        self._errors: list[BaseException] = []
+
+    def run(self) -> list[Any]:
+        """Each job's result. The first exception, Ctrl-C included, ends them all."""
+        self._work()
+        try:
+            self._join()
+        except BaseException as error:
+            self._cancel(error)
+            self._join()
+        if self._errors:
+            raise self._errors[0]
+        return self._results
+
+    def wake(self, turn: threading.Event) -> None:
+        """Put a waiting job at the back of the queue."""
+        self._ready.append(turn)
+
+    def wait(self, turn: threading.Event) -> None:
+        """Let other jobs run, until `turn` has been woken and has reached the front."""
+        self._turns.add(turn)
+        if not self._errors:
+            self._hand_over()
+            turn.wait()
+        self._turns.remove(turn)
+        if self._errors:
+            raise _Cancelled
+
+    def _work(self) -> None:
+        try:
+            while self._jobs and not self._errors:
+                number, job = self._jobs.popleft()
+                self._results[number] = job()
+            if not self._errors:
+                self._hand_over()
+        except BaseException as error:
+            self._cancel(error)
+
+    def _hand_over(self) -> None:
+        if self._jobs:
+            thread = threading.Thread(target=self._context.copy().run, args=(self._work,))
+            self._threads.append(thread)
+            thread.start()
+            return
+        if not self._ready:
+            self._when_stalled()
+        if self._ready:
+            self._ready.popleft().set()
+
+    def _cancel(self, error: BaseException) -> None:
+        self._errors.append(error)
+        for turn in list(self._turns):
+            turn.set()
+
+    def _join(self) -> None:
+        for thread in self._threads:
+            if thread.is_alive():
+                thread.join()

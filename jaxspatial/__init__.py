@@ -29,7 +29,8 @@ from jaxspatial.regularity.certificate import Certificate
 from jaxspatial.regularity.regions import Box, Points, Strings
 from jaxspatial.results.display import to_latex
 from jaxspatial.results.fit import Fit
-from jaxspatial.results.posterior import Posterior, load
+from jaxspatial.results.loading import load
+from jaxspatial.results.posterior import Posterior
 from jaxspatial.weights.core import Weights
 
 __all__ = [

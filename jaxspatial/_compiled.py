@@ -9,6 +9,8 @@ from typing import Any
 
 import jax
 
+from jaxspatial._processes import check_not_forked
+
 _MOST_KEPT, _FEWEST_KEPT = 256, 8
 
 _kept: OrderedDict[Hashable, Any] = OrderedDict()
@@ -31,6 +33,7 @@ def _is_short_of_mappings() -> bool:
 
 def cached(key: Hashable, build: Callable[[], Any]) -> Any:
     """`build()`, or its earlier result for an equal key. Its time counts as compilation."""
+    check_not_forked()
     with _compiling:  # threads that want the same program wait for the first to compile it
         if key not in _kept:
             began = time.perf_counter()

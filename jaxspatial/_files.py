@@ -3,15 +3,18 @@
 import codecs
 import os
 import re
+import stat
+import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from jaxspatial._errors import InputError
 
 PathLike = str | os.PathLike[str]
 
+_ACCESS_LIST = "system.posix_acl_access"
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
@@ -31,13 +34,32 @@ def existing_file(path: PathLike) -> Path:
     return path
 
 
-def writable_path(path: PathLike) -> Path:
-    """The absolute path of a file that can be created or replaced."""
+def file_path(path: PathLike) -> Path:
+    """The absolute path of a file, there or not, in a folder that exists."""
     path = Path(path).expanduser().resolve()
     if not path.parent.is_dir():
         raise InputError(f"The folder {path.parent} does not exist. Create it first.")
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give a file name.")
+    return path
+
+
+def check_writable(folder: Path) -> None:
+    """Refuse a folder in which no file can be made, or which cannot itself be made."""
+    try:
+        nearest = next(place for place in (folder, *folder.parents) if place.exists())
+        tempfile.TemporaryFile(dir=nearest, prefix=".").close()
+    except OSError as error:
+        raise InputError(
+            f"Cannot write in {folder}: {error.strerror}. Choose another folder, or change its "
+            "permissions."
+        ) from None
+
+
+def writable_path(path: PathLike) -> Path:
+    """The absolute path of a file that can be created or replaced."""
+    path = file_path(path)
+    check_writable(path.parent)
     return path
 
 
@@ -83,15 +105,38 @@ def read_text(path: PathLike, encoding: str | None = None) -> str:
     return text
 
 
+def _copy_access(old: Path, new: Path) -> None:
+    """Let the same people use `new` as `old`. If its group cannot be kept, no group may."""
+    facts = old.stat()
+    mode = stat.S_IMODE(facts.st_mode)
+    if hasattr(os, "chown"):
+        for owner in (-1, facts.st_uid):  # only root can give a file away
+            with suppress(OSError):
+                os.chown(new, owner, facts.st_gid)
+    if new.stat().st_gid != facts.st_gid:
+        mode &= ~stat.S_IRWXG
+    elif hasattr(os, "getxattr"):
+        with suppress(OSError):  # most files have no access control list
+            os.setxattr(new, _ACCESS_LIST, os.getxattr(old, _ACCESS_LIST))
+    with suppress(OSError):  # some file systems have no modes
+        new.chmod(mode)
+
+
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
-    """Yield a scratch path that replaces `path` only once it is completely written."""
-    path = writable_path(path)
+    """Yield an empty scratch file that replaces `path` only once it is completely written.
+
+    A replacement is private while it is written, and then takes the old file's permissions.
+    """
+    path = file_path(path)
     scratch = path.with_name(f".{uuid.uuid4().hex}.part")
+    scratch.touch(0o600 if path.exists() else 0o666, exist_ok=False)
     try:
         yield scratch
         with scratch.open("rb+") as handle:
             os.fsync(handle.fileno())
+        if path.exists():
+            _copy_access(path, scratch)
         os.replace(scratch, path)
     finally:
         scratch.unlink(missing_ok=True)

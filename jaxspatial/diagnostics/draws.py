@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxspatial._placement import chosen_device
+from jaxspatial._precision import float64
 from jaxspatial._threads import in_threads
 from jaxspatial.diagnostics import binned
 from jaxspatial.diagnostics.convergence import SHORTEST, diagnose
@@ -58,8 +60,12 @@ def diagnose_variables(
             return _exactly(gather([(values, [index])]), superchains)
         return found | {"constant": np.zeros(1, bool)}
 
-    with jax.enable_x64(True):
-        placed = [(jax.numpy.asarray(values), wanted) for values, wanted in variables]
+    with float64():
+        device = chosen_device()
+        placed = [
+            (values if isinstance(values, jax.Array) else jax.device_put(values, device), wanted)
+            for values, wanted in variables
+        ]
     # A program over several devices must not overlap another, or each could wait for the other.
     is_spread = len(placed[0][0].devices()) > 1
     rows = in_threads(check, one_by_one(placed), threads=1 if is_spread else None)

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from jaxspatial._errors import InputError, warn
-from jaxspatial._files import PathLike, writable_path
+from jaxspatial._files import PathLike, check_writable, file_path
 from jaxspatial.mcmc.chains import Chains
 from jaxspatial.mcmc.collector import Collector
 from jaxspatial.mcmc.program import Arrays
@@ -47,21 +47,28 @@ def _layout(leaves: list[np.ndarray]) -> list[Any]:
 
 
 class Checkpoint:
-    """One file. `settings` are those of `sample` that a resumed run must share."""
+    """One file. `settings` are those of `sample` that a resumed run must share.
 
-    def __init__(self, path: PathLike, every: float, settings: dict[str, Any]) -> None:
-        self._path, self._every, self._settings = writable_path(path), every, settings
+    Its folder must be writable, unless it already holds the `draws` that are wanted.
+    """
+
+    def __init__(self, path: PathLike, every: float, settings: dict[str, Any], draws: int) -> None:
+        self._path, self._every, self._settings = file_path(path), every, settings
         self._due, self._origin = 0.0, [0.0]
         self.found: dict[str, Any] | None = None
         if not self._path.exists():
+            check_writable(self._path.parent)
             return
-        _, self._groups, self._info = storage.read(self._path)
+        kind, self._groups, self._info = storage.read(self._path)
         self.found = found = self._info.get("checkpoint")
         if found is None:
-            raise InputError(f"{self._path} holds a posterior, not a checkpoint. Use another path.")
+            held = "fit" if kind.endswith("fit") else "posterior"
+            raise InputError(f"{self._path} holds a {held}, not a checkpoint. Use another path.")
         for name, value in settings.items():
             if found["settings"].get(name) != value:
                 self._refuse(f"with {name}={found['settings'].get(name)!r}, not {value!r}")
+        if self._groups["posterior"].sizes["draw"] < draws:
+            check_writable(self._path.parent)
 
     def _refuse(self, how: str) -> None:
         raise InputError(
@@ -130,6 +137,6 @@ class Checkpoint:
             storage.write(
                 self._path, posterior._kind, groups, posterior.info | {"checkpoint": facts}
             )
-        except (OSError, RuntimeError) as error:  # HDF5 reports a full disk as either
+        except (InputError, OSError, RuntimeError) as error:  # a lost folder, or a full disk
             warn(f"Could not write the checkpoint {self._path}, and the run goes on: {error}")
         self._due = began + max(self._every, 10 * (time.monotonic() - began))

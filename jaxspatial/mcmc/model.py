@@ -14,6 +14,7 @@ from jaxspatial._files import PathLike
 from jaxspatial._precision import float64, require_float64
 from jaxspatial.mcmc.chains import Chains
 from jaxspatial.mcmc.collector import Collector, Draws
+from jaxspatial.mcmc.devices import find_devices
 from jaxspatial.mcmc.program import Arrays
 from jaxspatial.mcmc.run import Run, Settings
 from jaxspatial.mcmc.sampler import Sampler
@@ -102,6 +103,7 @@ class BayesianModel(ABC, Generic[P]):
         given = {name: value for name, value in locals().items() if name != "self"}
         result, info = Run(self, Settings(**given)).execute()
         posterior = self._label(result, info)
+        posterior._device = find_devices(device).names[0]
         posterior._diagnose(result.variables)  # where they lie, which may be on the device
         if problems := posterior.convergence_problems():
             warn(

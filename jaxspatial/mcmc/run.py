@@ -80,7 +80,9 @@ class Run:
         if settings.checkpoint is not None:
             same = {name: getattr(settings, name) for name in ("seed", "chains", "warmup", "thin")}
             same |= {"method": self._method, **model._recording()}
-            self._checkpoint = Checkpoint(settings.checkpoint, settings.checkpoint_every, same)
+            self._checkpoint = Checkpoint(
+                settings.checkpoint, settings.checkpoint_every, same, settings.draws
+            )
 
     def _check_memory(self, draw_bytes: int, working_bytes: int = 0) -> None:
         """Refuse a run that cannot fit, and limit how far `ess=` may extend it."""

@@ -55,7 +55,8 @@ def _latex_cell(column: Any, value: Any) -> str:
 def to_latex(table: pd.DataFrame) -> str:
     """Any table of results as a LaTeX `tabular`, with its text escaped. It needs no package."""
     levels = table.index.nlevels
-    rows = [[_escape(name or "") for name in (*table.index.names, *table.columns)]]
+    names = ["" if name is None else name for name in (*table.index.names, *table.columns)]
+    rows = [list(map(_escape, names))]
     for label, *values in table.itertuples():
         labels = map(_escape, label if levels > 1 else [label])
         rows.append([*labels, *map(_latex_cell, table.columns, values)])

@@ -2,17 +2,37 @@
 
 import zlib
 from collections.abc import Sequence
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.special import ndtr, ndtri
 
-from jaxspatial._errors import check_probability
-from jaxspatial.results import display
+from jaxspatial._errors import InputError, check_probability
+from jaxspatial._files import PathLike
+from jaxspatial.results import display, storage
+from jaxspatial.results.packing import Packer, Unpacker
+
+_VERSION = 1
 
 
 class Fit(display.Displayed):
     """Point estimates and their covariance. Immutable; models' `fit` methods build it."""
+
+    _kind: ClassVar[str] = "fit"
+    _kinds: ClassVar[dict[str, type["Fit"]]] = {}
+    # What a file holds: attributes, less their underscore. These names are part of the format.
+    _stored: ClassVar[tuple[str, ...]] = (
+        *("params", "cov", "title", "method", "nobs"),
+        *("likelihood_of", "loglik", "notes"),
+    )
+
+    def __init_subclass__(cls, kind: str | None = None, stored: Sequence[str] = ()) -> None:
+        """`kind` names the subclass in files, and `stored` the attributes that it adds to them."""
+        if kind is not None:
+            cls._kind, Fit._kinds[kind] = kind, cls
+            cls._stored = (*cls._stored, *stored)
 
     def __init__(
         self,
@@ -73,6 +93,30 @@ class Fit(display.Displayed):
         table = estimates_table(self.params, self.bse, prob)
         table.attrs["notes"] = list(self._notes)
         return table
+
+    def save(self, path: PathLike) -> None:
+        """Write a netCDF file, atomically. `jaxspatial.load` restores everything.
+
+        The file holds the data that the fit's methods need, so sharing it shares them.
+        """
+        packer = Packer()
+        contents = {name: packer.pack(getattr(self, f"_{name}"), name) for name in self._stored}
+        info = {"version": _VERSION, "contents": contents}
+        storage.write(path, self._kind, {"fit": xr.Dataset(packer.variables)}, info)
+
+    @classmethod
+    def _from_file(cls, path: PathLike, arrays: xr.Dataset, info: dict[str, Any]) -> Self:
+        if info["version"] > _VERSION:
+            raise InputError(f"{path} holds a fit in a newer format. Upgrade jaxspatial.")
+        unpacker, fit = Unpacker(arrays), cls.__new__(cls)
+        contents = {name: unpacker.unpack(info["contents"][name]) for name in cls._stored}
+        vars(fit).update({f"_{name}": value for name, value in cls._rebuild(contents).items()})
+        return fit
+
+    @classmethod
+    def _rebuild(cls, contents: dict[str, Any]) -> dict[str, Any]:
+        """The stored attributes, with each record that came back as a dict in its own class."""
+        return contents
 
     def _view(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
         title = f"{self._title}: {self._method}, {self._nobs:,} rows"

@@ -10,6 +10,7 @@ import xarray as xr
 
 from jaxspatial._errors import InputError, as_list, check_choice, check_probability, listing
 from jaxspatial._files import PathLike
+from jaxspatial._placement import on_own_device
 from jaxspatial.diagnostics import single_chain
 from jaxspatial.diagnostics.convergence import find_problems, is_judged_by_nesting
 from jaxspatial.diagnostics.draws import Entries, diagnose_variables, gather
@@ -42,6 +43,7 @@ class Posterior(display.Displayed):
 
     _kind: ClassVar[str] = "posterior"
     _kinds: ClassVar[dict[str, type["Posterior"]]] = {}
+    _device: str | None = None  # the run's, for later work; a file does not hold it
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
         """`kind` is the name under which stored files refer to the subclass."""
@@ -123,6 +125,7 @@ class Posterior(display.Displayed):
         names, entries = self._rows(variables)
         return names, gather(entries)
 
+    @on_own_device
     def _checks(self, variables: Names, arrays: Mapping[str, Any] | None = None) -> pd.DataFrame:
         names, entries = self._rows(variables, arrays)
         return pd.DataFrame(diagnose_variables(entries, self._info.get("superchains")), names)
@@ -205,11 +208,14 @@ class Posterior(display.Displayed):
     # New posteriors
 
     def _replace(self, draws: xr.Dataset, stats: xr.Dataset, info: Mapping[str, Any]) -> Self:
-        return type(self)(draws, stats=stats, constants=self._constants, info=info)
+        new = type(self)(draws, stats=stats, constants=self._constants, info=info)
+        new._device = self._device
+        return new
 
     def _with_constants(self, more: Mapping[str, Any]) -> Self:
-        constants = self._constants.assign(more)
-        return type(self)(self._draws, stats=self._stats, constants=constants, info=self._info)
+        new = self._replace(self._draws, self._stats, self._info)
+        new._constants = _frozen(self._constants.assign(more))
+        return new
 
     def _for_each_draw(self, values: Any, what: str) -> xr.DataArray:
         """Label and order the result of a user's function of the draws."""
@@ -319,18 +325,3 @@ class Posterior(display.Displayed):
         if is_judged_by_nesting(self._diagnose().columns, sizes["draw"]):
             doubts.insert(0, "Chains this short are judged by r_hat_nested, and not by r_hat.")
         return title, self.summary(), [*info.get("notes", []), *doubts]
-
-
-def load(path: PathLike) -> Posterior:
-    """Open a file written by `Posterior.save`, as the class that wrote it."""
-    kind, groups, info = storage.read(path)
-    cls = Posterior if kind == "posterior" else Posterior._kinds.get(kind)
-    if cls is None:
-        raise InputError(f"{path} holds a {kind!r}, which this release lacks. Upgrade jaxspatial.")
-    info.pop("checkpoint", None)
-    return cls(
-        groups["posterior"],
-        stats=groups["sample_stats"],
-        constants=groups["constant_data"],
-        info=info,
-    )

@@ -11,6 +11,7 @@ from scipy import sparse
 from jaxspatial._errors import InputError
 from jaxspatial._files import PathLike, atomic, existing_file
 from jaxspatial._version import __version__
+from jaxspatial.results.checksum import append_checksum, is_damaged
 
 FORMAT_VERSION = 1
 _VERSION_KEY = "jaxspatial_format_version"
@@ -39,11 +40,14 @@ def write(path: PathLike, kind: str, groups: Mapping[str, xr.Dataset], info: Any
     groups = {name: _renamed(group, _escape) for name, group in groups.items()}
     with atomic(path) as scratch:
         xr.DataTree.from_dict({"/": root, **groups}).to_netcdf(scratch, engine="h5netcdf")
+        append_checksum(scratch)
 
 
 def read(path: PathLike) -> tuple[str, dict[str, xr.Dataset], Any]:
     """A file's kind, groups and information, wholly in memory."""
     path = existing_file(path)
+    if is_damaged(path):  # before HDF5 sees it, which some damage would crash
+        raise InputError(f"{path} is damaged: it fails its checksum. Use another copy of it.")
     try:
         with xr.open_datatree(path, engine="h5netcdf", decode_timedelta=False) as tree:
             tree.load()

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxspatial._placement import is_on_cpu
 from jaxspatial._precision import float64
 from jaxspatial.welfare.choice import Block, Runs, runs_of, variation
 from jaxspatial.welfare.numerics import Array, namespace
@@ -36,11 +37,11 @@ def _solve(
 
 
 @cache
-def _compiled() -> Any:
+def _compiled(on_cpu: bool) -> Any:
     def values(*inputs: Any) -> jax.Array:
         return _solve(*inputs)[0]
 
-    options = {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else None
+    options = {"xla_cpu_prefer_vector_width": 512} if on_cpu else None
     return jax.jit(values, static_argnums=(0, 1, 2), compiler_options=options)
 
 
@@ -74,7 +75,7 @@ def _fill_quickly(
                 blocks = jax.tree.map(jnp.asarray, _cut(budgets, rows, columns))
             level, a, b = _cut(coefficients, rows, columns)
             inputs = (form.scaled(level), a, b), blocks
-            result = _compiled()(form, runs, steps, *inputs)
+            result = _compiled(is_on_cpu())(form, runs, steps, *inputs)
             if rows.start == 0 and np.isnan(np.asarray(result)).mean() > 0.05:
                 steps = _MORE_STEPS
             pending.append(((rows, columns), result))

@@ -40,6 +40,7 @@ class Demand:
     """What the forms share. Each coefficient may differ by region and by draw."""
 
     _form: ClassVar[type[Preferences]]
+    _device: str | None = None  # of the run that it comes from
 
     def __init__(self, level: Field, price: Any, income: Any) -> None:
         self._coefficients = [
@@ -108,6 +109,7 @@ class Demand:
                 )
             np.exp(values, out=values)
         demand = cls(level, beta.sel(term=price), 0 if income is None else beta.sel(term=income))
+        demand._device = posterior._device
         ids = as_ids(level.get_index("unit"), "The posterior")
         for role, column in zip(terms, columns.T, strict=True):
             demand._observed[role] = pd.Series(cls._form.plain(column), index=ids)

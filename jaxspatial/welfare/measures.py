@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxspatial._errors import InputError, check_choice, warn
 from jaxspatial._memory import check_fits
+from jaxspatial._placement import on_device
 from jaxspatial.welfare.batches import solve
 from jaxspatial.welfare.choice import REASONS, budget
 from jaxspatial.welfare.demand import Demand
@@ -86,7 +87,8 @@ def _compute(
     if measure != "compensating_variation":
         budgets.reverse()
     grid = math.prod(shape[:-1]), math.prod(shape[-1:])
-    values, reasons = solve(form, (level, on_price, on_income), budgets, grid)
+    with on_device(demand._device):
+        values, reasons = solve(form, (level, on_price, on_income), budgets, grid)
     if measure == "compensating_variation":
         np.subtract(0.0, values, out=values)
     return replace(frame, name=measure, values=values.reshape(shape)), reasons, money

@@ -67,13 +67,14 @@ class Cost:
         return _thaw, (vars(self)["_source"], self.function.program.digest, self.function.constants)
 
 
-@float64()
 def freeze(name: str, function: Any, variables: Variables, size: int) -> Cost:
     """`function(beta, prices, output, time)` as it is now, for `size` parameters."""
     if not callable(function):
         raise InputError(f"{name} must be a function.")
     examples = np.ones(size), np.ones(len(variables.prices)), np.ones(()), np.ones(())
-    frozen = Cost(snapshot(function, *examples), variables)
+    # Tracing runs nothing, so a fork may do it. A pool would hang on an error in unpickling.
+    with jax.enable_x64(True):
+        frozen = Cost(snapshot(function, *examples), variables)
     vars(frozen)["_source"] = name, function, variables, size
     return frozen
 

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -46,6 +46,8 @@ _SAMPLERS: dict[str, Any] = {
     "gibbs": regular.Terrell,
     "redraw": regular.Redraw,
 }
+Result = TypeVar("Result", CostFit, CostPosterior)
+
 _DERIVED = ("_likelihood", "_optimum", "_cautions", "_constraints", "_centred")
 
 
@@ -225,6 +227,7 @@ class CostSystem(ExtensibleModel[CostPosterior]):
             likelihood.frame.beta(theta),
             likelihood.covariance(theta),
             None if theory is None else theory.status,
+            self._spec,
             title=self._title,
             method="iterated SUR" if theory is None else "constrained maximum likelihood",
             notes=notes,
@@ -257,14 +260,19 @@ class CostSystem(ExtensibleModel[CostPosterior]):
         table = classical_tests(self._likelihood, self._optimum, *settings)
         return table.assign(posterior_probability=regular.mean())
 
-    def attach(self, post: CostPosterior) -> CostPosterior:
-        """Give a loaded posterior this model's own functions, which a file cannot hold."""
-        if not isinstance(post, CostPosterior) or list(post["beta"]["term"]) != self.parameters:
-            raise InputError("This is not a posterior of a cost system with these parameters.")
+    def attach(self, post: Result) -> Result:
+        """Give a loaded posterior or fit this model's own functions, which a file cannot hold."""
+        terms = None
+        if isinstance(post, CostFit | CostPosterior):
+            terms = list(post.params.index if isinstance(post, CostFit) else post["beta"]["term"])
+        if terms != self.parameters:
+            raise InputError(
+                "This is not a posterior of a cost system with these parameters, nor a fit of one."
+            )
         self._refresh()
-        return self._attach(post._replace(post.draws, post.stats, post.info))
+        return self._attach(copy.copy(post))
 
-    def _attach(self, post: CostPosterior) -> CostPosterior:
+    def _attach(self, post: Result) -> Result:
         post._attached = self._analysis
         return post
 

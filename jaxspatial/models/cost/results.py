@@ -1,6 +1,8 @@
 """Point estimates and posteriors of a cost system."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -8,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxspatial._errors import InputError, check_choice, check_count
+from jaxspatial._placement import on_own_device
 from jaxspatial.models.cost.analysis import Analysis
 from jaxspatial.models.cost.theory import warn_if_undecided
 from jaxspatial.regularity.certificate import Certificate
@@ -22,8 +25,24 @@ def _cells(analysis: Analysis) -> pd.MultiIndex:
     return pd.MultiIndex.from_product(labels, names=["input", "price"])
 
 
-class CostFit(Fit):
+def _stored_analysis(data: xr.Dataset, spec: Mapping[str, Any], result: str, name: str) -> Analysis:
+    if spec["form"] == "custom" or spec["own_conditions"]:
+        raise InputError(
+            f"A file holds no code, so this {result} lacks your own functions. Build the "
+            f"CostSystem again and call model.attach({name})."
+        )
+    return Analysis.from_dataset(data, spec)
+
+
+class CostFit(
+    Fit,
+    kind="cost_system_fit",
+    stored=("beta", "sigma", "regularity", "specification", "data", "rows"),
+):
     """One parameter vector of a cost system, and the economics that follow from it."""
+
+    _attached: Analysis | None = None
+    _device: str | None = None
 
     def __init__(
         self,
@@ -31,29 +50,50 @@ class CostFit(Fit):
         beta: np.ndarray,
         cov: np.ndarray,
         regularity: str | None,
+        specification: Mapping[str, Any],
         **details: Any,
     ) -> None:
         form, points = analysis.form, analysis.points.to_numpy()
         responses = form.responses(points, analysis.shares.to_numpy(), analysis.cost)
         errors = responses - form.linearize(beta, points)[0]
         rows, n = errors.shape
-        self._sigma = errors.T @ errors / rows
+        names = form.equations(list(analysis.shares))
+        self._sigma = pd.DataFrame(errors.T @ errors / rows, index=names, columns=names)
         loglik = -rows / 2 * (n * (np.log(2 * np.pi) + 1) + np.linalg.slogdet(self._sigma)[1])
         params = pd.Series(beta, index=form.parameters)
         super().__init__(params, cov, outcome=responses, loglik=float(loglik), **details)
-        self._analysis, self._beta, self._regularity = analysis, beta[None].copy(), regularity
+        self._attached, self._beta, self._regularity = analysis, beta[None].copy(), regularity
+        self._specification, self._rows = dict(specification), analysis.points.index
+
+    @cached_property
+    def _data(self) -> xr.Dataset:
+        """What a file holds of the analysis. The rows' labels, of any type, are in `_rows`."""
+        analysis = self._analysis
+        numbered = analysis.points.reset_index(drop=True)
+        return dataclasses.replace(analysis, points=numbered).to_dataset()
+
+    @property
+    def _analysis(self) -> Analysis:
+        if self._attached is None:
+            found = _stored_analysis(self._data, self._specification, "fit", "fit")
+            points, shares = (
+                table.set_axis(self._rows).rename_axis(columns=None)
+                for table in (found.points, found.shares)
+            )
+            self._attached = dataclasses.replace(found, points=points, shares=shares)
+        return self._attached
 
     @property
     def sigma(self) -> pd.DataFrame:
         """The covariance of the equations' residuals."""
-        names = self._analysis.form.equations(list(self._analysis.shares))
-        return pd.DataFrame(self._sigma.copy(), index=names, columns=names)
+        return self._sigma.copy()
 
     @property
     def regularity(self) -> str | None:
         """On the model's region: "proved" or "grid-checked"; None if nothing was imposed."""
         return self._regularity
 
+    @on_own_device
     def elasticities(
         self, at: Any = None, *, kind: str = "price", observed: bool = False
     ) -> pd.DataFrame:
@@ -69,6 +109,7 @@ class CostFit(Fit):
         cells = _cells(self._analysis)
         return pd.DataFrame(values, cells.unique("input"), cells.unique("price"))
 
+    @on_own_device
     def elasticity_table(
         self, at: Any = None, *, kind: str = "price", observed: bool = False, prob: float = 0.95
     ) -> pd.DataFrame:
@@ -82,12 +123,14 @@ class CostFit(Fit):
         cells = _cells(self._analysis)
         return estimates_table(pd.Series(values[0], cells), pd.Series(errors, cells), prob)
 
+    @on_own_device
     def predict(self, scenarios: Any = None, *, kind: str = "quantities") -> pd.DataFrame:
         """Input "quantities" or "shares" by scenario, or for the data. Warns outside the region."""
         constrained = self._regularity is not None
         values, labels = self._analysis.predict(self._beta, scenarios, kind, constrained)
         return pd.DataFrame(values[0], index=labels, columns=list(self._analysis.shares))
 
+    @on_own_device
     def violations(
         self,
         region: Any = None,
@@ -108,6 +151,7 @@ class CostFit(Fit):
         """
         return self._analysis.violations(self._beta, region, grid, resolution, side, by)
 
+    @on_own_device
     def certify(
         self, region: Any = None, *, conditions: Sequence[str] | None = None
     ) -> Certificate:
@@ -124,12 +168,7 @@ class CostPosterior(Posterior, kind="cost_system"):
     def _analysis(self) -> Analysis:
         if self._attached is None:
             spec = self._info["specification"]
-            if spec["form"] == "custom" or spec["own_conditions"]:
-                raise InputError(
-                    "A file holds no code, so this posterior lacks your own functions. Build the "
-                    "CostSystem again and call model.attach(post)."
-                )
-            self._attached = Analysis.from_dataset(self._constants, spec)
+            self._attached = _stored_analysis(self._constants, spec, "posterior", "post")
         return self._attached
 
     def _replace(self, draws: xr.Dataset, stats: xr.Dataset, info: Any) -> Self:
@@ -146,6 +185,7 @@ class CostPosterior(Posterior, kind="cost_system"):
         """For every draw, on the model's region: "proved", "grid-checked", or None."""
         return self._info["regularity"]
 
+    @on_own_device
     def estimate(self, kind: str = "mean", *, power: float = 1.0) -> CostFit:
         """A point estimate, with the posterior covariance.
 
@@ -167,10 +207,12 @@ class CostPosterior(Posterior, kind="cost_system"):
         status = self.regularity and analysis.theory().certify(beta).status
         details = {"title": self._info["model"], "method": f"posterior {kind.replace('_', ' ')}"}
         notes = [f"Regularity on the region: {status}."] * bool(status)
-        return CostFit(
-            analysis, beta, np.atleast_2d(np.cov(betas.T)), status, notes=notes, **details
-        )
+        cov, spec = np.atleast_2d(np.cov(betas.T)), self._info["specification"]
+        fit = CostFit(analysis, beta, cov, status, spec, notes=notes, **details)
+        fit._device = self._device
+        return fit
 
+    @on_own_device
     def elasticities(
         self, at: Any = None, *, kind: str = "price", observed: bool = False
     ) -> xr.DataArray:
@@ -180,6 +222,7 @@ class CostPosterior(Posterior, kind="cost_system"):
         labels = {name: list(cells.unique(name)) for name in cells.names}
         return label_draws(values, self._draws, f"{kind} elasticity", **labels)
 
+    @on_own_device
     def elasticity_table(
         self, at: Any = None, *, kind: str = "price", observed: bool = False, prob: float = 0.95
     ) -> pd.DataFrame:
@@ -189,6 +232,7 @@ class CostPosterior(Posterior, kind="cost_system"):
             describe(values.reshape(len(values), -1).T, prob), _cells(self._analysis)
         )
 
+    @on_own_device
     def predict(self, scenarios: Any = None, *, kind: str = "quantities") -> xr.DataArray:
         """Expected demand, with dimensions (chain, draw, scenario, input)."""
         values, labels = self._analysis.predict(self._betas, scenarios, kind, True)
@@ -197,6 +241,7 @@ class CostPosterior(Posterior, kind="cost_system"):
             values, self._draws, kind, scenario=labels.to_flat_index().rename(None), input=inputs
         )
 
+    @on_own_device
     def violations(
         self,
         region: Any = None,
@@ -213,6 +258,7 @@ class CostPosterior(Posterior, kind="cost_system"):
         some = betas[np.arange(count) * len(betas) // count]
         return self._analysis.violations(some, region, grid, resolution, side, by)
 
+    @on_own_device
     def is_regular(
         self, region: Any = None, *, conditions: Sequence[str] | None = None
     ) -> xr.DataArray:

@@ -17,7 +17,9 @@ from jaxspatial.models.distance.second_stage import Pooled
 from jaxspatial.results.fit import Fit, estimates_table
 
 
-class MinimumDistanceFit(Fit):
+class MinimumDistanceFit(
+    Fit, kind="minimum_distance_fit", stored=("panel", "first", "places", "distance", "df")
+):
     """Restricted coefficients of a spatial lag panel, with the periods' own fits behind them.
 
     A coefficient that the periods do not share has an entry for each, such as "Intercept[1970]".
@@ -42,6 +44,11 @@ class MinimumDistanceFit(Fit):
             if p_value < 0.05:
                 note += " The data reject the restriction, so compare with by_period()."
             self._notes += (note,)
+
+    @classmethod
+    def _rebuild(cls, contents: dict[str, Any]) -> dict[str, Any]:
+        panel, first = Panel(**contents["panel"]), FirstStage(**contents["first"])
+        return contents | {"panel": panel, "first": first}
 
     def specification_test(self) -> pd.Series:
         """The minimised distance, which is chi-squared if the restrictions hold."""

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from jaxspatial._errors import InputError, check_count
+from jaxspatial._placement import is_on_cpu, on_own_device
 from jaxspatial._precision import float64
 from jaxspatial.data.design import Design
 from jaxspatial.linalg.car import CarGraph, CarStructure
@@ -19,6 +20,13 @@ from jaxspatial.weights.core import Weights
 _BATCH_VALUES = 2**17  # draws × units solved at once, to stay in cache
 
 _draw_effects = jax.jit(CarGraph.draw)
+
+
+def _normal(rng: np.random.Generator, shape: tuple[int, int]) -> Any:
+    """Standard normal numbers, made where they will be used. On a CPU, NumPy's are faster."""
+    if is_on_cpu():
+        return rng.standard_normal(shape)
+    return jax.random.normal(jax.random.key(rng.integers(2**63)), shape)
 
 
 def constants(design: Design, car: CarStructure | None, mean_variance: float | None) -> xr.Dataset:
@@ -50,6 +58,7 @@ class IVCARPosterior(Posterior, kind="ivcar"):
     def _by_unit(self, values: np.ndarray, draws: xr.Dataset, name: str) -> xr.DataArray:
         return label_draws(values, draws, name, unit=self._constants["unit"].to_numpy())
 
+    @on_own_device
     @float64()
     def _effects(self, draws: xr.Dataset, seed: int) -> np.ndarray:
         data = {name: values.to_numpy() for name, values in self._constants.items()}
@@ -66,7 +75,7 @@ class IVCARPosterior(Posterior, kind="ivcar"):
         for start in range(0, len(psi), batch):
             rows = np.minimum(np.arange(start, start + batch), len(psi) - 1)
             residual = y[:, None] + x @ on_x[rows].T + z @ on_z[rows].T
-            noise = rng.standard_normal((2 * len(y) + graph.weight.size, batch))
+            noise = _normal(rng, (2 * len(y) + graph.weight.size, batch))
             v = _draw_effects(graph, residual, psi[None, rows], sigma2[None, rows], noise)
             effects[start : start + batch] = np.asarray(v).T[: len(psi) - start]
         if not np.isfinite(effects).all():

@@ -30,7 +30,7 @@ class Shape:
     levels: bool = False
 
 
-class LoadFit(Fit):
+class LoadFit(Fit, kind="load_fit", stored=("shape", "weights")):
     """A policy's effect on load at each time of day, and in total. Immutable.
 
     Effects are proportions: −0.01 is a saving of 1%. For a model with `levels=True` they are in
@@ -42,6 +42,10 @@ class LoadFit(Fit):
         self._shape = shape
         weights = np.ones(len(shape.baseline)) if shape.levels else shape.baseline.to_numpy()
         self._weights = weights / weights.sum()
+
+    @classmethod
+    def _rebuild(cls, contents: dict[str, Any]) -> dict[str, Any]:
+        return contents | {"shape": Shape(**contents["shape"])}
 
     @property
     def levels(self) -> bool:

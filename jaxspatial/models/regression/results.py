@@ -15,9 +15,10 @@ from jaxspatial.results.by_unit import label_draws, subsample
 from jaxspatial.results.fit import Fit, estimates_table
 from jaxspatial.results.posterior import Posterior
 from jaxspatial.results.summaries import describe
+from jaxspatial.spatial.panel_structure import Structure
 
 
-class SpatialFit(Fit):
+class SpatialFit(Fit, kind="spatial_regression_fit", stored=("problem", "beta", "scalars")):
     """Maximum-likelihood estimates of a spatial regression."""
 
     def __init__(
@@ -26,6 +27,12 @@ class SpatialFit(Fit):
         super().__init__(params, cov, outcome=problem.outcome, dof=problem.structure.dof, **details)
         self._problem, k = problem, problem.regressors.shape[1]
         self._beta, self._scalars = params.to_numpy()[:k], params.iloc[k:].to_dict()
+
+    @classmethod
+    def _rebuild(cls, contents: dict[str, Any]) -> dict[str, Any]:
+        parts = contents["problem"]
+        problem = Problem(**parts | {"structure": Structure(**parts["structure"])})
+        return contents | {"problem": problem}
 
     def impacts(self, *, prob: float = 0.95) -> pd.DataFrame:
         """Each term's direct, indirect and total impact, with delta-method standard errors."""

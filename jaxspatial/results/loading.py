@@ -1,0 +1,26 @@
+"""Opening any stored result."""
+
+from typing import Any
+
+from jaxspatial._errors import InputError
+from jaxspatial._files import PathLike
+from jaxspatial.results import storage
+from jaxspatial.results.fit import Fit
+from jaxspatial.results.posterior import Posterior
+
+
+def load(path: PathLike) -> Any:
+    """Open a saved `Posterior` or `Fit`, or a checkpoint's draws, as the class that wrote it."""
+    kind, groups, info = storage.read(path)
+    if fit := {"fit": Fit, **Fit._kinds}.get(kind):
+        return fit._from_file(path, groups["fit"], info)
+    cls = {"posterior": Posterior, **Posterior._kinds}.get(kind)
+    if cls is None:
+        raise InputError(f"{path} holds a {kind!r}, which this release lacks. Upgrade jaxspatial.")
+    info.pop("checkpoint", None)
+    return cls(
+        groups["posterior"],
+        stats=groups["sample_stats"],
+        constants=groups["constant_data"],
+        info=info,
+    )

@@ -9,11 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from jaxspatial._errors import InputError
+from jaxspatial._processes import SHARE_THE_GPU, end_with
 from jaxspatial.bench.measure import Job, measure
 
-# Without this, JAX would try to take most of a GPU's memory, which the parent may hold already.
-_SHARE_THE_GPU = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
-_CHILD = "import sys; from jaxspatial.bench.isolation import serve; serve(sys.argv[1])"
+_CHILD = "import sys; from jaxspatial.bench.isolation import serve; serve(*sys.argv[1:])"
 
 
 def measure_apart(job: Job, timeout: float | None) -> dict[str, Any]:
@@ -31,11 +30,11 @@ def measure_apart(job: Job, timeout: float | None) -> dict[str, Any]:
         result = Path(folder) / "result.json"
         try:
             child = subprocess.run(
-                [sys.executable, "-c", _CHILD, str(result)],
+                [sys.executable, "-c", _CHILD, str(result), str(os.getpid())],
                 input=payload,
                 stderr=subprocess.PIPE,
                 timeout=timeout,
-                env={**os.environ, "PYTHONPATH": search_path, **_SHARE_THE_GPU},
+                env={**os.environ, "PYTHONPATH": search_path, **SHARE_THE_GPU},
             )
         except subprocess.TimeoutExpired:
             return {"error": f"stopped after {timeout:g} s"}
@@ -53,12 +52,13 @@ def measure_here(job: Job) -> dict[str, Any]:
         return {"error": f"{type(error).__name__}: {error}"}
 
 
-def serve(result: str) -> None:
+def serve(result: str, parent: str) -> None:
     """The child's side: read the parent's job from standard input and write the result."""
     import cloudpickle
 
     from jaxspatial._precision import float64
 
+    end_with(int(parent))
     with float64():
         job = cloudpickle.load(sys.stdin.buffer)
     Path(result).write_text(json.dumps(measure_here(job)))

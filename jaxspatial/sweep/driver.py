@@ -2,12 +2,14 @@
 
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, nullcontext
 from pathlib import Path
 from typing import Any
 
 from jaxspatial._errors import InputError, check_count, warn
-from jaxspatial._files import PathLike
+from jaxspatial._files import PathLike, check_writable
+from jaxspatial._processes import leaving_room_on_gpus
+from jaxspatial._progress import progress_bar
 from jaxspatial._threads import one_blas_thread
 from jaxspatial.mcmc.devices import find_devices
 from jaxspatial.mcmc.interrupts import immediate_interrupt
@@ -41,7 +43,7 @@ def run(
     client: Any = None,
     device: Any = None,
     encoding: str | None = None,
-    progress: bool = True,
+    progress: bool | None = None,
 ) -> Results:
     """Run every estimator on every replication of every design.
 
@@ -52,13 +54,12 @@ def run(
         replications: In place of the spec's.
         batch: Replications that run together and are written together; at most 1,024.
         workers: Local processes. By default a large sweep of built-in designs and models on a
-            CPU takes up to 8, and any other runs in this one.
+            CPU takes up to 8, on several GPUs one for each, and any other runs in this one.
         client: A Dask `Client`, or a scheduler's address, to run on its workers.
         device: As in `sample`. On a cluster it names each worker's devices.
         encoding: The spec file's code page, if it is not Unicode.
+        progress: Whether to show a bar. By default one appears in a terminal or a notebook.
     """
-    from tqdm.auto import tqdm
-
     checked = read_spec(spec, replications, encoding)
     batch = check_count("batch", batch, 1, MOST_BATCH)
     if workers is not None and check_count("workers", workers, 1, 1024) and client is not None:
@@ -70,25 +71,30 @@ def run(
         stack.enter_context(one_blas_thread())
         stack.callback(forget_shared_work)
         if client is None:
-            device = find_devices(device).names
+            with nullcontext() if workers == 1 else leaving_room_on_gpus():
+                device = find_devices(device).names
         else:
             client = stack.enter_context(connected(client, device))
         if holds_sweep(path):
             (store := Folder(path)).check_spec(checked)
         else:
+            check_writable(path)
             try_out(checked)
             store = Folder.create(path, checked)
         gaps, total = list(_gaps(checked, store)), checked.replications * len(checked.cells)
+        if gaps:
+            check_writable(path / "parts")
         tasks = (
             Task(cell, gap[k : k + batch], checked.estimators, checked.seed, device, batch)
             for cell, gap in gaps
             for k in range(0, len(gap), batch)
         )
         done = total - sum(len(gap) for _, gap in gaps)
-        bar = tqdm(total=total, initial=done, unit="replication", disable=not progress, leave=False)
+        bar = progress_bar(progress, total=total, initial=done, unit="replication", leave=False)
         if client is None:
             fits = (total - done) * len(checked.estimators)
-            finished = run_locally(workers or choose_workers(checked, fits, device), tasks)
+            workers = workers or choose_workers(checked, fits, device)
+            finished = run_locally(workers, tasks, checked, device)
         else:
             finished = run_on_cluster(client, tasks)
         with bar, closing(finished):

@@ -48,7 +48,7 @@ class Folder:
     """An existing sweep's files. Every file appears whole or not at all."""
 
     def __init__(self, path: PathLike) -> None:
-        self.path = Path(path).expanduser()
+        self.path = Path(path).expanduser().absolute()
         if not holds_sweep(self.path):
             raise InputError(f"{self.path} holds no sweep: it has no {_INDEX}.")
         self.index = _read(self.path / _INDEX)
@@ -79,12 +79,20 @@ class Folder:
 
     def parts(self) -> dict[str, list[range]]:
         """Each cell's finished stretches of replications, in order."""
+        if not holds_sweep(self.path):
+            raise InputError(f"The sweep in {self.path} is gone. If it was moved, read it there.")
         found = defaultdict(list)
         for path in sorted((self.path / "parts").glob("[0-9a-f]*-*-*.json")):
             key, *ends = path.stem.split("-")
             if len(ends) == 2 and all(end.isdecimal() for end in ends):
                 found[key].append(range(*map(int, ends)))
         return found
+
+    def files(self) -> dict[str, bytes]:
+        """The contents of every file, by its path within the folder."""
+        paths = [self._part(key, one) for key, found in self.parts().items() for one in found]
+        paths.append(self.path / _INDEX)
+        return {path.relative_to(self.path).as_posix(): path.read_bytes() for path in paths}
 
     def _part(self, key: str, replications: range) -> Path:
         return self.path / "parts" / f"{key}-{replications.start:08}-{replications.stop:08}.json"

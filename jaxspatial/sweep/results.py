@@ -1,9 +1,11 @@
 """A sweep's results as tables."""
 
 import math
+import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -57,6 +59,11 @@ class Results(display.Displayed):
         self._folder, self._owner = folder, owner  # a temporary folder lasts as long as its owner
         axes = (name for cell in folder.index["cells"] for name in cell["grid"])
         self._keys = ["design", *dict.fromkeys(axes)]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self._owner is None:
+            return Results, (self._folder,)
+        return _from_files, (self._folder.files(),)  # a copy may outlive the temporary folder
 
     def _cell(self, cell: dict[str, Any]) -> list[Any]:
         values = [cell["design"], *map(cell["grid"].get, self._keys[1:])]
@@ -132,6 +139,14 @@ class Results(display.Displayed):
         notes = [".table has each value's Monte Carlo error, and .replications() every fit."]
         notes += [f"Unfinished: {self.missing:,} fits have yet to run."] * bool(self.missing)
         return title, wide.drop(columns="", errors="ignore"), notes
+
+
+def _from_files(files: dict[str, bytes]) -> Results:
+    scratch = tempfile.TemporaryDirectory(prefix="jaxspatial-")
+    for name, contents in files.items():
+        (path := Path(scratch.name, name)).parent.mkdir(exist_ok=True)
+        path.write_bytes(contents)
+    return Results(Folder(scratch.name), scratch)
 
 
 def read(folder: PathLike) -> Results:

@@ -1,16 +1,21 @@
 """Running a sweep's tasks here, in local processes, or on Dask. Only the caller writes."""
 
 import itertools
+import os
 from collections.abc import Generator, Iterator
+from concurrent.futures import FIRST_COMPLETED, wait
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any
 
 from jaxspatial._errors import InputError
 from jaxspatial._memory import most_that_fit
 from jaxspatial._optional import require
+from jaxspatial._processes import SHARE_THE_GPU, end_with
 from jaxspatial.cases.registry import DESIGNS
 from jaxspatial.mcmc.devices import find_devices
 from jaxspatial.sweep.estimators import BuiltIn
+from jaxspatial.sweep.identity import digest
 from jaxspatial.sweep.spec import Spec
 from jaxspatial.sweep.task import Record, Task, failure
 
@@ -20,6 +25,15 @@ _WORTH_STARTING = 300  # fits for each process, which must import and compile fo
 _MOST_UNASKED = 8
 
 
+def _is_built_in(spec: Spec) -> bool:
+    built_in = all(isinstance(estimator, BuiltIn) for estimator in spec.estimators.values())
+    built_in &= all(
+        entry.get("simulate", name) in DESIGNS
+        for name, entry in spec.description["designs"].items()
+    )
+    return built_in
+
+
 def choose_workers(spec: Spec, fits: int, device: Any) -> int:
     """How many processes suit a sweep. One keeps only about one core busy with small fits.
 
@@ -27,29 +41,67 @@ def choose_workers(spec: Spec, fits: int, device: Any) -> int:
     """
     from joblib import cpu_count
 
-    built_in = all(isinstance(estimator, BuiltIn) for estimator in spec.estimators.values())
-    built_in &= all(
-        entry.get("simulate", name) in DESIGNS
-        for name, entry in spec.description["designs"].items()
-    )
-    if not built_in or not find_devices(device).is_one_cpu:
+    devices = find_devices(device)
+    if not _is_built_in(spec) or (devices.is_cpu and not devices.is_one_cpu):
         return 1
-    return max(1, min(cpu_count(), _MOST_UNASKED, fits // _WORTH_STARTING, most_that_fit(1e9)))
+    most = _MOST_UNASKED if devices.is_cpu else len(devices.members)
+    return max(1, min(cpu_count(), most, fits // _WORTH_STARTING, most_that_fit(1e9)))
 
 
 def _labelled(task: Task) -> tuple[str, range, list[Record]]:
     return task.cell.key, task.replications, task()
 
 
-def run_locally(workers: int, tasks: Iterator[Task]) -> Finished:
+def _start_worker(parent: int, code: str) -> None:
+    """`code` stands for the user's code. joblib replaces idle workers that started with another."""
+    os.environ.update(SHARE_THE_GPU)
+    end_with(parent)
+
+
+def share_out(devices: list[str], workers: int) -> list[list[str]]:
+    """Each worker's devices. Two workers have one in common only if there are too few."""
+    return [devices[k % len(devices) :: workers] for k in range(workers)]
+
+
+def _run_by_device(workers: int, tasks: Iterator[Task], devices: list[str]) -> Finished:
+    """Each worker keeps to its own devices, and ends with the sweep to give their memory back."""
+    from joblib.externals.loky import ProcessPoolExecutor
+
+    env, running = dict(SHARE_THE_GPU), dict[Any, Any]()
+    if devices[0].startswith("cpu"):  # their number may have been set in this process alone
+        env["JAX_NUM_CPU_DEVICES"] = str(len(find_devices("cpu").members))
+
+    def give_next(pool: Any, own: list[str]) -> None:
+        if (task := next(tasks, None)) is not None:
+            running[pool.submit(_labelled, replace(task, device=own))] = pool, own
+
+    with ExitStack() as stack:
+        for own in share_out(devices, workers):
+            pool = ProcessPoolExecutor(1, initializer=end_with, initargs=(os.getpid(),), env=env)
+            stack.callback(pool.shutdown, kill_workers=True)
+            give_next(pool, own)
+        while running:
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                finished = future.result()
+                give_next(*running.pop(future))
+                yield finished
+
+
+def run_locally(workers: int, tasks: Iterator[Task], spec: Spec, devices: list[str]) -> Finished:
     """Each task's cell, replications and records, as it finishes."""
     if workers == 1:
         yield from map(_labelled, tasks)
-        return
-    from joblib import Parallel, delayed
+    elif devices != ["cpu:0"]:
+        yield from _run_by_device(workers, tasks, devices)
+    else:
+        from joblib import Parallel, delayed
 
-    pool = Parallel(workers, "loky", return_as="generator_unordered", batch_size=1, max_nbytes=None)
-    yield from pool(map(delayed(_labelled), tasks))
+        # joblib keeps its workers for the next sweep, with the modules that they have imported.
+        parts = [spec.description[key] for key in ("designs", "estimators")]
+        start = os.getpid(), "" if _is_built_in(spec) else digest(parts)
+        options = {"batch_size": 1, "max_nbytes": None, "return_as": "generator_unordered"}
+        pool = Parallel(workers, "loky", initializer=_start_worker, initargs=start, **options)
+        yield from pool(map(delayed(_labelled), tasks))
 
 
 def _check_device(device: Any) -> None:

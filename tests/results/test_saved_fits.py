@@ -66,7 +66,9 @@ def test_loaded_fits_can_be_compared_and_plotted(tmp_path):
         assert_same(test(*map(reopened, fits)), test(*fits))
     for test in (js.stats.lm_tests, js.stats.moran_residuals):
         assert_same(test(reopened(small)), test(small))
-    for plot, name in ((js.plots.coefficient_paths, "distance"), (js.plots.load_shape, "load")):
+    plots = {"distance": js.plots.coefficient_paths}
+    plots["load"] = lambda fit: js.plots.load_shape(fit.effects())
+    for name, plot in plots.items():
         before, after = (plot(fit).axes[0].lines for fit in (fitted(name), reopened(fitted(name))))
         assert len(before) > 0
         for one, other in zip(before, after, strict=True):

@@ -31,6 +31,7 @@ from jaxspatial.results.display import to_latex
 from jaxspatial.results.fit import Fit
 from jaxspatial.results.loading import load
 from jaxspatial.results.posterior import Posterior
+from jaxspatial.spatial.determinant_table import log_determinant
 from jaxspatial.weights.core import Weights
 
 __all__ = [
@@ -71,6 +72,7 @@ __all__ = [
     "datasets",
     "kernels",
     "load",
+    "log_determinant",
     "plots",
     "stats",
     "sweep",

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspatial._errors import InputError
+from jaxspatial._precision import require_float64
 
 LogDensity = Callable[[Any], jax.Array]
 
@@ -23,6 +24,10 @@ class BlockState(NamedTuple):
     """The state of a Gibbs block. It caches nothing, so the target may change between steps."""
 
     position: jax.Array
+
+
+class BlockInfo(NamedTuple):
+    is_finite: jax.Array
 
 
 def as_floats(name: str, value: Any, *shapes: tuple[int, ...]) -> Any:
@@ -50,15 +55,48 @@ def require(message: str, test: Callable[..., Any], *arrays: Any) -> None:
         raise InputError(message)
 
 
+def require_finite(name: str, array: Any) -> None:
+    """Refuse missing and infinite values, unless they are traced."""
+    require(f"{name} has missing or infinite values.", np.isfinite, array)
+
+
+def is_definite(matrix: np.ndarray) -> bool:
+    """Symmetric and positive definite beyond rounding, whatever the scales of its rows."""
+    if not (np.isfinite(matrix).all() and (np.diag(matrix) > 0).all()):
+        return False
+    root = np.sqrt(np.diag(matrix))
+    scaled = matrix / root / root[:, None]
+    values = np.linalg.eigvalsh(scaled)
+    return bool(np.abs(scaled - scaled.T).max() < 1e-6 and values[0] > 1e-15 * values[-1])
+
+
+def scalar(name: str, function: Any, boolean: bool = False) -> Callable[[Any], jax.Array]:
+    """A user's function, refused unless it gives one number, or one truth value."""
+    if not callable(function):
+        raise InputError(f"{name} must be a function, not this {type(function).__name__}.")
+
+    def checked(position: Any) -> jax.Array:
+        value = jnp.asarray(function(position))
+        if value.shape or (value.dtype == bool) != boolean:
+            raise InputError(
+                f"{name} must return one {'truth value' if boolean else 'number'}, not "
+                f"{value.dtype} of shape {value.shape}."
+            )
+        return value
+
+    return checked
+
+
 def is_positive(values: np.ndarray) -> np.ndarray:
     """Above zero and finite."""
     return np.isfinite(values) & (values > 0)
 
 
 def block_init(*shapes: tuple[int, ...]) -> Callable[..., BlockState]:
-    """The `init` of a block whose position has one of these shapes."""
+    """The `init` of a block whose position has one of these shapes, if any are given."""
 
     def init(position: Any, rng_key: Any = None) -> BlockState:
+        require_float64("This kernel")
         return BlockState(jnp.asarray(as_floats("position", position, *shapes)))
 
     return init

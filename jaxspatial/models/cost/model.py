@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 
 from jaxspatial._errors import InputError, check_choice, check_count, warn
 from jaxspatial.data.costs import build_cost_data
+from jaxspatial.kernels.regularity_check import RegularityCheck
 from jaxspatial.mcmc.chains import Chains
 from jaxspatial.mcmc.interrupts import immediate_interrupt
 from jaxspatial.mcmc.model import ExtensibleModel
@@ -173,6 +174,22 @@ class CostSystem(ExtensibleModel[CostPosterior]):
     def check_sets(self) -> pd.DataFrame:
         """For each condition: the finite set on which it is imposed, and what proves the rest."""
         return self._analysis.theory().table()
+
+    def regularity_check(self) -> RegularityCheck:
+        """A JAX function that says which parameter vectors are regular on the check points.
+
+        It is the test that the samplers apply to each proposal, for use in a sampler of your own.
+        Build it outside `jit`. Passing proves regularity on the whole region only for conditions
+        whose proof is "set" in `check_sets()`.
+
+        Returns:
+            A function from an array with `parameters` along its last axis to a truth value for
+            each vector. One that breaks the form's identities or `restrictions` is not regular.
+        """
+        if self._theory is None:
+            raise InputError("There is no theory to check. Build the model with region=.")
+        self._refresh()
+        return RegularityCheck.of(self._constraints.check())
 
     @cached_property
     def _likelihood(self) -> Likelihood:

@@ -7,6 +7,9 @@ refutes it, and halving the box settles the rest.
 
 import itertools
 import math
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +25,7 @@ def size(condition: Polynomial) -> int:
     return math.prod(int(d) + 1 for d in condition.degrees) * condition.linear.shape[1] ** 2
 
 
+@lru_cache(maxsize=256)
 def _powers_in_bernstein_form(low: float, high: float, degree: int) -> np.ndarray:
     """Row p holds the coefficients of u^p on [low, high]."""
     table = np.zeros((degree + 1, degree + 1))
@@ -33,15 +37,15 @@ def _powers_in_bernstein_form(low: float, high: float, degree: int) -> np.ndarra
     return table
 
 
-def _halves(values: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
+def halves(values: Any, axis: int, xp: Any = np) -> tuple[Any, Any]:
     """De Casteljau's split at the midpoint."""
-    level = np.moveaxis(values, axis, 0)
+    level = xp.moveaxis(values, axis, 0)
     left, right = [level[0]], [level[-1]]
     while len(level) > 1:
         level = (level[1:] + level[:-1]) / 2
         left.append(level[0])
         right.append(level[-1])
-    return np.stack(left, axis), np.stack(right[::-1], axis)
+    return xp.stack(left, axis), xp.stack(right[::-1], axis)
 
 
 def _faces(condition: Polynomial, box: np.ndarray) -> list[np.ndarray]:
@@ -55,8 +59,8 @@ def _faces(condition: Polynomial, box: np.ndarray) -> list[np.ndarray]:
     return faces
 
 
-def decide_box(condition: Polynomial, betas: np.ndarray, box: np.ndarray, found: Findings) -> None:
-    """Record in `found` which parameter vectors violate the condition in the box, and where."""
+def bases(condition: Polynomial, box: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each face that stands for the box: its transformed ends, and each term's coefficients."""
     for face in _faces(condition, box):
         ends = np.array(condition.transform(face)).T
         degrees = np.where(ends[0] < ends[1], condition.degrees, 0)
@@ -65,6 +69,12 @@ def decide_box(condition: Polynomial, betas: np.ndarray, box: np.ndarray, found:
             table = _powers_in_bernstein_form(ends[0, k], ends[1, k], int(powers.max()))
             table = table[:, : degrees[k] + 1]
             basis = basis[..., None] * table[powers].reshape(len(powers), *[1] * k, -1)
+        yield ends, basis
+
+
+def decide_box(condition: Polynomial, betas: np.ndarray, box: np.ndarray, found: Findings) -> None:
+    """Record in `found` which parameter vectors violate the condition in the box, and where."""
+    for ends, basis in bases(condition, box):
         step = max(1, _BATCH // size(condition))
         open_rows = np.flatnonzero(found.open)
         for start in range(0, len(open_rows), step):
@@ -108,7 +118,7 @@ def _subdivide(
         choice, children = np.take(curved, np.argmax(bends, axis=0)), []
         for k in np.unique(choice).tolist():
             chosen = choice == k
-            for end, half in zip((1, 0), _halves(values[chosen], k + 1), strict=True):
+            for end, half in zip((1, 0), halves(values[chosen], k + 1), strict=True):
                 child = ends[chosen]
                 child[:, end, k] = child[:, :, k].mean(axis=1)
                 children.append((rows[chosen], child, half))

@@ -5,6 +5,11 @@ import numpy as np
 _MOST_CELLS = 20_000  # examined for one parameter vector and one condition
 
 
+def most_cells(parts: int) -> int:
+    """The work allowed for one vector and one condition, on a region of this many parts."""
+    return _MOST_CELLS + 100 * parts
+
+
 class Findings:
     """For each parameter vector: a violating point and its condition, or that work ran out."""
 
@@ -17,7 +22,7 @@ class Findings:
     def begin(self, condition: int, parts: int) -> None:
         """Turn to another condition, on a region of this many parts."""
         self._current = condition
-        self._budget = np.full(len(self.condition), _MOST_CELLS + 100 * parts)
+        self._budget = np.full(len(self.condition), most_cells(parts))
 
     @property
     def open(self) -> np.ndarray:

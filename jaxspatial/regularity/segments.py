@@ -5,17 +5,19 @@ the matrix differs from their linear interpolation by at most an eighth of its l
 derivative, and halving the interval quarters that.
 """
 
+from typing import Any
+
 import numpy as np
 
 from jaxspatial.regularity.conditions import ROUNDING, TINY, Polynomial, is_positive
 from jaxspatial.regularity.findings import Findings
 
 
-def _bend(condition: Polynomial, ends: np.ndarray) -> np.ndarray:
+def bend_bounds(condition: Polynomial, ends: Any, xp: Any = np) -> Any:
     """For each term, a bound on |second derivative| as the position runs from 0 to 1."""
-    length, nearest = np.abs(ends[1] - ends[0]), np.abs(ends).min(axis=0)
+    length, nearest = xp.abs(ends[1] - ends[0]), xp.abs(ends).min(axis=0)
     value, slope, bend = np.ones(len(condition.powers)), 0.0, 0.0
-    sizes = np.abs(condition.transform(ends)).max(axis=1)
+    sizes = xp.abs(xp.array(condition.transform(ends, xp))).max(axis=1)
     for k, (root, p) in enumerate(
         zip(condition.roots, np.transpose(condition.powers), strict=True)
     ):
@@ -32,7 +34,15 @@ def _bend(condition: Polynomial, ends: np.ndarray) -> np.ndarray:
             slope * f0 + value * f1,
             bend * f0 + 2 * slope * f1 + value * f2,
         )
-    return np.asarray(bend)
+    return bend
+
+
+def magnitudes_of(coefficients: Any, xp: Any = np) -> Any:
+    """|C|, which bounds ±C and fills in no direction in which a restriction makes C singular."""
+    if coefficients.shape[-1] == 1:
+        return xp.abs(coefficients)
+    spread, axes = xp.linalg.eigh(coefficients)
+    return (axes * xp.abs(spread)[..., None, :]) @ axes.swapaxes(-1, -2)
 
 
 def decide_segments(
@@ -41,9 +51,7 @@ def decide_segments(
     """Record in `found` which parameter vectors violate the condition on a segment, and where."""
     coefficients = condition.coefficients(betas)
     norms = np.linalg.norm(coefficients, axis=(2, 3))
-    # |C| bounds ±C without filling in a direction in which a restriction makes C singular.
-    spread, axes = np.linalg.eigh(coefficients)
-    magnitudes = (axes * np.abs(spread)[..., None, :]) @ axes.swapaxes(-1, -2)
+    magnitudes = magnitudes_of(coefficients)
     doubtful = found.open
     if condition.parabola is not None:  # a bend that is not negative settles it everywhere
         doubtful &= condition.parabola[-1, 0] + betas @ condition.parabola[-1, 1:] < 0
@@ -58,7 +66,7 @@ def decide_segments(
         allowance = ROUNDING * np.abs(monomials) @ norms[rows].T + TINY
         for point, good in zip(ends, is_positive(values, allowance), strict=True):
             found.refute(rows[~good], point)
-        gap = np.tensordot(magnitudes[rows], _bend(condition, ends) / 8, (1, 0))
+        gap = np.tensordot(magnitudes[rows], bend_bounds(condition, ends) / 8, (1, 0))
         rows = rows[~is_positive(values - gap, allowance).all(axis=0)]
         if rows.size:
             middle = ends.mean(axis=0)

@@ -104,15 +104,22 @@ def build_spans(
     return Spans(rows[-1], offsets)
 
 
+def judge_box(parabola: Any, betas: Any, ends: Any, xp: Any = np) -> tuple[Any, ...]:
+    """Whether each vector holds between transformed ends, its extreme offsets, and their places."""
+    terms = xp.column_stack([xp.ones(len(betas)), betas]) @ parabola.T
+    slopes, low, high = terms[:, 1:-1], ends[:1], ends[1:]
+    down, up = xp.where(slopes > 0, low, high), xp.where(slopes > 0, high, low)
+    lowest, highest = (terms[:, 0] + xp.sum(slopes * x, axis=1) for x in (down, up))
+    size = (1 + xp.abs(terms[:, 0]) + xp.abs(slopes) @ xp.abs(ends).max(axis=0)) ** 2
+    holds = terms[:, -1] + xp.clip(0, lowest, highest) ** 2 > -ROUNDING * size
+    return holds, lowest, highest, down, up
+
+
 def decide_box(condition: Polynomial, betas: np.ndarray, box: np.ndarray, found: Findings) -> None:
     """Record in `found` which parameter vectors violate the condition in the box, and where."""
-    terms = np.column_stack([np.ones(len(betas)), betas]) @ condition.parabola.T
-    slopes, ends = terms[:, 1:-1], np.array(condition.transform(box)).T
-    down, up = np.where(slopes > 0, *ends), np.where(slopes > 0, *ends[::-1])
-    lowest, highest = (terms[:, 0] + np.sum(slopes * x, axis=1) for x in (down, up))
-    nearest = np.clip(0, lowest, highest)
-    size = (1 + np.abs(terms[:, 0]) + np.abs(slopes) @ np.abs(ends).max(axis=0)) ** 2
-    failed = np.flatnonzero(~(terms[:, -1] + nearest**2 > -ROUNDING * size) & found.open)
+    ends = np.array(condition.transform(box)).T
+    holds, lowest, highest, down, up = judge_box(condition.parabola, betas, ends)
+    nearest, failed = np.clip(0, lowest, highest), np.flatnonzero(~holds & found.open)
     share = (nearest - lowest) / np.where(highest > lowest, highest - lowest, 1)
     where = condition.untransform((down + share[:, None] * (up - down))[failed])
     found.refute(failed, where.clip(*box))

@@ -72,6 +72,18 @@ def build_density(likelihood: Likelihood, check: Check) -> Density:
     return Density(LinearResiduals(span @ start, design), rows, check)
 
 
+def residuals_in_beta(likelihood: Likelihood) -> LinearResiduals | CurvedResiduals:
+    """E in the data's units, or fewer rows with the same E′E, given β less its estimate."""
+    form, points, origin = likelihood.form, likelihood.points, likelihood.frame.origin
+    if isinstance(form, Custom) and not form.is_linear:
+        frame = Frame(origin, np.eye(len(origin)))
+        return CurvedResiduals(likelihood.responses, points, frame, form.cost)
+    fitted, design = form.linearize(origin, points)
+    columns = np.hstack([likelihood.responses - fitted, design.reshape(len(fitted), -1)])
+    root, n = np.asarray(np.linalg.qr(columns, mode="r")), likelihood.equations
+    return LinearResiduals(root[:, :n], root[:, n:].reshape(-1, len(origin)))
+
+
 class Centred(NamedTuple):
     """The density in coordinates x, with θ = frame.beta(x) and x = 0 well inside."""
 

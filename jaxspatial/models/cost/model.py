@@ -33,6 +33,7 @@ from jaxspatial.models.cost.results import CostFit, CostPosterior
 from jaxspatial.models.cost.sacrifice import costly_conditions
 from jaxspatial.models.cost.samplers import regular
 from jaxspatial.models.cost.samplers.certified import Certified
+from jaxspatial.models.cost.samplers.certified_on_device import CertifiedOnDevice
 from jaxspatial.models.cost.samplers.jumps import Jumping
 from jaxspatial.models.cost.samplers.walls import WallLearner
 from jaxspatial.models.cost.specification import built_in_form, specify
@@ -362,7 +363,8 @@ class CostSystem(ExtensibleModel[CostPosterior]):
         return self._cautions + [stuck] * (count > 1 and method != "billiard")
 
     def _collector(self, chains: Chains, thin: int) -> Certified:
-        return Certified(chains, thin, self._likelihood, self._theory)
+        kind = Certified if chains.on_host else CertifiedOnDevice
+        return kind(chains, thin, self._likelihood, self._theory)
 
     def _labels(self) -> Labels:
         equations = self._analysis.form.equations(list(self._analysis.shares))

@@ -16,6 +16,7 @@ from jaxspatial.models.cost.likelihood import Likelihood
 from jaxspatial.models.cost.theory import Theory, warn_if_undecided
 
 _MOST_WASTE = 50  # states run for each one asked for
+_SETTLING = 12  # iterations within the regular set before one of many chains gives draws
 
 
 class Certified(Collector):
@@ -28,35 +29,53 @@ class Certified(Collector):
         self._likelihood, self._theory = likelihood, theory
         self._passed = np.zeros(chains.count, dtype=int)
         self._undecided = 0
+        self._unsettled = [] if theory is None else theory.unsettled
+        # A chain's first certified state may be one at which it enters the regular set, and
+        # those lie too near the boundary. Short chains would not average that away.
+        is_short = bool(self._unsettled) and not chains.on_host
+        self._skipped = max(2, -(-_SETTLING // thin)) if is_short else 0
 
     @property
     def size(self) -> int:
-        return int(self._passed.min())
+        return max(int(self._passed.min()) - self._skipped, 0)
 
     def add(self, variables: Arrays, statistics: Arrays) -> None:
         super().add(variables, statistics)
-        self._passed += statistics["certified"].sum(axis=1)
+        self._passed += np.asarray(statistics["certified"]).sum(axis=1)
 
-    def advance(self, goal: int) -> None:
-        fewest, done, theory = self.size, self.states, self._theory
+    def _check_waste(self) -> None:
+        fewest, done = int(self._passed.min()), self.states
         if done > _MOST_WASTE * max(fewest, 20):
             raise InputError(
                 f"Only {fewest:,} of {done:,} states that pass the grid are regular between its "
                 "points. Raise resolution."
             )
+
+    def _screen(self, beta: np.ndarray) -> np.ndarray:
+        """Which of these rows the host's certificate passes."""
+        assert self._theory is not None
+        shown, undecided = self._theory.screen(beta, self._unsettled)
+        self._undecided += undecided
+        return shown
+
+    def _warn_if_undecided(self) -> None:
+        warn_if_undecided(self._undecided, int(self._passed.sum()) + self._undecided)
+
+    def advance(self, goal: int) -> None:
+        self._check_waste()
+        fewest, done = self.size, self.states
         count = goal - fewest
-        if theory is not None and theory.unsettled:
+        if self._unsettled:
             count = min(int(count * 1.1 * (done + 1) / (fewest + 1)) + 5, max(goal, 200))
         variables, statistics = jax.device_get(self.chains.draw(count, self.thin))
         beta = variables["beta"]
         passed = np.ones(beta.shape[:2], dtype=bool)
-        if theory is not None and theory.unsettled:
-            shown, undecided = theory.screen(beta.reshape(passed.size, -1), theory.unsettled)
-            passed, self._undecided = shown.reshape(passed.shape), self._undecided + undecided
+        if self._unsettled:
+            passed = self._screen(beta.reshape(passed.size, -1)).reshape(passed.shape)
         self.add(variables, {**statistics, "certified": passed})
 
     def result(self, draws: int) -> Draws:
-        warn_if_undecided(self._undecided, int(self._passed.sum()) + self._undecided)
+        self._warn_if_undecided()
         first = np.argsort(~self.held()[1]["certified"], axis=1, stable=True)[:, :draws]
         rows = np.arange(self.chains.count)[:, None], first
         variables, statistics = jax.tree.map(lambda x: x[rows], self.held())

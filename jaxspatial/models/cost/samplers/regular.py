@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.tree_util import Partial
 
 from jaxspatial._errors import InputError
@@ -24,6 +25,8 @@ from jaxspatial.regularity.constraints import Frame
 
 _TRIES = 500  # for one regular draw, after which a chain stays where it is
 _LONGEST_PATH = 1.7  # in posterior standard deviations
+_PULL, _MOST_PULLS = 0.8, 80  # a state's distance from the interior point shrinks by this factor
+_LESSON = 1024  # the most draws, and rejections, that the walls learn from at once on the device
 
 
 class Data(NamedTuple):
@@ -146,19 +149,35 @@ def terrell_step(data: Data, theta: jax.Array, noise: Any) -> tuple[jax.Array, R
     return theta, Record(theta, theta, tries < _TRIES, jnp.ones(()))
 
 
+def _scattered(site: Site, rng: np.random.Generator, count: int) -> np.ndarray:
+    return site.inside + 1.5 * rng.standard_normal((count, len(site.inside))) @ site.spread.T
+
+
 def dispersed(
     site: Site, holds: Callable[[np.ndarray], bool], rng: np.random.Generator, count: int
 ) -> np.ndarray:
     """Random steps from the interior point, each shortened until it is regular."""
-    steps = 1.5 * rng.standard_normal((count, len(site.inside))) @ site.spread.T
-    return np.array([_pull_in(site.inside + step, site.inside, holds) for step in steps])
+    return np.array([_pull_in(x, site.inside, holds) for x in _scattered(site, rng, count)])
 
 
 def _pull_in(
     theta: np.ndarray, inside: np.ndarray, holds: Callable[[np.ndarray], bool]
 ) -> np.ndarray:
-    trials = (inside + share * (theta - inside) for share in 0.8 ** np.arange(80))
+    trials = (inside + share * (theta - inside) for share in _PULL ** np.arange(_MOST_PULLS))
     return next(filter(holds, trials), inside)
+
+
+def _pull_in_compiled(shared: tuple[Data, jax.Array], theta: jax.Array) -> jax.Array:
+    """`_pull_in` for one chain on the device."""
+    data, inside = shared
+
+    def trial(pulls: jax.Array) -> jax.Array:
+        return jnp.where(pulls < _MOST_PULLS, inside + _PULL**pulls * (theta - inside), inside)
+
+    def is_outside(pulls: jax.Array) -> jax.Array:
+        return (pulls < _MOST_PULLS) & ~data.allows(trial(pulls))
+
+    return trial(lax.while_loop(is_outside, lambda pulls: pulls + 1, jnp.zeros(())))
 
 
 class _Regular(Sampler):
@@ -179,7 +198,7 @@ class _Regular(Sampler):
         chains.state = theta
 
     def start(self, chains: Chains, rng: np.random.Generator) -> None:
-        self._place(chains, self.dispersed(rng, chains.count))
+        self._bring_within(chains, _scattered(self._site, rng, chains.count))
 
     @property
     def noise(self) -> Partial:
@@ -194,18 +213,26 @@ class _Regular(Sampler):
             trust * np.cov(draws.T, ddof=0).reshape(root.shape) + (1 - trust) * root @ root.T
         )
         root = np.linalg.cholesky(covariance)
-        self._learner.learn(rejected, draws)
+        lesson = [x if chains.on_host else x[:: 1 + len(x) // _LESSON] for x in (rejected, draws)]
+        self._learner.learn(*lesson)
         walls, sure = self._learner.polytope(root)
         curved, self.centre = self._learner.parabolas(draws), draws.mean(axis=0)
         self.data = self.data._replace(root=root, walls=walls, sure=sure, curved=curved)
+        self._bring_within(chains, jax.tree.leaves(chains.state)[0])
+
+    def _bring_within(self, chains: Chains, thetas: Any) -> None:
+        """Place the chains at these states, each moved inward until the walls allow it."""
+        inside, walls, sure = self._site.inside, self.data.walls, self.data.sure
 
         def within(theta: np.ndarray) -> bool:
-            return bool(np.all((walls.offsets + walls.slopes @ theta)[sure] > 0)) and self._holds(
-                theta
-            )
+            slack = walls.offsets + walls.slopes @ theta
+            return bool(np.all(slack[sure] > 0)) and self._holds(theta)
 
-        last = np.asarray(jax.tree.leaves(chains.state)[0])
-        self._place(chains, np.array([_pull_in(t, self._site.inside, within) for t in last]))
+        if chains.on_host:
+            thetas = np.array([_pull_in(theta, inside, within) for theta in np.asarray(thetas)])
+        else:
+            thetas = chains.map(_pull_in_compiled, (self.data, inside), thetas)
+        self._place(chains, thetas)
 
     _worth = 1.0  # of one accepted move, in independent draws
 

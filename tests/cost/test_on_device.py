@@ -3,7 +3,8 @@
 import jax
 import numpy as np
 import pytest
-from support import assert_mean, assert_same_posterior
+from scipy import stats
+from support import assert_mean
 
 import jaxspatial as js
 from jaxspatial.models.cost import simulate as ces
@@ -99,4 +100,6 @@ def test_a_resumed_run_gives_the_draws_of_an_unbroken_one(coarse, tmp_path):
 
 @pytest.mark.slow
 def test_the_first_draws_of_short_chains_follow_the_posterior(coarse):
-    assert_same_posterior(coarse.sample(4, chains=1024, warmup=300), coarse.sample(5000))
+    first = coarse.sample(1, chains=1024, warmup=300)["beta"].to_numpy()[:, 0]
+    long = coarse.sample(5000)["beta"].to_numpy()[:, ::5].reshape(-1, first.shape[1])
+    assert stats.ks_2samp(first, long).pvalue.min() > 1e-3 / first.shape[1]

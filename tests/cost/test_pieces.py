@@ -205,7 +205,10 @@ def test_a_posterior_that_wraps_round_the_parabola():
     assert_matches(model.sample(), *system.weighted_draws(slacks, np.random.default_rng(0), 300))
 
 
-def test_separate_modes_get_their_shares_of_the_draws():
+@pytest.mark.parametrize(
+    "settings", [{}, pytest.param({"chains": 128, "draws": 40}, marks=pytest.mark.slow)]
+)
+def test_separate_modes_get_their_shares_of_the_draws(settings):
     """A constant elasticity must be at least 1, or at most 0."""
     at, _, full = two_inputs(0.52, 0.0, 5.5)
     model, slacks = at([0.0], restrictions={"g(y,y)": 0})
@@ -213,7 +216,7 @@ def test_separate_modes_get_their_shares_of_the_draws():
         lambda phi: slacks(np.pad(phi, ((0, 0), (0, 1)))), np.random.default_rng(0), 200
     )
     assert 0.15 < weights @ (exact[:, 2] < 0.5) < 0.4
-    assert_matches(model.sample(), exact, weights)
+    assert_matches(model.sample(**settings), exact, weights)
     with warnings.catch_warnings(record=True, action="always") as told:
         model.sample(10, warmup=0, method="metropolis")
     assert any("2 separate modes" in str(w.message) for w in told)

@@ -122,6 +122,12 @@ def test_so_do_the_other_exact_methods(model, method, by_rejection):
     assert_same_posterior(only_beta(model.sample(4000, method=method)), by_rejection)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["billiard", "gibbs"])
+def test_so_do_many_chains(model, method, by_rejection):
+    assert_same_posterior(only_beta(model.sample(100, chains=64, method=method)), by_rejection)
+
+
 @pytest.mark.filterwarnings("ignore::jaxspatial.ConvergenceWarning")  # walls are divergences
 @pytest.mark.parametrize("method", ["nuts", pytest.param("numpyro", marks=pytest.mark.slow)])
 def test_and_nuts(model, method, by_rejection):

@@ -94,6 +94,10 @@ def test_chains_that_remember_their_starts_are_caught_however_many_they_are():
 )
 @pytest.mark.filterwarnings("ignore::jaxspatial.ConvergenceWarning", "ignore:method='redraw'")
 def test_every_other_method_runs_on_the_device(name, method):
+    if (name, method) == ("cost", "gibbs"):  # these data resist the theory, so it must refuse
+        with pytest.raises(js.InputError, match="almost no regular draw"):
+            MODELS[name].sample(10, chains=17, warmup=60, method=method)
+        return
     draws = MODELS[name].sample(10, chains=17, warmup=60, method=method)["beta"].to_numpy()
     assert draws.shape[:2] == (17, 10) and np.isfinite(draws).all()
     assert len(np.unique(draws[:, -1, 0])) == 17

@@ -27,7 +27,7 @@ _LARGEST_CELL, _LARGEST_BASES = 2**17, 2**24  # numbers, past which a box is lef
 
 
 class Tally(NamedTuple):
-    """For each vector: whether it is refuted, and the cells it may still use. Below 0 it is open."""
+    """For each vector: whether it is refuted, and the cells it has left. Below 0 it is open."""
 
     refuted: Any
     budget: Any

@@ -26,7 +26,6 @@ from jaxspatial.regularity.constraints import Frame
 _TRIES = 500  # for one regular draw, after which a chain stays where it is
 _LONGEST_PATH = 1.7  # in posterior standard deviations
 _PULL, _MOST_PULLS = 0.8, 80  # a state's distance from the interior point shrinks by this factor
-_LESSON = 1024  # the most draws, and rejections, that the walls learn from at once on the device
 
 
 class Data(NamedTuple):
@@ -213,8 +212,7 @@ class _Regular(Sampler):
             trust * np.cov(draws.T, ddof=0).reshape(root.shape) + (1 - trust) * root @ root.T
         )
         root = np.linalg.cholesky(covariance)
-        lesson = [x if chains.on_host else x[:: 1 + len(x) // _LESSON] for x in (rejected, draws)]
-        self._learner.learn(*lesson)
+        (self._learner.learn if chains.on_host else self._learner.skim)(rejected, draws)
         walls, sure = self._learner.polytope(root)
         curved, self.centre = self._learner.parabolas(draws), draws.mean(axis=0)
         self.data = self.data._replace(root=root, walls=walls, sure=sure, curved=curved)

@@ -9,6 +9,12 @@ from jaxspatial.regularity.constraints import Constraints
 
 WALLS, _PARABOLAS = 80, 32
 _NEW_CUTS = 100  # for each lesson
+_SKIMMED = 200, 1000  # the most rejections, and draws, in a lesson from many chains
+_RARE, _REST = 0.05, 3  # if fewer draws fail between points, so many such lessons do not look
+
+
+def _at_most(points: np.ndarray, count: int) -> np.ndarray:
+    return points[:: 1 + len(points) // count]
 
 
 class WallLearner:
@@ -21,6 +27,7 @@ class WallLearner:
         # Half-spaces from a constraint that is not convex may exclude regular points too.
         self._sure = np.empty(0, dtype=bool)
         self._chosen = self._cuts, self._sure
+        self._resting = 0
 
     def _add(self, points: np.ndarray, cuts: list[tuple[np.ndarray, bool]]) -> None:
         self._outside = np.vstack([self._outside, points])
@@ -29,11 +36,26 @@ class WallLearner:
 
     def learn(self, rejected: np.ndarray, accepted: np.ndarray) -> None:
         """Learn from proposals that failed the finite sets, and draws that passed them."""
+        self._learn_on_points(rejected)
+        self._learn_between_points(accepted)
+        self._choose(accepted)
+
+    def skim(self, rejected: np.ndarray, accepted: np.ndarray) -> None:
+        """`learn` in a short time, however many points there are."""
+        rejected, accepted = _at_most(rejected, _SKIMMED[0]), _at_most(accepted, _SKIMMED[1])
+        self._learn_on_points(rejected)
+        if self._resting:
+            self._resting -= 1
+        elif self._learn_between_points(accepted) < _RARE:
+            self._resting = _REST
+        self._choose(accepted)
+
+    def _learn_on_points(self, rejected: np.ndarray) -> None:
         rejected = rejected[np.isfinite(rejected).all(axis=1)]
-        some = rejected[:: 1 + len(rejected) // _NEW_CUTS]
+        some = _at_most(rejected, _NEW_CUTS)
         self._add(rejected, [cut for theta in some for cut in self._constraints.cuts(theta)])
-        if self._theory is not None and self._theory.unsettled:
-            self._learn_between_points(accepted[:: 1 + len(accepted) // _NEW_CUTS], self._theory)
+
+    def _choose(self, accepted: np.ndarray) -> None:
         cuts, sure = self._cuts, self._sure
         lowest = (cuts[~sure, :1] + cuts[~sure, 1:] @ accepted.T).min(axis=1)
         cuts[~sure, 0] -= 1.1 * np.minimum(lowest, 0)
@@ -47,13 +69,18 @@ class WallLearner:
             excludes[:, newly] = False
         self._chosen = cuts[order], sure[order]
 
-    def _learn_between_points(self, draws: np.ndarray, theory: Theory) -> None:
-        frame = self._constraints.frame
+    def _learn_between_points(self, accepted: np.ndarray) -> float:
+        """Returns the share of the draws that the certificate refutes."""
+        theory, frame = self._theory, self._constraints.frame
+        if theory is None or not theory.unsettled:
+            return 0.0
+        draws = _at_most(accepted, _NEW_CUTS)
         found = search(theory.unsettled, frame.beta(draws), theory.cells)
         for row in np.flatnonzero(~found.open):
             there = Constraints(frame)
             there.add(theory.unsettled[found.condition[row]], found.point[row : row + 1])
             self._add(draws[row], there.cuts(draws[row]))
+        return float(np.mean(~found.open))
 
     def parabolas(self, typical: np.ndarray) -> Parabolas | None:
         """Convexity in output, at the points that come nearest to failing for these θ."""

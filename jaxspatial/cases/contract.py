@@ -11,6 +11,7 @@ from jaxspatial._errors import InputError
 from jaxspatial.data.columns import get_column
 from jaxspatial.data.design import Design, redraw
 from jaxspatial.data.terms import bind
+from jaxspatial.diagnostics.convergence import quantiles
 from jaxspatial.results.fit import Fit
 from jaxspatial.results.posterior import Posterior
 
@@ -78,7 +79,7 @@ def short_name(row: str) -> str:
 
 def from_draws(names: list[str], draws: np.ndarray, problems: list[str]) -> Estimate:
     """Medians and equal-tailed intervals of draws with shape (parameter, chain, draw)."""
-    points = np.quantile(draws, [0.5, (1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=(1, 2)).T
+    points = quantiles(draws, [0.5, (1 - LEVEL) / 2, (1 + LEVEL) / 2])
     rows = dict(zip(map(short_name, names), points.tolist(), strict=True))
     return Estimate(
         {name: row[0] for name, row in rows.items()},

@@ -4,7 +4,8 @@ Draws have shape (parameter, chain, draw). This is NumPy, because most fits have
 repay a program that must be compiled again for each number of them.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -23,21 +24,42 @@ def _split(x: np.ndarray) -> np.ndarray:
     return np.concatenate([x[:, :, :half], x[:, :, -half:]], axis=1)
 
 
+@lru_cache(maxsize=2)
+def _untied_scores(n: int) -> np.ndarray:
+    return ndtri((np.arange(1, n + 1) - 0.375) / (n + 0.25))
+
+
+def _ranked_scores(ordered: np.ndarray) -> np.ndarray:
+    """The normal quantiles of the ranks of sorted values; ties share one."""
+    n = len(ordered)
+    scores, tied = _untied_scores(n), np.flatnonzero(ordered[1:] == ordered[:-1])
+    if len(tied):
+        scores, values = scores.copy(), ordered[tied]
+        ends = ordered.searchsorted(values, "left") + ordered.searchsorted(values, "right")
+        scores[tied] = scores[tied + 1] = ndtri(((ends + 1) / 2 - 0.375) / (n + 0.25))
+    return scores
+
+
 def _normal_scores(x: np.ndarray) -> np.ndarray:
-    """Replace each parameter's draws by the normal quantiles of their ranks; ties share one."""
+    """The scores of each parameter's draws, and of their distances from the median, stacked."""
     flat = x.reshape(len(x), -1)
-    n, scores = flat.shape[1], np.empty(flat.shape)
-    untied = ndtri((np.arange(1, n + 1) - 0.375) / (n + 0.25))
-    for row, out in zip(flat, scores, strict=True):
+    n, scores = flat.shape[1], np.empty((2, *flat.shape))
+    for row, plain, folded in zip(flat, *scores, strict=True):
         order = np.argsort(row)
-        fresh = np.diff(row[order]) != 0
-        if fresh.all():
-            out[order] = untied
-        else:
-            ends = np.r_[0, np.flatnonzero(fresh) + 1, n]
-            ranks = (ends[:-1] + ends[1:] + 1) / 2
-            out[order] = np.repeat(ndtri((ranks - 0.375) / (n + 0.25)), np.diff(ends))
-    return scores.reshape(x.shape)
+        ordered = row[order]
+        plain[order] = _ranked_scores(ordered)
+        distances = np.abs(ordered - (ordered[(n - 1) // 2] + ordered[n // 2]) / 2)
+        merged = np.argsort(distances, kind="stable")  # two sorted runs, so this is quick
+        folded[order[merged]] = _ranked_scores(distances[merged])
+    return scores.reshape(2, *x.shape)
+
+
+def quantiles(x: np.ndarray, probs: Sequence[float]) -> np.ndarray:
+    """NumPy's quantiles of each parameter's draws, by (parameter, prob), but from a faster sort."""
+    ordered = np.sort(x.reshape(len(x), -1), axis=1)
+    places = np.multiply(probs, ordered.shape[1] - 1)
+    below, above = (ordered[:, whole(places).astype(int)] for whole in (np.floor, np.ceil))
+    return np.where(np.isnan(ordered[:, -1:]), np.nan, below + (above - below) * (places % 1))
 
 
 def size_from_covariance(covariance: np.ndarray, means: np.ndarray) -> np.ndarray:
@@ -106,19 +128,14 @@ def reductions(moments: list[Any], n: int, groups: np.ndarray | None) -> dict[st
 def _diagnose_rows(x: np.ndarray, superchains: int | None) -> dict[str, np.ndarray]:
     is_short = x.shape[2] < SHORTEST
     parts, size = (x, _size_between_chains) if is_short else (_split(x), effective_size)
-    low, high = np.quantile(x, [0.05, 0.95], axis=(1, 2), keepdims=True)
-    scores = _normal_scores(parts)
-    folded = _normal_scores(np.abs(parts - np.median(parts, axis=(1, 2), keepdims=True)))
+    ends, scores = quantiles(x, (0.05, 0.95)).T[:, :, None, None], _normal_scores(parts)
     n = parts.shape[2]
-    moments = [(y.mean(axis=2), y.var(axis=2, ddof=min(1, n - 1))) for y in (scores, folded)]
+    moments = list(zip(scores.mean(axis=3), scores.var(axis=3, ddof=min(1, n - 1)), strict=True))
+    bulk, *tails = size(np.concatenate([scores[0], *(parts <= ends)])).reshape(3, -1)
     groups = None
     if superchains:
         groups = np.resize(superchain_of(x.shape[1], superchains), parts.shape[1])
-    found = {
-        "ess_bulk": size(scores),
-        "ess_tail": np.fmin(size(1.0 * (parts <= low)), size(1.0 * (parts <= high))),
-        **reductions(moments, n, groups),
-    }
+    found = {"ess_bulk": bulk, "ess_tail": np.fmin(*tails), **reductions(moments, n, groups)}
     return found | ({"r_hat": np.full(len(x), np.nan)} if is_short else {})
 
 
@@ -136,7 +153,7 @@ def diagnose(x: np.ndarray, superchains: int | None = None) -> dict[str, np.ndar
     results = blank_checks(len(x), superchains)
     usable = np.isfinite(x).all(axis=(1, 2)) & (x != x[:, :1, :1]).any(axis=(1, 2))
     usable = np.flatnonzero(usable & (x.shape[2] >= SHORTEST or bool(superchains)))
-    batch = max(1, 2**18 // x[0].size)
+    batch = max(1, 2**17 // x[0].size)
     for first in range(0, len(usable), batch):
         rows = usable[first : first + batch]
         for name, values in _diagnose_rows(x[rows], superchains).items():

@@ -12,34 +12,39 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxspatial.kernels.noise import Random, Shape, namespace
+from jaxspatial.kernels.noise import Random, Shape
 
-_BINS = 96
+_BINS, _SLOTS = 96, 8192
+_CENTRES = np.arange(_BINS) + 0.5
 _WALK_SHARE = 0.05
 _MOST_PASSES = 16
 _DEPTH = 14.0  # the histogram spans where the log-density is within this of its peak
 
 
 class Histogram(NamedTuple):
-    """Equal bins. `log_mass` has an extra entry of -inf at each end, for the outside."""
+    """Equal bins. `log_mass` has an extra entry of -inf at each end, for the outside.
+
+    A bin's mass is a whole number of equally likely slots, so a draw needs no search.
+    """
 
     start: Any
     width: Any
     log_mass: Any
+    bin_of_slot: Any
 
 
-def _with_summits(values: np.ndarray) -> np.ndarray:
+def _raise_summits(values: np.ndarray) -> None:
     """Raise each local maximum to its parabola's top, so that no narrow peak hides in a bin."""
-    rise, fall = values[1:-1] - values[:-2], values[1:-1] - values[2:]
-    peak = (rise > 0) & (fall >= 0) & np.isfinite(rise + fall)
-    raised = values.copy()
-    raised[1:-1][peak] += (rise[peak] - fall[peak]) ** 2 / (8 * (rise[peak] + fall[peak]))
-    return raised
+    steps = values[1:] - values[:-1]
+    peaks = np.flatnonzero((steps[:-1] > 0) & (steps[1:] <= 0))
+    peaks = peaks[np.isfinite(steps[:-1].take(peaks) - steps[1:].take(peaks))]
+    rise, fall = steps[:-1].take(peaks), -steps[1:].take(peaks)
+    values[1:].flat[peaks] += (rise - fall) ** 2 / (8 * (rise + fall))
 
 
 def bin_centres(histogram: Histogram) -> np.ndarray:
     """A grid that spans the histogram."""
-    return histogram.start + histogram.width * (np.arange(_BINS) + 0.5)
+    return histogram.start + histogram.width * _CENTRES
 
 
 def fit_histogram(
@@ -53,10 +58,12 @@ def fit_histogram(
     zoomed = False
     for _ in range(_MOST_PASSES):
         start, width = low, (high - low) / _BINS
-        centres = start + width * (np.arange(_BINS) + 0.5)
-        values = _with_summits(log_densities(centres))
-        mass = np.exp(values - values.max(axis=0))
-        mass = (mass / mass.sum(axis=0)).mean(axis=1)
+        centres = start + width * _CENTRES
+        values = np.array(log_densities(centres))
+        _raise_summits(values)
+        values -= values.max(axis=0)
+        mass = np.exp(np.maximum(values, -3 * _DEPTH))  # underflow is slow
+        mass = mass @ (1 / mass.sum(axis=0))
         first, last = np.flatnonzero(mass > mass.max() * np.exp(-_DEPTH))[[0, -1]]
         if not zoomed and (first == 0 or last == _BINS - 1):
             reach = (high - low) / 4
@@ -66,53 +73,57 @@ def fit_histogram(
         else:
             low, high, zoomed = centres[first] - 1.5 * width, centres[last] + 1.5 * width, True
     # Flattened a little, so that its tails are not lighter than a conditional's.
-    mass = mass**0.92 + 1e-5
-    log_mass = np.r_[-np.inf, np.log(mass / mass.sum()), -np.inf]
-    return Histogram(np.float64(start), np.float64(width), log_mass)
+    total = np.cumsum(mass**0.92)
+    ends = np.rint(total * ((_SLOTS - _BINS) / total[-1])).astype(int)
+    counts, log_mass = 1 + ends, np.full(_BINS + 2, -np.inf)
+    counts[1:] -= ends[:-1]
+    log_mass[1:-1] = np.log(counts / _SLOTS)
+    bins = np.arange(_BINS, dtype=np.uint8).repeat(counts)
+    return Histogram(np.float64(start), np.float64(width), log_mass, bins)
 
 
-def draw_from(histogram: Histogram, rng: Random, shape: Shape) -> Any:
+def draw_from(histogram: Histogram, rng: np.random.Generator, shape: Shape) -> np.ndarray:
     """Independent draws from the histogram."""
-    xp = namespace(rng)
-    edges = histogram.start + histogram.width * np.arange(_BINS + 1)
-    return xp.interp(rng.random(shape), xp.cumsum(xp.exp(histogram.log_mass[:-1])), edges)
+    bins = histogram.bin_of_slot[rng.integers(0, _SLOTS, shape)]
+    return histogram.start + histogram.width * (bins + rng.random(shape))
 
 
-def moves(histogram: Histogram, rng: Random, shape: Shape, reach: Any = np.inf) -> Any:
-    """Random inputs for `update`: whether to walk, two steps or proposals, two log-uniforms.
+def moves(rng: Random, shape: Shape) -> tuple[Any, Any]:
+    """Random inputs for `update`, whatever the histogram: three uniforms and two exponentials."""
+    return rng.random((*shape, 3)), rng.standard_exponential((*shape, 2))
 
-    `reach` is how far a conditional can extend. If the histogram is much wider, few of its
-    proposals land in a conditional that lies in its tail, so more moves walk, by that much.
-    """
-    xp, scale = namespace(rng), histogram.width * _BINS / 5
-    share = xp.where(scale > reach, 0.25, _WALK_SHARE)
-    choice, logs = rng.random((*shape, 1)), -rng.standard_exponential((*shape, 2))
-    # A walk needs one log-uniform only, so the other and the choice make its Laplace step.
-    step = xp.sign(choice - share / 2) * logs[..., 1:] * xp.minimum(scale, reach)
-    points = xp.where(choice < share, step, draw_from(histogram, rng, (*shape, 2)))
-    return xp.concatenate([choice < share, points, logs], axis=-1)
+
+def _look_up(values: jax.Array, places: jax.Array) -> jax.Array:
+    rows = jnp.asarray(values).at[places.astype(jnp.int32)]
+    return rows.get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def update(
     histogram: Histogram,
     current: jax.Array,
-    move: jax.Array,
+    move: tuple[jax.Array, jax.Array],
     log_density: Callable[[jax.Array], tuple[jax.Array, Any]],
+    reach: Any = np.inf,
 ) -> tuple[jax.Array, Any]:
     """Two independent proposals in turn, evaluated together, or else one random-walk step.
 
     `log_density` also returns by-products, and those of the new point come back.
+    `reach` is how far a conditional can extend. If the histogram is much wider, few of its
+    proposals land in a conditional that lies in its tail, so more moves walk, by that much.
     """
-    walk = move[0]
-    points = jnp.concatenate([current[None], walk * current + move[1:3]])
+    (uniforms, exponentials), scale = move, histogram.width * _BINS / 5
+    share, choice = jnp.where(scale > reach, 0.25, _WALK_SHARE), uniforms[0]
+    walk, slots = choice < share, uniforms[1:] * _SLOTS
+    # A walk needs one exponential only, so the other and the choice make its Laplace step.
+    step = jnp.sign(choice - share / 2) * exponentials[1] * jnp.minimum(scale, reach)
+    places = _look_up(histogram.bin_of_slot, slots) + (slots - jnp.floor(slots))
+    fresh = jnp.where(walk, current + step, histogram.start + histogram.width * places)
+    points = jnp.concatenate([current[None], fresh])
     target, extras = jax.vmap(log_density)(points)
     bins = jnp.clip((points - histogram.start) / histogram.width + 1, 0, _BINS + 1)
-    proposal = histogram.log_mass.at[bins.astype(jnp.int32)].get(
-        mode="promise_in_bounds", wrap_negative_indices=False
-    )
-    weight = target - jnp.where(walk > 0, 0, proposal)
-    first = move[3] < weight[1] - weight[0]
-    second = (walk == 0) & (move[4] < weight[2] - lax.select(first, weight[1], weight[0]))
+    weight = target - jnp.where(walk, 0, _look_up(histogram.log_mass, bins))
+    first = exponentials[0] > weight[0] - weight[1]
+    second = ~walk & (exponentials[1] > lax.select(first, weight[1], weight[0]) - weight[2])
     return jax.tree.map(
         lambda x: lax.select(second, x[2], lax.select(first, x[1], x[0])), (points, extras)
     )

@@ -90,9 +90,9 @@ def bartlett_factors(rng: Random, shape: Shape, df: Any, size: int) -> Any:
     if size == 0:
         return xp.zeros((*shape, 0, 0))
     lead = (None,) * len(shape)
+    if size == 1:  # NumPy is twice as fast with a single shape
+        return xp.sqrt(2 * rng.standard_gamma(df / 2, (*shape, 1, 1)))
     diagonal = xp.sqrt(2 * rng.standard_gamma((df - np.arange(size)) / 2, (*shape, size)))
-    if size == 1:
-        return diagonal[..., None]
     below = rng.standard_normal((*shape, size * (size - 1) // 2))
     rows, columns = np.indices((size, size))
     entries = below[..., np.where(rows > columns, rows * (rows - 1) // 2 + columns, 0)]

@@ -155,10 +155,11 @@ class CarStructure:
             (self.sizes[self.group[linked]] ** -0.5, (linked, self.group[linked])),
             shape=(self.n, len(self.anchors)),
         )
+        self.null_rows = self.null_basis.T
 
     def center(self, x: np.ndarray) -> np.ndarray:
         """Remove each constrained component's mean."""
-        return x - self.null_basis @ (self.null_basis.T @ x)
+        return x - self.null_basis @ (self.null_rows @ x)
 
     def smooth(self, residual: np.ndarray, noise: float) -> np.ndarray:
         """The mean of v given residual = v + N(0, ψI), where `noise` is ψ/σ²."""

@@ -1,6 +1,7 @@
 """Draws that need a small dense factorization, for use inside a compiled chain."""
 
 import math
+from functools import cache
 from typing import Any
 
 import jax
@@ -64,16 +65,29 @@ def _take(values: Any, index: np.ndarray) -> Any:
     return values.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+@cache
+def _places(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Where a matrix has its triangle's entries, and where the triangle has the matrix's."""
+    low, high = np.sort(np.indices((n, n)), axis=0)
+    return np.flatnonzero(np.tri(n)), high * (high + 1) // 2 + low
+
+
+def diagonal_blocks(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Two square matrices down a diagonal, without the overhead of SciPy's `block_diag`."""
+    k, both = len(first), np.zeros((len(first) + len(second),) * 2)
+    both[:k, :k], both[k:, k:] = first, second
+    return both
+
+
 def pack(matrices: Any) -> Any:
     """Lower triangles, row by row, over any leading axes."""
     n = matrices.shape[-1]
-    return _take(matrices.reshape(*matrices.shape[:-2], -1), np.flatnonzero(np.tri(n)))
+    return _take(matrices.reshape(*matrices.shape[:-2], -1), _places(n)[0])
 
 
 def unpack(triangles: Any) -> Any:
     """Symmetric matrices from the result of `pack`."""
-    low, high = np.sort(np.indices([math.isqrt(2 * triangles.shape[-1])] * 2), axis=0)
-    return _take(triangles, high * (high + 1) // 2 + low)
+    return _take(triangles, _places(math.isqrt(2 * triangles.shape[-1]))[1])
 
 
 def product(a: jax.Array, b: jax.Array) -> jax.Array:

@@ -9,6 +9,8 @@ import numpy as np
 from jax import lax
 
 _ORDER = 6  # coefficients a panel
+_NODES = np.cos(np.pi * (np.arange(_ORDER) + 0.5) / _ORDER)
+_TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))
 
 
 class Table(NamedTuple):
@@ -53,8 +55,7 @@ def tabulate(
 ) -> Table:
     """Interpolate `function`, which maps points to (point, output), on Chebyshev nodes."""
     width = (stop - start) / panels
-    nodes = np.cos(np.pi * (np.arange(_ORDER) + 0.5) / _ORDER)
-    points = start + width * (np.arange(panels)[:, None] + (nodes + 1) / 2)
+    points = start + width * (np.arange(panels)[:, None] + (_NODES + 1) / 2)
     values = function(points.ravel()).reshape(panels, _ORDER, -1)
-    coefficients = np.linalg.inv(np.vander(nodes, increasing=True)) @ values
+    coefficients = _TO_POWERS @ values
     return Table(np.float64(start), np.float64(width), coefficients)

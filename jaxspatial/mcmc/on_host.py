@@ -19,6 +19,13 @@ from jaxspatial.mcmc.route import Batched, Pieces, Route, join, stream
 
 _BLOCK_BYTES = 2**27  # of noise and records, for all the chains
 _MOST_AHEAD, _PATIENCE = 16, 0.1  # blocks, and seconds, before results are collected
+_UNDRAWN = None, None, None
+
+
+def _is_same(one: Any, other: Any) -> bool:
+    """Whether two trees hold the very same arrays."""
+    (ours, shape), (theirs, other_shape) = jax.tree.flatten(one), jax.tree.flatten(other)
+    return shape == other_shape and all(a is b for a, b in zip(ours, theirs, strict=True))
 
 
 @dataclass(frozen=True)
@@ -39,7 +46,7 @@ class HostRoute(Route):
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
         self.width = self.count + -self.count % len(self.devices.members)
-        self._drawn: dict[int, tuple[Any, Any]] = {}  # by block: the data, and the noise for them
+        self._drawn: dict[int, tuple[Any, Any, Any]] = {}  # by block: data, their `noise`, its draw
         self._placed: tuple[Any, Any] = None, None  # the data, and their copy on the devices
 
     @cached_property
@@ -79,11 +86,11 @@ class HostRoute(Route):
 
     def _noise(self, block: int) -> Any:
         """One block's random inputs, kept in case the run pauses within it."""
-        data, noise = self._drawn.get(block, (None, None))
-        if noise is None or data is not self.program.data:
-            noise = self.program.noise(stream(self.seed, 1, block), (self.count, self._block))
-            self._drawn = {block - 1: self._drawn.get(block - 1, (None, None))}
-            self._drawn[block] = self.program.data, noise
+        (data, earlier, noise), draw = self._drawn.get(block, _UNDRAWN), self.program.noise
+        if noise is None or not (data is self.program.data or _is_same(earlier, draw)):
+            noise = draw(stream(self.seed, 1, block), (self.count, self._block))
+            self._drawn = {block - 1: self._drawn.get(block - 1, _UNDRAWN)}
+            self._drawn[block] = self.program.data, draw, noise
         return self.widen(noise)
 
     def run(self, state: Any, stretch: Stretch) -> tuple[Any, Any]:

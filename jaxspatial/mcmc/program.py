@@ -15,6 +15,8 @@ from jaxspatial.kernels.noise import key_data
 Arrays = dict[str, Any]
 Step = Callable[[Any, Any, Any], tuple[Any, Any]]
 
+_ANY_STREAM = np.random.default_rng(0)  # for noise of which only the shapes matter
+
 
 class Program:
     """What a chain computes. The same three functions run on the host's route and the device's.
@@ -69,10 +71,14 @@ def first_row(tree: Any) -> Any:
 
 def measure(program: Program, states: Any) -> Sizes:
     """The sizes of a program with these states, which have a leading chain axis."""
-    state, noise = first_row(states), first_row(program.noise(np.random.default_rng(0), (1,)))
-    args = abstract(jax.tree.map(np.asarray, program.data)), state, noise
-    trace = partial(jax.jit(program.step).eval_shape, *args)
-    return Sizes(*map(n_bytes, (state, noise, cached((program.step, signature(args)), trace)[1])))
+    data, noise = jax.tree.map(np.asarray, program.data), program.noise(_ANY_STREAM, (1,))
+
+    def trace() -> Sizes:
+        state, inputs = first_row(states), first_row(noise)
+        record = jax.jit(program.step).eval_shape(abstract(data), state, inputs)[1]
+        return Sizes(*map(n_bytes, (state, inputs, record)))
+
+    return cached((program.step, signature((data, first_row(states), noise))), trace)
 
 
 class Stretch(NamedTuple):

@@ -21,6 +21,7 @@ from scipy import sparse
 from jaxspatial._errors import InputError
 from jaxspatial._sharing import is_sharing, shared
 from jaxspatial.linalg.car import CarStructure
+from jaxspatial.linalg.dense import pack, unpack
 
 _DENSE_LIMIT = 400
 _SHARED_DENSE_LIMIT = 3200  # in a sweep, where one decomposition serves every replication
@@ -61,13 +62,17 @@ class _Eigen:
         return self._known[key]
 
 
+def _eigen(car: CarStructure) -> _Eigen:
+    return shared("CAR spectrum", car.laplacian, lambda: _Eigen(car))
+
+
 class DenseSpectrum:
     """The sums from a full eigendecomposition, exact to rounding."""
 
     def __init__(self, car: CarStructure, columns: np.ndarray) -> None:
-        self._eigen = eigen = shared("CAR spectrum", car.laplacian, lambda: _Eigen(car))
+        self._eigen = eigen = _eigen(car)
         loadings = eigen.vectors.T @ car.center(columns)
-        self._outer = (loadings[:, :, None] * loadings[:, None, :]).reshape(car.rank, -1)
+        self._outer = pack(loadings[:, :, None] * loadings[:, None, :])
         self.low, self.high = float(eigen.mu[0]), float(eigen.mu[-1])
         self.log_determinant = float(np.log(eigen.mu).sum())
         # Rounding moves every eigenvalue by a share of the largest.
@@ -76,7 +81,7 @@ class DenseSpectrum:
     def sums(self, lam: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log sum, and the flattened matrix sum, at each λ."""
         logs, shares = self._eigen.at(lam)
-        return logs, shares @ self._outer
+        return logs, unpack(shares @ self._outer).reshape(len(lam), -1)
 
 
 class ShiftedSpectrum:
@@ -229,6 +234,14 @@ def _largest_eigenvalue(multiply: Any, car: CarStructure, steps: int = 16) -> fl
         if np.linalg.norm(vector) < 1e-8 * np.linalg.norm(images[k]):
             break
     return float(np.linalg.eigvalsh(basis @ images.T)[-1])
+
+
+def smooth(car: CarStructure, residual: np.ndarray, noise: float) -> np.ndarray:
+    """`car.smooth`, from the eigenvectors if a sweep keeps them and they are few."""
+    if not is_sharing() or car.n > _DENSE_LIMIT:
+        return car.smooth(residual, noise)
+    eigen = _eigen(car)
+    return eigen.vectors @ (residual @ eigen.vectors / (1 + noise * eigen.mu))
 
 
 def spectrum(

@@ -82,6 +82,6 @@ def build_car_table(car: CarStructure, columns: np.ndarray) -> CarTable:
     relative = np.divide(miss[:, 1:], size, out=np.zeros_like(miss[:, 1:]), where=size > 0)
     error = sums.error + (miss[:, 0].max() + n * relative.max()) / 2
     tiny = np.array([sums.low * 1e-6])
-    means = car.null_basis.T @ columns
+    means = car.null_rows @ columns
     numbers = (scale, car.rank, sums.sums(tiny)[0][0] / tiny[0] / n, error)
     return CarTable(table, pack(means.T @ means), *map(np.float64, numbers))

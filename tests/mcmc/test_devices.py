@@ -18,6 +18,7 @@ MODELS = small_models()
 SHARDED = """
 import warnings, jax, numpy as np, jaxspatial as js
 from jaxspatial.mcmc.chains import Chains
+from jaxspatial.sweep.stacking import Stacker
 from support import small_models
 warnings.simplefilter("ignore")
 used, advance = [], Chains._advance
@@ -42,6 +43,15 @@ for name, chains in CASES:
     np.testing.assert_allclose(many["beta"][:, :10], one["beta"][:, :10], rtol=1e-6)
     assert many["beta"].shape == one["beta"].shape
 spec = {"designs": {"lag": {"n": 36}}, "estimators": {"lag": {"model": "SpatialRegression"}}}
+launch = Stacker._launch
+
+def spy_on_stack(self, key):
+    stack = self._open[key]
+    launch(self, key)
+    shards = jax.tree.leaves(stack.result)[0].addressable_shards
+    used.append({shard.device.id for shard in shards})
+
+Stacker._launch = spy_on_stack
 one = js.sweep.run(spec, replications=5, device=jax.devices()[1]).table
 assert used[-1] == {1}
 many = js.sweep.run(spec, replications=5).table

@@ -2,13 +2,13 @@ import errno
 import json
 import os
 import signal
+import threading
 import time
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from jaxspatial.mcmc.batching import Batch
 from scipy import stats
 from support import run_python
 
@@ -17,6 +17,7 @@ from jaxspatial.__main__ import main
 from jaxspatial.cases.registry import DESIGNS
 from jaxspatial.spatial import car_spectrum
 from jaxspatial.sweep.spec import READY, read_spec
+from jaxspatial.sweep.stacking import Stacker
 from jaxspatial.sweep.task import seed_for
 
 OWN = """
@@ -91,9 +92,11 @@ def test_measures_and_their_errors(spec, tmp_path):
 
 @pytest.mark.filterwarnings("ignore:The likelihood is highest")
 def test_a_batch_gives_what_single_fits_give_and_shares_its_work(monkeypatch):
-    stacked, call = [], Batch._call
+    stacked, launch = [], Stacker._launch
     decompositions, decompose = [], car_spectrum._Eigen.__init__
-    monkeypatch.setattr(Batch, "_call", lambda *a: stacked.append(len(a[2])) or call(*a))
+    monkeypatch.setattr(
+        Stacker, "_launch", lambda s, key: stacked.append(len(s._open[key].turns)) or launch(s, key)
+    )
     monkeypatch.setattr(
         car_spectrum._Eigen, "__init__", lambda *a: decompositions.append(decompose(*a))
     )
@@ -197,18 +200,44 @@ def test_a_killed_sweep_resumes_to_the_same_table(spec, tmp_path, capsys):
 
 
 def test_ctrl_c_within_a_batch_records_nothing_partial(tmp_path, monkeypatch):
-    call = Batch._call
+    call = Stacker._launch
 
     def press(*args):
         monkeypatch.undo()
         os.kill(os.getpid(), signal.SIGINT)
         call(*args)
 
-    monkeypatch.setattr(Batch, "_call", press)
+    monkeypatch.setattr(Stacker, "_launch", press)
     with pytest.raises(KeyboardInterrupt):
         run(IV | {"replications": 8}, tmp_path)
     assert js.sweep.read(tmp_path).missing == 16
     assert "Unfinished" in repr(js.sweep.read(tmp_path))
+
+
+def test_fits_that_share_no_call_stay_on_the_callers_thread():
+    threads = set()
+
+    def plain(sample, seed):
+        threads.add(threading.current_thread())
+        return {"x": 0.0}
+
+    run(IV | {"estimators": {"plain": plain}})
+    assert threads == {threading.current_thread()}
+
+
+def test_an_exit_within_one_fit_ends_those_that_wait():
+    started, before = [], set(threading.enumerate())
+
+    def leave(sample, seed):
+        started.append(seed)
+        if len(started) == 3:
+            raise SystemExit
+        return js.IVCAR(data=sample.data, **sample.arguments).sample(seed=seed)
+
+    with pytest.raises(SystemExit):
+        run(IV | {"estimators": {"leave": leave}})
+    assert len(started) == 3
+    assert all(thread.daemon for thread in set(threading.enumerate()) - before)
 
 
 def test_a_full_disk_leaves_earlier_results_readable(spec, tmp_path, monkeypatch):

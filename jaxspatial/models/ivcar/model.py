@@ -97,16 +97,18 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
                 f"islands: {islands:,}."
             )
             self._notes += cautions.island_scale(self._car)
-        self._layout_notes = self._notes
+        self._layout_notes, self._names = self._notes, self._name(design)
         self._prepare(design)
 
     def _prepare(self, design: Design) -> None:
         self._design, self._notes = design, list(self._layout_notes)
         self._coordinates = whiten(design)
         degree = 1.0 if self._car is None else self._car.mean_degree
-        self._priors = resolve(self._asked, design, self._coordinates, degree)
+        self._priors = resolve(self._asked, self._names.coords, self._coordinates, degree)
         self._prior = whiten_prior(self._priors, self._coordinates.units)
-        strength = zip(design.endogenous, self._strength()["conditional_f"], strict=True)
+        strength = zip(
+            self._names.coords["endogenous"], self._strength()["conditional_f"], strict=True
+        )
         if weak := {name: f for name, f in strength if f < _WEAK_F}:
             found = ", ".join(f"{f:.1f} for {name!r}" for name, f in weak.items())
             self._notes.append(
@@ -246,7 +248,9 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
         return NumPyroNuts(program.model, data, warmup, keep, program.dense_sites(data), block)
 
     def _labels(self) -> Labels:
-        design = self._design
+        return self._names
+
+    def _name(self, design: Design) -> Labels:
         dims = {
             "beta": ["term"],
             "first_stage": ["endogenous", "instrument"],

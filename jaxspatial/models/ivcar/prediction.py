@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 from jaxspatial.data.design import Design
+from jaxspatial.diagnostics.convergence import quantiles
 from jaxspatial.linalg.car import CarStructure
 from jaxspatial.mcmc.program import Arrays
+from jaxspatial.spatial.car_spectrum import smooth
 
 
 class Predictor(NamedTuple):
@@ -25,7 +27,8 @@ def conditional_residual(variables: Arrays) -> tuple[np.ndarray, np.ndarray, np.
     m = omega.shape[1] - 1
     if m == 0:
         return on_x, np.zeros(on_x.shape), omega[:, 0, 0]
-    gamma = np.linalg.solve(omega[:, 1:, 1:], omega[:, 1:, :1])[..., 0]
+    divide = np.linalg.solve if m > 1 else lambda a, b: b / a
+    gamma = divide(omega[:, 1:, 1:], omega[:, 1:, :1])[..., 0]
     on_x[:, -m:] -= gamma
     psi = omega[:, 0, 0] - np.sum(gamma * omega[:, 0, 1:], axis=1)
     return on_x, np.einsum("sm,smq->sq", gamma, variables["first_stage"]), psi
@@ -33,14 +36,15 @@ def conditional_residual(variables: Arrays) -> tuple[np.ndarray, np.ndarray, np.
 
 def from_draws(design: Design, car: CarStructure | None, variables: Arrays) -> Predictor:
     """The median β, and the effects of the mean residual at the median ratio of variances."""
-    beta = np.median(variables["beta"], axis=(0, 1))
+    beta = quantiles(variables["beta"].T, [0.5])[:, 0]
     if car is None:
         return Predictor(beta, 0.0)
     step = 1 + variables["beta"][..., 0].size // 500
     some = {name: x.reshape(-1, *x.shape[2:])[::step] for name, x in variables.items()}
     on_x, on_z, psi = conditional_residual(some)
     residual = Predictor(-on_x.mean(axis=0), -design.z @ on_z.mean(axis=0)).errors(design)
-    return Predictor(beta, car.smooth(residual, float(np.median(psi / some["sigma2_spatial"]))))
+    noise = quantiles((psi / some["sigma2_spatial"])[None], [0.5]).item()
+    return Predictor(beta, smooth(car, residual, noise))
 
 
 def from_fit(design: Design, car: CarStructure | None, params: pd.Series) -> Predictor:
@@ -49,4 +53,4 @@ def from_fit(design: Design, car: CarStructure | None, params: pd.Series) -> Pre
     if car is None or params.get("sigma2_spatial", 0) == 0:
         return plain
     noise = params["sigma2"] / params["sigma2_spatial"]
-    return plain._replace(effects=car.smooth(plain.errors(design), noise))
+    return plain._replace(effects=smooth(car, plain.errors(design), noise))

@@ -12,11 +12,12 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, solve_triangular
+from scipy.linalg import lapack
 
 from jaxspatial.data.design import Design
 from jaxspatial.data.formula import INTERCEPT
 from jaxspatial.kernels.noise import namespace
+from jaxspatial.linalg.dense import diagonal_blocks
 
 
 class Geometry(NamedTuple):
@@ -78,29 +79,39 @@ def _positive_qr(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return q * signs, r * signs[:, None]
 
 
+def upper_inverse(triangle: np.ndarray) -> np.ndarray:
+    """The inverse of an upper-triangular matrix of full rank."""
+    return lapack.dtrtri(triangle)[0] if len(triangle) else triangle
+
+
+def _kron(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return (a[:, None, :, None] * b[:, None]).reshape((len(a) * len(b),) * 2)
+
+
 def whiten(design: Design) -> Coordinates:
     """Factorize a checked design."""
     parts = [design.exogenous, design.instruments, design.endogenous, design.outcome]
     columns = np.hstack([part.to_numpy(dtype=float) for part in parts])
     (n, d), p, m = columns.shape, design.exogenous.shape[1], design.endogenous.shape[1]
     q, means = d - m - 1, np.zeros(d)
-    if INTERCEPT in design.exogenous.columns[:1]:
+    if p and design.exogenous.columns[0] == INTERCEPT:
         means[1:] = columns[:, 1:].mean(axis=0)
     basis, factor = _positive_qr(columns - means)
     factor[0] += np.sqrt(n) * means
 
-    regressors, triangle = _positive_qr(factor[:, np.r_[:p, q : q + m]])
+    regressors, triangle = _positive_qr(factor[:, [*range(p), *range(q, q + m)]])
     explained = regressors.T @ factor[:, -1]
     residual = factor[:, -1] - regressors @ explained
     sigma = np.linalg.norm(residual) / np.sqrt(n)
-    error_map = block_diag(sigma, factor[q:-1, q:-1] / np.sqrt(n))
+    error_map = diagonal_blocks(np.array([[sigma]]), factor[q:-1, q:-1] / np.sqrt(n))
+    to_beta, to_first = upper_inverse(triangle), upper_inverse(factor[:q, :q])
     units = Units(
-        beta_center=solve_triangular(triangle, explained),
-        beta_map=sigma * solve_triangular(triangle, np.eye(p + m)),
-        first_center=solve_triangular(factor[:q, :q], factor[:q, q:-1]),
-        first_map=np.kron(solve_triangular(factor[:q, :q], np.eye(q)), error_map[1:, 1:].T),
+        beta_center=to_beta @ explained,
+        beta_map=sigma * to_beta,
+        first_center=to_first @ factor[:q, q:-1],
+        first_map=_kron(to_first, error_map[1:, 1:].T),
         error_map=error_map,
-        omega_map=np.kron(error_map.T, error_map.T),
+        omega_map=_kron(error_map.T, error_map.T),
     )
     geometry = Geometry(residual / sigma, regressors, np.sqrt(n) * np.eye(d, m, -q), np.float64(n))
     return Coordinates(basis, factor, geometry, units)

@@ -15,12 +15,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from jaxspatial._errors import InputError, listing
-from jaxspatial.data.design import Design
 from jaxspatial.data.formula import INTERCEPT
-from jaxspatial.models.ivcar.prepare import Coordinates, Units
+from jaxspatial.models.ivcar.prepare import Coordinates, Units, upper_inverse
 
 _WIDTH = 10.0  # prior sd of a slope, in units of what would explain all the variation
 _PSEUDO_VARIANCE = 0.2  # one prior observation of this share of a residual variance
@@ -170,7 +168,9 @@ def _scale_matrix(given: Any, size: int) -> np.ndarray:
     try:
         scale = np.array(given, dtype=float)
         scale = scale * np.eye(size) if scale.ndim == 0 else scale
-        symmetric = scale.shape == (size, size) and np.allclose(scale, scale.T, atol=0)
+        symmetric = (
+            scale.shape == (size, size) and (abs(scale - scale.T) <= 1e-5 * abs(scale)).all()
+        )
         if symmetric and np.isfinite(np.linalg.cholesky(scale)).all():
             return scale
     except (TypeError, ValueError):
@@ -182,13 +182,12 @@ def _scale_matrix(given: Any, size: int) -> np.ndarray:
 
 
 def resolve(
-    asked: IVCARPriors, design: Design, coordinates: Coordinates, mean_degree: float
+    asked: IVCARPriors, names: Mapping[str, Any], coordinates: Coordinates, mean_degree: float
 ) -> IVCARPriors:
     """The priors filled in. The settings of a conjugate prior that is not in force stay None."""
-    terms = design.x_names
-    instruments = design.z_names
-    pairs = [(x, z) for z in instruments for x in design.endogenous]
-    units, size = coordinates.units, 1 + design.endogenous.shape[1]
+    terms, instruments, endogenous = (names[key] for key in ("term", "instrument", "endogenous"))
+    pairs = [(x, z) for z in instruments for x in endogenous]
+    units, size = coordinates.units, 1 + len(endogenous)
 
     # A slope's natural size is the left side's spread over the spread its regressor has left
     # after the others, so the default stays weak under collinearity.
@@ -233,9 +232,9 @@ def whiten_prior(priors: Any, units: Units) -> WhitenedPrior:
         root = jacobian / sd[:, None]
         return root.T @ root, root.T @ ((mean - center.ravel()) / sd)
 
-    inverse = solve_triangular(units.error_map, np.eye(len(units.error_map)))
+    inverse = upper_inverse(units.error_map)
     m, wishart = len(inverse) - 1, priors.omega_df is not None
-    floor = np.diag(np.r_[NOISE_FLOOR, np.zeros(m)])
+    floor = np.diag([NOISE_FLOOR] + [0] * m)
     return WhitenedPrior(
         *gaussian(priors.beta_mean, priors.beta_sd, units.beta_center, units.beta_map),
         *gaussian(

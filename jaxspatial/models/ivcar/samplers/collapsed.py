@@ -14,17 +14,25 @@ a small ψ. Step 4 therefore integrates a flat intercept out too. The next sweep
 the record is taken before step 4, where all its parts belong together.
 """
 
+import math
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from scipy.linalg import block_diag
 
 from jaxspatial.kernels import histogram
 from jaxspatial.kernels.noise import Random, Shape, bartlett_factors, namespace
-from jaxspatial.linalg.dense import gaussian_draw, pack, product, unpack, wishart_draw
+from jaxspatial.linalg.dense import (
+    diagonal_blocks,
+    gaussian_draw,
+    pack,
+    product,
+    unpack,
+    wishart_draw,
+)
 from jaxspatial.mcmc.chains import Chains
 from jaxspatial.mcmc.program import Arrays
 from jaxspatial.mcmc.sampler import Sampler
@@ -43,6 +51,7 @@ class Data(NamedTuple):
     both_precision: Any  # the part of the prior of (δ, γ) that is free of ψ
     psi_shape: Any
     flat: Any  # 1 if step 4 integrates out the coefficient of Q's first column, else 0
+    reach: Any  # of the conditional of log λ
     table: CarTable | None
     proposal: histogram.Histogram | None
 
@@ -141,13 +150,13 @@ def sweep(data: Data, state: State, noise: Noise) -> tuple[State, jax.Array]:
             return density, (gram, squares)
 
         log_ratio, (gram, squares) = histogram.update(
-            data.proposal, log_ratio, noise.move, conditional
+            data.proposal, log_ratio, noise.move, conditional, data.reach
         )
     psi = squares / (2 * noise.psi)
     return State(gamma, psi, precision22, log_ratio, gram), jnp.concatenate(record)
 
 
-def draw_noise(data: Data, reach: Any, rng: Random, shape: Shape) -> Noise:
+def draw_noise(data: Data, rng: Random, shape: Shape) -> Noise:
     """Random inputs for `sweep`."""
     k, q, m = data.geometry.sizes
     return Noise(
@@ -155,15 +164,15 @@ def draw_noise(data: Data, reach: Any, rng: Random, shape: Shape) -> Noise:
         structural=rng.standard_normal((*shape, k + m)),
         bartlett=bartlett_factors(rng, shape, data.prior.first_df + data.geometry.n, m),
         psi=rng.standard_gamma(data.psi_shape, shape),
-        move=data.proposal and histogram.moves(data.proposal, rng, shape, reach),
+        move=None if data.table is None else histogram.moves(rng, shape),
     )
 
 
 def _unpack(data: Data, records: Any) -> list[Any]:
     (k, q, m), lead = data.geometry.sizes, records.shape[:-1]
-    parts = namespace(records).split(records, np.cumsum([k, q * m, m, m * m, 1]), axis=-1)
     shapes = [(k,), (q, m), (m,), (m, m), (), ()]
-    return [part.reshape(lead + shape) for part, shape in zip(parts, shapes, strict=True)]
+    spans = pairwise(accumulate(map(math.prod, shapes), initial=0))
+    return [records[..., a:b].reshape(lead + s) for (a, b), s in zip(spans, shapes, strict=True)]
 
 
 def finish(data: Data, units: Units, records: Any) -> tuple[Arrays, Arrays]:
@@ -186,18 +195,21 @@ class Collapsed(Sampler):
         leads = abs(geometry.regressors[0, 0] - 1) < 1e-12  # the first regressor is exogenous
         flat = np.float64(table is not None and leads and prior.delta_precision[0, 0] == 0)
         shape = (geometry.n + prior.psi_df - flat) / 2
-        self.step, self._units = sweep, units
+        self.step, self._units, self._grids = sweep, units, dict[bytes, Any]()
         # Coefficients that can fit every component's mean tie a small ψ to its last value.
         groups = 0 if table is None else geometry.n - table.rank
-        self._reach = 1.5 if prior.share and flat < groups <= geometry.sizes[0] else np.inf
+        reach = 1.5 if prior.share and flat < groups <= geometry.sizes[0] else np.inf
         self.data = Data(
             geometry,
             prior,
-            block_diag(prior.delta_precision, prior.first_precision),
-            np.r_[prior.delta_shift, prior.first_shift],
-            block_diag(prior.delta_precision, prior.gamma_precision * np.eye(geometry.sizes[2])),
+            diagonal_blocks(prior.delta_precision, prior.first_precision),
+            np.concatenate([prior.delta_shift, prior.first_shift]),
+            diagonal_blocks(
+                prior.delta_precision, prior.gamma_precision * np.eye(geometry.sizes[2])
+            ),
             shape if table is None else shape + prior.shape,
             flat,
+            np.float64(reach),
             table,
             None,
         )
@@ -222,18 +234,13 @@ class Collapsed(Sampler):
         c[:, : first.shape[1]] += np.einsum("sqm,sm->sq", first, gamma)
         contrast = np.column_stack([np.ones(len(c)), -gamma])
         base = np.sum(contrast @ prior.scale * contrast, axis=1)
-        outer = (c[:, :, None] * c[:, None, :]).reshape(len(c), -1)
+        outer = pack(c[:, :, None] * c[:, None, :] * (2 - np.eye(c.shape[1]))).T
 
         def conditionals(t: np.ndarray) -> np.ndarray:
-            logdet, gram = table.on_host(t)
-            squares = gram.reshape(len(t), -1) @ outer.T + base
-            if self.data.flat:
-                squares -= (gram[:, 0] @ c.T) ** 2 / gram[:, 0, :1]
-                logdet = logdet + np.log(gram[:, 0, 0])
+            rest, gram, least = self._free_of_coefficients(t)
             # Rounding can take a sum of squares below the prior's part of it.
-            squares = np.maximum(squares, base) + 2 * prior.rate * np.exp(-t)[:, None]
-            rest = prior.share * share_prior(t + np.log(table.mean_variance)) - prior.shape * t
-            return (rest - logdet / 2)[:, None] - self.data.psi_shape * np.log(squares)
+            squares = np.maximum(gram @ outer, 0) + base + least
+            return rest - self.data.psi_shape * np.log(squares)
 
         low, high = table.table.edges()[[0, -1]]
         if prior.shape:  # a prior far from the data's scale can put the mass beyond the panels
@@ -242,9 +249,22 @@ class Collapsed(Sampler):
         proposal = histogram.fit_histogram(conditionals, low, high)
         self.data = self.data._replace(proposal=proposal)
 
+    def _free_of_coefficients(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Most of log λ's density, M(λ) packed, and the prior's squares. Refits revisit grids."""
+        if (key := t.tobytes()) not in self._grids:
+            prior, table = self.data.prior, self.data.table
+            logdet, gram = table.on_host(t)
+            if self.data.flat:
+                logdet = logdet + np.log(gram[:, 0, 0])
+                gram = gram - gram[:, :, :1] * (gram[:, :1] / gram[:, :1, :1])
+            rest = prior.share * share_prior(t + np.log(table.mean_variance)) - prior.shape * t
+            least = 2 * prior.rate * np.exp(-t)
+            self._grids[key] = (rest - logdet / 2)[:, None], pack(gram), least[:, None]
+        return self._grids[key]
+
     @property
     def noise(self) -> Partial:
-        return Partial(draw_noise, self.data, np.float64(self._reach))
+        return Partial(draw_noise, self.data._replace(proposal=None))  # so refits draw no new noise
 
     @property
     def finish(self) -> Partial:

@@ -56,7 +56,7 @@ def shrink(
         below = point < current
         return jnp.where(below, point, low), jnp.where(below, high, point), found, count + 1
 
-    start = (*bounds, jnp.nan, 0)
+    start: tuple[Any, ...] = (*bounds, jnp.nan, 0)
     return lax.while_loop(lambda s: jnp.isnan(s[2]) & (s[3] < _MOST_PROPOSALS), propose, start)[2:]
 
 

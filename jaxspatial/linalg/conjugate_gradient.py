@@ -43,6 +43,6 @@ def conjugate_gradient(
         keep = jnp.where(size > goal, new_size / size, 0)[None]
         return x, residual, residual / diagonal + keep * direction, new_size, count + 1
 
-    start = (jnp.zeros_like(b), b, b / diagonal, initial, 0)
+    start: tuple[Any, ...] = (jnp.zeros_like(b), b, b / diagonal, initial, 0)
     x, _, _, size, count = lax.while_loop(unfinished, iterate, start)
     return jnp.where((size <= goal)[None], x, jnp.nan), count

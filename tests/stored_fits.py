@@ -32,8 +32,12 @@ def cost_system(**options):
 
 def _load():
     data = js.TripleDifference.simulate(14, effect=-0.05)
+    local = data["time"].dt.tz_convert("Australia/Melbourne")
+    local -= pd.to_timedelta(30 * (data["region"] == "west"), "min")
+    data = data[(local.dt.minute == 0) & (local.dt.hour % 4 == 0)]  # for a small covariance
     zones = {"east": "Australia/Melbourne", "west": "Australia/Adelaide"}
     place = {"time": "time", "region": "region", "treated": "treated", "timezone": zones}
+    place["control_window"] = ("12:00", "16:00")
     return js.TripleDifference("load ~ C(region) + C(year)", data, **place).fit(trend=True)
 
 

@@ -3,7 +3,9 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
+from stored_fits import answers
 from support import small_models
 
 import jaxspatial as js
@@ -56,3 +58,31 @@ def test_a_version_1_sweep_opens_whole():
     assert results.missing == 0
     assert results.table["value"].iloc[0] == pytest.approx(0.689464903)
     assert set(results.replications()["replication"]) == {0, 1, 2}
+
+
+@pytest.mark.parametrize(
+    ("name", "cls", "expected"),
+    [
+        ("plain", js.Fit, 0.638923191),
+        ("regression", js.SpatialFit, -1.12251559),
+        ("distance", js.MinimumDistanceFit, 0.0644768249),
+        ("cost", js.CostFit, -2.16546404),
+        ("load", js.LoadFit, -0.00252169403),
+    ],
+)
+def test_a_version_1_fit_opens_whole(name, cls, expected):
+    fit = js.load(STORED / f"fit_{name}_v1.nc")
+    assert type(fit) is cls
+    assert answers(fit)[0]["estimate"].iloc[0] == pytest.approx(expected)
+
+
+@pytest.mark.filterwarnings("ignore::jaxspatial.ConvergenceWarning")
+def test_a_stored_checkpoint_resumes_to_the_draws_of_an_unbroken_run(tmp_path):
+    data, w = js.datasets.columbus()
+    model = js.SpatialRegression("CRIME ~ INC", data, weights=w, unit="POLYID")
+    path = Path(shutil.copy(STORED / "checkpoint_regression_v1.nc", tmp_path))
+    before = js.load(path)["beta"]
+    resumed = model.sample(30, warmup=50, chains=2, checkpoint=path)["beta"]
+    assert before.shape == (2, 10, 2)
+    np.testing.assert_array_equal(resumed[:, :10], before)
+    np.testing.assert_allclose(resumed, model.sample(30, warmup=50, chains=2)["beta"], rtol=1e-6)

@@ -12,9 +12,9 @@ from jaxspatial.results.posterior import Posterior
 def load(path: PathLike) -> Any:
     """Open a saved `Posterior` or `Fit`, or a checkpoint's draws, as the class that wrote it."""
     kind, groups, info = storage.read(path)
-    if fit := {"fit": Fit, **Fit._kinds}.get(kind):
+    if fit := Fit if kind == "fit" else Fit._kinds.get(kind):
         return fit._from_file(path, groups["fit"], info)
-    cls = {"posterior": Posterior, **Posterior._kinds}.get(kind)
+    cls = Posterior if kind == "posterior" else Posterior._kinds.get(kind)
     if cls is None:
         raise InputError(f"{path} holds a {kind!r}, which this release lacks. Upgrade jaxspatial.")
     info.pop("checkpoint", None)

@@ -98,7 +98,8 @@ def run_locally(workers: int, tasks: Iterator[Task], spec: Spec, devices: list[s
 
         # joblib keeps its workers for the next sweep, with the modules that they have imported.
         parts = [spec.description[key] for key in ("designs", "estimators")]
-        start = os.getpid(), "" if _is_built_in(spec) else digest(parts)
+        is_plain = _is_built_in(spec) and not any("formula_names" in x for x in parts[1].values())
+        start = os.getpid(), "" if is_plain else digest(parts)
         options = {"batch_size": 1, "max_nbytes": None, "return_as": "generator_unordered"}
         pool = Parallel(workers, "loky", initializer=_start_worker, initargs=start, **options)
         yield from pool(map(delayed(_labelled), tasks))

@@ -71,7 +71,8 @@ from support import small_models
 used = set()
 def watched(function, array=lambda result, args: result):
     def call(*args):
-        used.update(device.id for device in array(result := function(*args), args).devices())
+        result = function(*args)
+        used.update(device.id for device in array(result, args).devices())
         return result
     return call
 def devices_of(call):

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import ndtr, ndtri
 
-from jaxspatial._errors import InputError
+from jaxspatial._errors import InputError, check_choice
 from jaxspatial._precision import require_float64
 from jaxspatial.kernels.base import (
     Algorithm,
@@ -25,6 +25,7 @@ from jaxspatial.kernels.base import (
     require_finite,
 )
 from jaxspatial.kernels.noise import DeviceRandom
+from jaxspatial.kernels.truncated_slice import draw_turns, rotate, slice_ends
 
 _TAIL = 10.0  # standard deviations, from where `_hazard` is accurate to rounding
 _NARROW = 1e-5  # standard deviations, over which the log-density is straight to within 10⁻¹⁰
@@ -84,10 +85,23 @@ def truncated_quantile(mean: Any, sd: Any, lower: Any, upper: Any, uniform: Any)
     return jnp.where((sd > 0) & (lower <= upper), jnp.clip(draw, lower, upper), jnp.nan)
 
 
+def _slice_move(x: Any, mean: Any, sd: Any, lower: Any, upper: Any, rng: DeviceRandom) -> jax.Array:
+    """NaN from a position outside the bounds."""
+    low, high = slice_ends(1, (x - mean) / sd, rng.standard_exponential(x.shape) + 1e-300)
+    ends = jnp.maximum(sd * low, lower - x), jnp.minimum(sd * high, upper - x)
+    moved = jnp.clip(x + rotate(*ends, draw_turns(rng, x.shape)), lower, upper)
+    return jnp.where((sd > 0) & (lower <= x) & (x <= upper), moved, jnp.nan)
+
+
 def truncated_normal(
-    *, mean: Any, sd: Any = 1.0, lower: Any = -np.inf, upper: Any = np.inf
+    *,
+    mean: Any,
+    sd: Any = 1.0,
+    lower: Any = -np.inf,
+    upper: Any = np.inf,
+    method: str = "inversion",
 ) -> Algorithm:
-    """Draw independent normals, each between its own bounds, whatever the current position.
+    """Draw independent normals, each between its own bounds.
 
     The arguments broadcast to the position's shape, and all may be traced.
 
@@ -95,12 +109,16 @@ def truncated_normal(
         mean, sd: Of the normal before truncation. The bounds may be any distance from the mean.
         lower, upper: Either may be infinite. Where they are equal the draw is that value, as for
             the uncensored rows of a tobit.
+        method: "inversion" draws afresh, whatever the current position. "slice" is the cheaper
+            move that the frontier uses, from a position that is already within the bounds.
 
     Returns:
         `init(position)` and `step(key, state)`. The info holds `is_finite`, which is false if
-        traced arguments defined no distribution; those draws are NaN.
+        traced arguments defined no distribution, or a slice move began outside the bounds. Those
+        draws are NaN.
     """
     require_float64("This kernel")
+    check_choice("method", method, ("inversion", "slice"))
     given = {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
     mean, sd, lower, upper = arrays = [as_floats(*pair) for pair in given.items()]
     shapes = [array.shape for array in arrays]
@@ -130,8 +148,11 @@ def truncated_normal(
     def step(key: jax.Array, state: BlockState) -> tuple[BlockState, BlockInfo]:
         require_float64("This kernel")
         check_shape(state.position.shape)
-        uniform = DeviceRandom(key, streams=1).random(state.position.shape)
-        draw = truncated_quantile(mean, sd, lower, upper, uniform)
+        rng, x = DeviceRandom(key, streams=2), state.position
+        if method == "inversion":
+            draw = truncated_quantile(mean, sd, lower, upper, rng.random(x.shape))
+        else:
+            draw = _slice_move(x, *jnp.broadcast_arrays(x, mean, sd, lower, upper)[1:], rng)
         return BlockState(draw), BlockInfo(jnp.isfinite(draw).all())
 
     return Algorithm(block_init(), step)

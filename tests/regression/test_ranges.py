@@ -180,7 +180,7 @@ def test_a_proposal_that_runs_out_of_cells_warns(monkeypatch):
 
 
 def test_a_lag_and_an_error_that_cannot_be_told_apart_warn():
-    """With no signal the likelihood is nearly symmetric in the two, and flat where they are equal."""
+    """With no signal the likelihood is nearly symmetric in the two, and flat where they meet."""
     w, rng = js.Weights.lattice(7, 7), np.random.default_rng(5)
     data = pd.DataFrame({"id": w.ids, "y": rng.standard_normal(49), "x": rng.standard_normal(49)})
     with pytest.warns(UserWarning, match="wider than its range"):

@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 from scipy import sparse
 
 from jaxspatial.kernels.noise import Random, Shape, namespace
+from jaxspatial.kernels.truncated_slice import draw_turns
 from jaxspatial.mcmc.chains import Chains
 from jaxspatial.mcmc.thinning import settle_thinning
 from jaxspatial.models.frontier.panel import Panel
@@ -77,7 +78,7 @@ class _DrawNoise:
         xp, columns, moves = namespace(rng), self.columns, (*shape, self.moves)
         depths = rng.standard_exponential((*shape, len(data.panel.counts), columns), np.float32)
         depths += 1e-12
-        sites = depths, rng.uniform(0.3, 0.7, (*shape, columns))
+        sites = depths, draw_turns(rng, (*shape, columns))
         steps = xp.stack([rng.uniform(0.5, 1.5, moves), rng.standard_exponential(moves)], axis=-1)
         groups = (*shape, len(data.colouring.sizes) if data.colouring else 0, columns)
         levels = [rng.standard_normal(groups), *rng.standard_exponential((2, *groups))]

@@ -10,7 +10,8 @@ from jax.tree_util import Partial
 
 from jaxspatial._memory import check_fits
 from jaxspatial.kernels.noise import Random, Shape, as_key, key_data
-from jaxspatial.kernels.walks import WalkState, guided_walk, random_walk, slice_sampler
+from jaxspatial.kernels.spatial_slice import shrink
+from jaxspatial.kernels.walks import guided_walk, random_walk
 from jaxspatial.mcmc.chains import Chains
 from jaxspatial.models.frontier.panel import Panel
 from jaxspatial.models.frontier.samplers import conjugate
@@ -18,7 +19,7 @@ from jaxspatial.models.frontier.samplers.chain import FrontierChain, State, reco
 
 # The kernel for ρ, then the one for ũ.
 PAIRINGS = ("random-random", "guided-random", "random-guided", "guided-guided", "slice-guided")
-_KERNELS = {"random": random_walk, "guided": guided_walk, "slice": slice_sampler}
+_KERNELS = {"random": random_walk, "guided": guided_walk}
 
 
 class Data(NamedTuple):
@@ -32,8 +33,6 @@ def _advance(
     """One step on a scalar: its new value and direction, and whether it was accepted."""
     kernel = _KERNELS[name](logdensity, scale)
     state = kernel.init(x)
-    if not isinstance(state, WalkState):
-        return kernel.step(key, state)[0].position, direction, jnp.array(0.55)
     state, info = kernel.step(key, state._replace(direction=direction[None]))
     return state.position, state.direction[0], info.acceptance_rate
 
@@ -57,7 +56,9 @@ class Sweep:
             return jnp.where(inside, -jnp.sum(weights * (target - u) ** 2) / 2, -jnp.inf)
 
         rho, heading, rho_rate = p.rho, state.directions[0], jnp.array(0.55)
-        if panel.spillover is not None:
+        if panel.spillover is not None and self.for_rho == "slice":
+            rho = shrink(of_rho, tuple(panel.rho_range), rho, rho_key)[0]
+        elif panel.spillover is not None:
             rho, heading, rho_rate = _advance(
                 self.for_rho, of_rho, data.scales[0], rho_key, rho, heading
             )

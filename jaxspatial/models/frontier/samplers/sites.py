@@ -13,6 +13,8 @@ from jax import lax
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from jaxspatial.kernels.truncated_slice import rotate, slice_ends
+
 
 class Colouring(NamedTuple):
     """Groups of units, padded to one size with members whose moves are never read."""
@@ -74,22 +76,6 @@ def _rows(x: jax.Array, index: jax.Array) -> jax.Array:
     return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _slice_ends(curvature: Any, slope: Any, depth: Any) -> tuple[jax.Array, jax.Array]:
-    """Where curvature·d²/2 + slope·d reaches `depth`, in a form that allows zero curvature."""
-    root = jnp.sqrt(slope**2 + 2 * curvature * depth)
-    low = -2 * depth / jnp.maximum(root - slope, 1e-100)
-    return low, 2 * depth / jnp.maximum(root + slope, 1e-100)
-
-
-def _rotate(low: jax.Array, high: jax.Array, turn: jax.Array) -> jax.Array:
-    """A move from 0 by a share of the slice, whose two ends are joined into a circle.
-
-    Any rotation keeps a uniform point uniform, and about half a turn moves it furthest.
-    """
-    forward = turn * (high - low)
-    return jnp.where(forward < high, forward, forward - (high - low))
-
-
 def sweep_sites(
     colouring: Colouring | None,
     own: jax.Array,
@@ -106,11 +92,11 @@ def sweep_sites(
     """
     depth, turn = noise
     if colouring is None:
-        low, high = _slice_ends(precision, precision * excess + rate, depth)
-        change = _rotate(jnp.maximum(low, -own), high, turn)
+        low, high = slice_ends(precision, precision * excess + rate, depth)
+        change = rotate(jnp.maximum(low, -own), high, turn)
         return own + change, change
     pull = rate * (1 - rho * colouring.column_sums[:, None])
-    ends = jnp.stack(_slice_ends(precision, precision * excess + pull, depth), axis=1)
+    ends = jnp.stack(slice_ends(precision, precision * excess + pull, depth), axis=1)
 
     def move(own: jax.Array, group: Any) -> tuple[jax.Array, jax.Array]:
         members, followers, inverse, source, itself, weight = group
@@ -120,7 +106,7 @@ def sweep_sites(
         low = jnp.maximum(low, -_rows(own, members))
         low = jnp.maximum(low, jnp.where(rho < 0, room / rho, -jnp.inf))
         high = jnp.minimum(high, jnp.where(rho > 0, room / rho, jnp.inf))
-        change = lax.optimization_barrier(_rotate(low, high, turn))  # once for each member
+        change = lax.optimization_barrier(rotate(low, high, turn))  # once for each member
         moved = own + (itself - rho * weight)[:, None] * _rows(change, source)
         return jnp.maximum(moved, 1e-300), change
 
@@ -153,5 +139,5 @@ def rescale_components(
         return jnp.where(-exponential < ratio, new, old)
 
     factor = choose(1, jnp.exp(2 * noise[0] * lax.rsqrt(sizes + weight * typical**2)), noise[1])
-    mode = _slice_ends(2 * square, -linear, sizes)[1]
+    mode = slice_ends(2 * square, -linear, sizes)[1]
     return _rows(choose(factor, mode**2 / factor, noise[2]), colouring.component)

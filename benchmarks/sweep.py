@@ -1,4 +1,4 @@
-"""Sweeps against a loop over `sample`, their memory, and the whole IV study."""
+"""Sweeps against a loop over `sample` and an earlier commit, their memory, and the whole IV study."""
 
 import multiprocessing
 import time
@@ -6,6 +6,7 @@ import warnings
 from functools import partial
 
 import numpy as np
+from release import compare
 from targets import at_least, at_most, main
 
 import jaxspatial as js
@@ -49,6 +50,25 @@ def speed() -> None:
         at_least(f"Times the loop, {name}", rates[name] / rates["loop"], 3)
 
 
+def one_process() -> dict[str, float]:
+    """The best of three sweeps after one that compiles, and what they found."""
+    _sweep(32, workers=1)
+    times = []
+    for _ in range(3):
+        began = np.array([time.perf_counter(), time.process_time()])
+        table = _sweep(256, workers=1).table
+        times.append([time.perf_counter(), time.process_time()] - began)
+    wall, cpu = np.min(times, axis=0) / 256
+    slope = table[table["parameter"] == "x"].set_index("measure")["value"]
+    return {"per_s": 1 / wall, "cpu_ms": 1000 * cpu, **slope[["mean", "mse", "coverage"]]}
+
+
+def baseline() -> None:
+    table = compare(one_process, rounds=3)
+    print(table.round(4).to_string())
+    at_least("Sweep in one process, times the baseline", np.divide(*table.loc["per_s"]), 2)
+
+
 def _peak(replications: int) -> float:
     assert _sweep(replications, workers=1).missing == 0
     return peak_megabytes()
@@ -73,4 +93,4 @@ def study() -> None:
 
 
 if __name__ == "__main__":
-    main(speed, memory, study)
+    main(speed, baseline, memory, study)

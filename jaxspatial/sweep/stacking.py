@@ -24,6 +24,7 @@ from jaxspatial.sweep.relay import Relay
 
 # Fits on each device in one call. It is fixed, so that rounding does not depend on the batch.
 _CPU_WIDTH, _ACCELERATOR_WIDTH = 8, 32
+_ALIGNMENT = 64  # bytes
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,15 @@ class _Fit:
     def __call__(self, span: Any, leaves: list[Any]) -> Any:
         data, state, noise = jax.tree.unflatten(self.structure, leaves)
         return Batched(Block(self.step))((data, span), state, noise)
+
+
+def _stacked(rows: Sequence[Any]) -> np.ndarray:
+    """The rows as one array. A large one is aligned, so that a CPU's XLA need not copy it again."""
+    if (size := len(rows) * rows[0].nbytes) < 2**14:
+        return np.array(rows)
+    spare = np.empty(size + _ALIGNMENT, np.uint8)
+    aligned = spare[-spare.ctypes.data % _ALIGNMENT :][:size].view(rows[0].dtype)
+    return np.stack(rows, out=aligned.reshape(len(rows), *rows[0].shape))
 
 
 @dataclass
@@ -95,7 +105,7 @@ class Stacker:
         stack, function, span = self._open.pop(key), Batched(key[0]), np.array(key[1], np.int32)
         try:
             rows = [stack.inputs[k % len(stack.inputs)] for k in self._fit_at]
-            leaves = [np.array(own) for own in zip(*rows, strict=True)]
+            leaves = [_stacked(own) for own in zip(*rows, strict=True)]
             stack.result = self._devices.compile(function, span, leaves)(span, leaves)
         except Exception as error:
             stack.result = error

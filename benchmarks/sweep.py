@@ -1,4 +1,4 @@
-"""Sweeps against a loop over `sample` and an earlier commit, their memory, and the whole IV study."""
+"""Sweeps against a loop over `sample` and an earlier commit; their memory; the whole IV study."""
 
 import multiprocessing
 import time

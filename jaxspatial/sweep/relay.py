@@ -16,14 +16,15 @@ class _Cancelled(BaseException):
 
 
 class Relay:
-    """Runs jobs in a fixed order. `when_stalled` must wake some job, if any is waiting."""
+    """Starts jobs in order. `when_stalled` must wake some job, if any is waiting."""
 
     def __init__(self, jobs: Sequence[Callable[[], Any]], when_stalled: Callable[[], None]) -> None:
         self._jobs, self._when_stalled = deque(enumerate(jobs)), when_stalled
         self._results: list[Any] = [None] * len(jobs)
         self._context = contextvars.copy_context()
         self._threads: list[threading.Thread] = []
-        self._ready, self._turns = deque[threading.Event](), set[threading.Event]()
+        self._woken: deque[tuple[threading.Event, Callable[[], bool]]] = deque()
+        self._turns: set[threading.Event] = set()
         self._errors: list[BaseException] = []
 
     def run(self) -> list[Any]:
@@ -38,9 +39,9 @@ class Relay:
             raise self._errors[0]
         return self._results
 
-    def wake(self, turn: threading.Event) -> None:
-        """Put a waiting job at the back of the queue."""
-        self._ready.append(turn)
+    def wake(self, turn: threading.Event, is_ready: Callable[[], bool]) -> None:
+        """Put a waiting job at the back of the queue. New jobs go first until it `is_ready`."""
+        self._woken.append((turn, is_ready))
 
     def wait(self, turn: threading.Event) -> None:
         """Let other jobs run, until `turn` has been woken and has reached the front."""
@@ -63,15 +64,15 @@ class Relay:
             self._cancel(error)
 
     def _hand_over(self) -> None:
-        if self._jobs:
+        if self._jobs and not (self._woken and self._woken[0][1]()):
             thread = threading.Thread(target=self._context.copy().run, args=(self._work,))
             self._threads.append(thread)
             thread.start()
             return
-        if not self._ready:
+        if not self._woken:
             self._when_stalled()
-        if self._ready:
-            self._ready.popleft().set()
+        if self._woken:
+            self._woken.popleft()[0].set()
 
     def _cancel(self, error: BaseException) -> None:
         self._errors.append(error)

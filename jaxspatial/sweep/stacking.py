@@ -56,6 +56,10 @@ class _Stack:
     turns: list[threading.Event] = field(default_factory=list)
     result: Any = None
 
+    def is_ready(self) -> bool:
+        leaf = jax.tree.leaves(self.result)[0]
+        return not isinstance(leaf, jax.Array) or leaf.is_ready()
+
 
 class Stacker:
     """Runs jobs that may call `sample`, with their fits shared out over some devices."""
@@ -111,7 +115,7 @@ class Stacker:
             stack.result = error
         stack.inputs.clear()
         for turn in stack.turns:
-            self._relay.wake(turn)
+            self._relay.wake(turn, stack.is_ready)
 
 
 class _StackedRoute(HostRoute):

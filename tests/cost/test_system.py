@@ -125,7 +125,7 @@ def test_so_do_the_other_exact_methods(model, method, by_rejection):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["billiard", "gibbs"])
 def test_so_do_many_chains(model, method, by_rejection):
-    assert_same_posterior(only_beta(model.sample(100, chains=64, method=method)), by_rejection)
+    assert_same_posterior(only_beta(model.sample(400, chains=64, method=method)), by_rejection)
 
 
 @pytest.mark.filterwarnings("ignore::jaxspatial.ConvergenceWarning")  # walls are divergences

@@ -24,8 +24,8 @@ _UNDRAWN = None, None, None
 
 def _is_same(one: Any, other: Any) -> bool:
     """Whether two trees hold the very same arrays."""
-    (ours, shape), (theirs, other_shape) = jax.tree.flatten(one), jax.tree.flatten(other)
-    return shape == other_shape and all(a is b for a, b in zip(ours, theirs, strict=True))
+    marks = [jax.tree.flatten(jax.tree.map(id, tree)) for tree in (one, other)]
+    return marks[0] == marks[1]
 
 
 @dataclass(frozen=True)

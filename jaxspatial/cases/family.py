@@ -38,7 +38,7 @@ class Estimator:
             without repeating its checks, or None if those numbers need them.
     """
 
-    model: type
+    model: type[Any]
     estimate: Callable[[Any, str, dict[str, Any], Sample], Estimate] = _without_predictions
     renumber: Callable[[Any, pd.DataFrame], Any] | None = None
 
@@ -59,7 +59,7 @@ class Usage:
         without_weights: The further options with which a panel needs no weights, if there are any.
     """
 
-    model: type
+    model: type[Any]
     formula: str = "y ~ {terms} + x"
     options: Mapping[str, Any] = field(default_factory=dict)
     call: Literal["sample", "fit"] = "fit"

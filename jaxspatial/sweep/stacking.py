@@ -58,7 +58,7 @@ class _Stack:
 
     def is_ready(self) -> bool:
         leaf = jax.tree.leaves(self.result)[0]
-        return not isinstance(leaf, jax.Array) or leaf.is_ready()
+        return isinstance(leaf, np.ndarray | Exception) or leaf.is_ready()
 
 
 class Stacker:

@@ -16,6 +16,12 @@ from jax import lax
 Shape = tuple[int, ...]
 
 
+def _normal_pairs(uniforms: jax.Array) -> jax.Array:
+    """Box and Muller's method on two rows. On a CPU it is faster than JAX's inverse CDF."""
+    radius = lax.optimization_barrier(jnp.sqrt(-2 * jnp.log(1 - uniforms[:1])))
+    return radius * jnp.cos(jnp.pi * (2 * uniforms[1:] - np.array([[1.0], [1.5]])))
+
+
 class DeviceRandom:
     """Part of NumPy's `Generator`, in pure JAX. Each call takes a new stream of the key."""
 
@@ -40,36 +46,31 @@ class DeviceRandom:
         return -jnp.log(1 - self.random(size, dtype))
 
     def standard_normal(self, size: Shape) -> jax.Array:
-        """Box and Muller's method, which on a CPU is faster than JAX's inverse CDF."""
         count = math.prod(size)
-        half = (1, -(-count // 2))
-        radius = lax.optimization_barrier(jnp.sqrt(2 * self.standard_exponential(half)))
-        angles = jnp.pi * (2 * self.random(half) - np.array([[1.0], [1.5]]))  # a cosine and a sine
-        return (radius * jnp.cos(angles)).ravel()[:count].reshape(size)
+        return _normal_pairs(self.random((2, -(-count // 2)))).ravel()[:count].reshape(size)
 
     def standard_gamma(self, shape: Any, size: Shape) -> jax.Array:
         """Marsaglia and Tsang's (2000) method on whole arrays; JAX's own loops over elements.
 
-        Their method needs a shape of 1 or more, and Gamma(a) is Gamma(a + 1)·U^(1/a).
+        Their method needs a shape of 1 or more, and Gamma(a) is Gamma(a + 1)·U^(1/a). A round
+        makes two tries, so that one round nearly always settles the array.
         """
-        shape, key = jnp.broadcast_to(jnp.asarray(shape, float), size).ravel(), self._next()
+        shape, key = jnp.broadcast_to(jnp.asarray(shape, float), size).reshape(1, -1), self._next()
         d = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
 
         def attempt(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            values, key = state
-            rng = DeviceRandom(key, streams=3)
-            x, u = rng.standard_normal(d.shape), rng.random(d.shape)
+            values, count = state
+            u = jax.random.uniform(jax.random.fold_in(key, count), (5, d.size))
+            x = _normal_pairs(u[:2])
             v = (1 + x * lax.rsqrt(9 * d)) ** 3
-            accepted = (v > 0) & (u < jnp.exp(x * x / 2 + d * (1 - v + jnp.log(v))))
-            return jnp.where(accepted & (values < 0), d * v, values), rng._key
+            accepted = (v > 0) & (u[2:4] < jnp.exp(x * x / 2 + d * (1 - v + jnp.log(v))))
+            first, second = jnp.where(accepted, d * v, -1)
+            found = jnp.where(first < 0, second, first)
+            found *= jnp.where((shape[0] < 1) & (found > 0), jnp.exp(jnp.log(u[4]) / shape[0]), 1)
+            return jnp.where(values < 0, found, values), count + 1
 
-        def lowered() -> jax.Array:
-            factor = DeviceRandom(key, streams=1).random(d.shape) ** (1 / shape)
-            return jnp.where(shape < 1, values * factor, values)
-
-        start = jnp.where(d > 0, -1.0, jnp.nan), self._next()
-        values = lax.while_loop(lambda state: jnp.any(state[0] < 0), attempt, start)[0]
-        return lax.cond(jnp.any(shape < 1), lowered, lambda: values).reshape(size)
+        start = jnp.where(shape[0] > 0, -1.0, jnp.nan), jnp.uint32(0)
+        return lax.while_loop(lambda state: jnp.any(state[0] < 0), attempt, start)[0].reshape(size)
 
     def integers(self, low: int, high: int, size: Shape, dtype: Any = int) -> jax.Array:
         return (low + jnp.floor((high - low) * self.random(size))).astype(dtype)
@@ -99,14 +100,15 @@ def bartlett_factors(rng: Random, shape: Shape, df: Any, size: int) -> Any:
     return entries * np.tri(size, k=-1)[lead] + diagonal[..., None] * np.eye(size)[lead]
 
 
-def key_data(rng: Random, shape: Shape, words: int = 2) -> Any:
+def key_data(rng: Random, shape: Shape) -> Any:
     """Raw material for JAX keys, for kernels that draw their own numbers."""
-    return rng.integers(0, 2**32, (*shape, words), dtype=np.uint32)
+    return rng.integers(0, 2**32, (*shape, 2), dtype=np.uint32)
 
 
 def as_key(data: jax.Array) -> jax.Array:
     """A JAX key from one row of `key_data`.
 
-    Two words give JAX's usual generator. Four give one that compiles in under half its time.
+    JAX's other generators compile sooner, but its Philox fails across devices in JAX 0.10, and
+    its four-word Threefry runs thousands of times slower once JAX 0.12 has fused it.
     """
-    return jax.random.wrap_key_data(data, impl=f"threefry{len(data)}x32")
+    return jax.random.wrap_key_data(data, impl="threefry2x32")

@@ -151,7 +151,7 @@ class DeviceRoute(Route):
 
     @cached_property
     def _keys(self) -> jax.Array:
-        keys = key_data(stream(self.seed, 1), (self.count,), words=4)
+        keys = key_data(stream(self.seed, 1), (self.count,))
         return self.devices.put(self.widen(keys), split=True)
 
     def _shares(self, function: Callable[..., Any], shared: Any, *args: Any) -> list[Any]:

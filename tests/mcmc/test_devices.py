@@ -97,7 +97,7 @@ def test_every_block_lowers_for_cuda_without_a_host_callback(name, method, x64, 
         return state, finish(records)
 
     shared = sampler.data, sampler.noise, np.array([0, 5, 1, 0])
-    keys = np.zeros((2, 4), np.uint32)
+    keys = np.zeros((2, 2), np.uint32)
     assert host_calls(whole, sampler.finish, shared, chains.state, keys) == []
 
 

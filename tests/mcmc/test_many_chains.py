@@ -149,7 +149,7 @@ def test_the_devices_random_numbers(name, x64):
         rng = DeviceRandom(as_key(key))
         return draw(rng, (2, 50_001)), draw(rng, (50_001,))
 
-    rows = np.vstack(jax.jit(twice)(np.arange(4, dtype=np.uint32)))
+    rows = np.vstack(jax.jit(twice)(np.arange(2, dtype=np.uint32)))
     assert stats.kstest(rows.ravel(), law.cdf).pvalue > 1e-3
     scores = stats.norm.ppf(law.cdf(rows))
     correlations = np.corrcoef(np.vstack([scores, scores**2]))[np.triu_indices(6, 1)]

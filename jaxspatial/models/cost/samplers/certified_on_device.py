@@ -124,5 +124,5 @@ class CertifiedOnDevice(Certified):
     def _sigma(self, beta: jax.Array) -> jax.Array:
         likelihood, chains = self._likelihood, self.chains
         shared = residuals_in_beta(likelihood), np.float64(likelihood.rows), likelihood.frame.origin
-        keys = key_data(chains.rng(3), (chains.count,), words=4)
+        keys = key_data(chains.rng(3), (chains.count,))
         return chains.map(_draw_sigma, shared, beta, keys)

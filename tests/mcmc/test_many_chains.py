@@ -163,3 +163,11 @@ def test_bartlett_factors_give_a_wishart_on_both_routes(x64):
         law = stats.wishart(5, np.eye(3))
         assert (np.abs(draws.mean(axis=0) - law.mean()) < 4 * np.sqrt(law.var() / 20_000)).all()
         np.testing.assert_allclose(draws.var(axis=0), law.var(), rtol=0.07)
+
+
+def test_a_sweep_can_run_many_short_chains():
+    """The settings are those of the agreement test above, so nothing is compiled again."""
+    settings = {"draws": 32, "chains": 1024, "warmup": 300}
+    estimators = {"iv": {"model": "IVCAR", "sample": settings}}
+    spec = {"designs": {"ivcar": {"n": 36}}, "estimators": estimators}
+    assert set(js.sweep.run(spec, replications=2).replications()["status"]) == {"ok"}

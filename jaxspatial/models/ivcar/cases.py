@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -63,13 +64,16 @@ def _estimate(model: IVCAR, call: str, settings: dict[str, Any], sample: Sample)
         estimate = as_estimate(fit := model.fit(**settings))
         predictor = prediction.from_fit(model._design, model._car, fit.params)
     else:
-        draws = Run(model, Settings(**settings)).execute()[0]
+        draws, info = Run(model, Settings(**settings)).execute()
+        draws, groups = jax.tree.map(np.asarray, draws), info.get("superchains")
         names, values = model._labels().flatten(draws.variables)
         wanted = [short_name(name) in sample.truth for name in names]
         if any(wanted):
             names, values = np.compress(wanted, names).tolist(), values[wanted]
         diverging = int(np.sum(draws.statistics.get("diverging", 0)))
-        estimate = from_draws(names, values, find_problems(names, diagnose(values), diverging))
+        checks, (_, chains, length) = diagnose(values, groups), values.shape
+        problems = find_problems(names, checks, diverging, length, chains // (groups or 1))
+        estimate = from_draws(names, values, problems)
         predictor = prediction.from_draws(model._design, model._car, draws.variables)
     beyond = None if holdout is None else predictor.errors(holdout)
     return replace(estimate, errors=predictor.errors(model._design), holdout_errors=beyond)

@@ -138,7 +138,7 @@ def test_failures_are_recorded():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["ivcr"], "must be one of 'ivcar'"),
+        (["ivcr"], "'ivcar', 'ivcar-boston'"),
         (["--methods", "collapsed", "hmc"], "not 'hmc'"),
         (["--sizes", "97"], "no near-square lattice"),
         (["ivcar-boston", "--sizes", "100"], "none of these models has a size"),

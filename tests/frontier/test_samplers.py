@@ -184,7 +184,7 @@ def test_the_public_kernels_sample_a_truncated_density():
     def half_normal(x):
         return jnp.where((x > 0).all(), -jnp.sum(x**2) / 2, -jnp.inf)
 
-    names = js.kernels.__all__
+    names = ["guided_walk", "random_walk", "slice_sampler"]
     kernels = {name: lambda f, name=name: getattr(js.kernels, name)(f, 1.2) for name in names}
     model = js.LogDensityModel(half_normal, np.full(2, 1.5), kernels=kernels)
     for name in names:

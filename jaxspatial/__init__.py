@@ -6,6 +6,9 @@ The names in `__all__` are the public API. Every other module path is internal.
 from jaxspatial import bench, datasets, kernels, plots, stats, sweep, welfare
 from jaxspatial._errors import ConvergenceWarning, InputError, WeakInstrumentWarning
 from jaxspatial._version import __version__
+from jaxspatial.models.car.model import CARRegression
+from jaxspatial.models.car.priors import CARPriors
+from jaxspatial.models.car.results import CARPosterior
 from jaxspatial.models.cost.custom import CostFunction
 from jaxspatial.models.cost.model import CostSystem
 from jaxspatial.models.cost.results import CostFit, CostPosterior
@@ -37,6 +40,9 @@ from jaxspatial.weights.core import Weights
 __all__ = [
     "IVCAR",
     "Box",
+    "CARPosterior",
+    "CARPriors",
+    "CARRegression",
     "Certificate",
     "ConvergenceWarning",
     "CostFit",

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -63,11 +64,18 @@ class Terms:
     """
 
     def __init__(
-        self, formula: str, data: pd.DataFrame, notes: list[str], only_outcome: bool = False
+        self,
+        formula: str,
+        data: pd.DataFrame,
+        notes: list[str],
+        only_outcome: bool = False,
+        without_outcome: bool = False,
     ) -> None:
         self.parsed, self.data, self._notes = parse_formula(formula), data, notes
         if only_outcome:
             self.parsed = ParsedFormula(self.parsed.outcome, [], [], [])
+        if without_outcome:
+            self.parsed = replace(self.parsed, outcome=[])
         self._index = data.index
         self._available = available = {*data.columns, *filter(None, data.index.names)}
         self.formula = _look_up(formula, self.parsed, available)

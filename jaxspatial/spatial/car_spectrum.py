@@ -30,7 +30,8 @@ _MOST_THREADS = 4
 _TOP = 0.7  # the largest shift, as a share of the bound on the spectrum
 
 
-def _check_spread(low: float, high: float) -> None:
+def check_spread(low: float, high: float) -> None:
+    """Refuse a spectrum, or pivots, whose smallest is lost beside the largest."""
     if not low > 1e-12 * high:
         raise InputError(
             "Some units are connected to the rest only by weights so small that they are lost in "
@@ -52,7 +53,7 @@ class _Eigen:
     def __init__(self, car: CarStructure) -> None:
         values, vectors = np.linalg.eigh(car.laplacian.toarray())
         self.mu, self.vectors = values[-car.rank :], vectors[:, -car.rank :]
-        _check_spread(self.mu[0], self.mu[-1])
+        check_spread(self.mu[0], self.mu[-1])
         self._known: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
 
     def at(self, lam: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -135,10 +136,10 @@ class ShiftedSpectrum:
         solver = self._solver(tie)
         # By the matrix-tree theorem a component's determinant is its tie × pdet / size.
         pivots = solver.factors()[1]
-        _check_spread(pivots.min(), self.high)
+        check_spread(pivots.min(), self.high)
         self.log_determinant = float(np.log(pivots).sum() + np.log(car.sizes / self.high).sum())
         self.low = 0.5 / _largest_eigenvalue(lambda x: car.center(solver.solve(x)), car)
-        _check_spread(self.low, self.high)
+        check_spread(self.low, self.high)
         a = self._columns
         down, up = self._solve(solver), car.laplacian @ a
         self._powers = np.array([down.T @ down, a.T @ down, a.T @ a, a.T @ up, up.T @ up])

@@ -1,0 +1,197 @@
+"""Priors: what a user may set, the defaults, and their densities."""
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxspatial._errors import InputError, check_choice, closest, listing
+from jaxspatial.data.formula import INTERCEPT
+
+_SLOPE_SD, _INTERCEPT_SD = 2.5, 5.0
+_SCALE_PRIORS = {
+    "half_normal": ("scale",),
+    "exponential": ("rate",),
+    "half_t": ("df", "scale"),
+    "gamma_precision": ("shape", "rate"),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class CARPriors:
+    """Priors for `CARRegression`. Whatever is left as None takes its default.
+
+    Below, s is 1 for counts and proportions, and otherwise the residual sd of least squares.
+    A prior for a standard deviation is a number (the scale of a half-normal), or one of
+    ("half_normal", scale), ("exponential", rate), ("half_t", df, scale), and
+    ("gamma_precision", shape, rate), which is on its inverse square.
+
+    Attributes:
+        beta_mean: The normal prior's mean: a number, or a dict by term. By default 0.
+        beta_sd: Its sd, likewise. By default 2.5 sd(y)/sd(x) for a slope, where sd(y) is 1 for
+            counts and proportions. Unless either setting covers the intercept, the predictor at
+            the regressors' means is centred on the data's overall level, with sd 5 sd(y).
+        sigma: For the effects' sd. By default half-normal(s).
+        phi: (a, b) of a beta prior for BYM2's spatial share. By default (0.5, 0.5).
+        rho: (a, b) of a beta prior for a Leroux or proper CAR's dependence. By default (1, 1).
+        noise: For `sigma_noise`, or the negative binomial's √alpha. By default half-normal(s).
+        nu: (shape, rate) of a gamma prior for Student's degrees of freedom, by default (2, 0.1);
+            or a number, which fixes them.
+    """
+
+    beta_mean: float | Mapping[str, float] | None = None
+    beta_sd: float | Mapping[str, float] | None = None
+    sigma: float | tuple[Any, ...] | None = None
+    phi: tuple[float, float] | None = None
+    rho: tuple[float, float] | None = None
+    noise: float | tuple[Any, ...] | None = None
+    nu: float | tuple[float, float] | None = None
+
+
+class Prior(NamedTuple):
+    """The same as arrays, in the coordinates of `prepare.Coordinates`."""
+
+    root: Any  # root @ coefficients − shift is standard normal
+    shift: Any
+    sigma: Any  # the weights of `_scale_density`
+    noise: Any
+    share: Any  # (a, b), for φ or ρ
+    nu: Any  # (shape, rate), or ν twice
+
+
+def _number(name: str, value: Any, positive: bool = True) -> float:
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not real or not np.isfinite(float(value)) or (positive and float(value) <= 0):
+        kind = "finite positive" if positive else "finite"
+        raise InputError(f"In the priors, {name} must be a {kind} number, not {value!r}.")
+    return float(value)
+
+
+def _pair(name: str, value: Any) -> tuple[float, float]:
+    if not isinstance(value, tuple | list) or len(value) != 2:
+        raise InputError(f"In the priors, {name} must be a pair of numbers, not {value!r}.")
+    return _number(name, value[0]), _number(name, value[1])
+
+
+def _scale_prior(name: str, value: Any) -> tuple[Any, ...]:
+    if not isinstance(value, tuple | list) or not value:
+        return "half_normal", _number(name, value)
+    kind, *settings = value
+    check_choice(f"The kind of prior for {name}", kind, _SCALE_PRIORS)
+    if len(settings) != len(wanted := _SCALE_PRIORS[kind]):
+        raise InputError(f"Write the prior for {name} as ({kind!r}, {', '.join(wanted)}).")
+    return kind, *(_number(f"{name}'s {w}", x) for w, x in zip(wanted, settings, strict=True))
+
+
+def _by_term(name: str, value: Any, terms: list[str]) -> dict[str, float]:
+    if not isinstance(value, Mapping | pd.Series):
+        value = {} if value is None else dict.fromkeys(terms, value)
+    value = dict(value)
+    for term in value:
+        if term not in terms:
+            raise InputError(f"{name} names {term!r}, which is no term. {closest(term, terms)}")
+    return {term: _number(name, x, positive=name == "beta_sd") for term, x in value.items()}
+
+
+def requested(priors: Any, usable: set[str]) -> CARPriors:
+    """The user's choice as a `CARPriors`. `usable` names the model's settings other than β's."""
+    names = [field.name for field in fields(CARPriors)]
+    if isinstance(priors, Mapping):
+        for name in priors:
+            if name not in names:
+                raise InputError(f"There is no prior setting {name!r}. {closest(name, names)}")
+        priors = CARPriors(**priors)
+    elif not isinstance(priors, CARPriors):
+        if not isinstance(priors, str) or priors != "default":
+            raise InputError(f"priors must be 'default', a CARPriors or a dict, not {priors!r}.")
+        priors = CARPriors()
+    if idle := [n for n in names[2:] if getattr(priors, n) is not None and n not in usable]:
+        raise InputError(
+            f"The priors set {listing(idle)}, which this family and effect do not have. Besides "
+            f"beta_mean and beta_sd they take {listing(sorted(usable))}."
+        )
+    return priors
+
+
+def resolve(
+    asked: CARPriors, usable: set[str], spreads: pd.Series, outcome_sd: float, scale: float
+) -> CARPriors:
+    """Fill in the defaults. A default intercept stays out of `beta_mean` and `beta_sd`."""
+    terms = list(spreads.index)
+    mean = _by_term("beta_mean", asked.beta_mean, terms)
+    sd = _by_term("beta_sd", asked.beta_sd, terms)
+    for term, spread in spreads.items():
+        if term != INTERCEPT or term in mean or term in sd:
+            width = _INTERCEPT_SD if term == INTERCEPT else _SLOPE_SD / spread
+            mean.setdefault(str(term), 0.0)
+            sd.setdefault(str(term), float(width * outcome_sd))
+    defaults = {"sigma": scale, "noise": scale, "phi": (0.5, 0.5), "rho": (1, 1), "nu": (2, 0.1)}
+    filled: dict[str, Any] = {}
+    for name in usable:
+        value = defaults[name] if getattr(asked, name) is None else getattr(asked, name)
+        if name in ("sigma", "noise"):
+            filled[name] = _scale_prior(name, value)
+        elif name == "nu" and not isinstance(value, tuple | list):
+            filled[name] = _number(name, value)
+        else:
+            filled[name] = _pair(name, value)
+    return replace(asked, beta_mean=mean, beta_sd=sd, **filled)
+
+
+def _scale_weights(prior: Any, unit: float) -> np.ndarray:
+    kind, a, b = (*prior, None)[:3] if prior else ("half_normal", unit, None)
+    if kind == "half_normal":
+        return np.array([0.5, (unit / a) ** 2 / 2, 0, 0, 0, 0])
+    if kind == "exponential":
+        return np.array([0.5, 0, a * unit, 0, 0, 0])
+    if kind == "half_t":
+        return np.array([0.5, 0, 0, 0, (a + 1) / 2, (unit / b) ** 2 / a])
+    return np.array([-a, 0, 0, b / unit**2, 0, 0])
+
+
+def _scale_density(weights: jax.Array, log_variance: jax.Array) -> jax.Array:
+    """Every prior for a standard deviation, as a density of the log variance."""
+    sd = jnp.exp(log_variance / 2)
+    terms = [log_variance, -(sd**2), -sd, -(sd**-2), -jnp.log1p(weights[5] * sd**2)]
+    return sum((weights[k] * terms[k] for k in range(1, 5)), weights[0] * terms[0])
+
+
+def coefficient_rows(
+    priors: CARPriors, means: pd.Series, level: float, outcome_sd: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Combinations of β that are independent normals, with their means and sds."""
+    mean: Any = priors.beta_mean
+    sd: Any = priors.beta_sd
+    rows = np.eye(len(means))
+    if INTERCEPT in means.index and INTERCEPT not in sd:
+        rows[0] = means
+    centres = [mean.get(term, level) for term in means.index]
+    widths = [sd.get(term, _INTERCEPT_SD * outcome_sd) for term in means.index]
+    return rows, np.array(centres), np.array(widths)
+
+
+def as_arrays(priors: CARPriors, root: np.ndarray, shift: np.ndarray, unit: float) -> Prior:
+    """For an outcome that has been divided by `unit`."""
+    share = np.array(priors.phi or priors.rho or (1, 1), dtype=float)
+    nu = np.ones(2) * (priors.nu or 1)
+    scales = _scale_weights(priors.sigma, unit), _scale_weights(priors.noise, unit)
+    return Prior(root, shift, *scales, share, nu)
+
+
+def log_prior(prior: Prior, coefficients: jax.Array, natural: dict[str, jax.Array]) -> jax.Array:
+    """The density of the coefficients, and of the logs and logits that `natural` holds."""
+    total = -jnp.sum((prior.root @ coefficients - prior.shift) ** 2) / 2
+    total += _scale_density(prior.sigma, natural["log_sigma2"])
+    if "logit_share" in natural:
+        logit = natural["logit_share"]
+        total += prior.share[0] * logit - jnp.sum(prior.share) * jax.nn.softplus(logit)
+    if "log_psi" in natural:
+        total += _scale_density(prior.noise, natural["log_psi"])
+    if "log_nu" in natural:
+        total += prior.nu[0] * natural["log_nu"] - prior.nu[1] * jnp.exp(natural["log_nu"])
+    return total

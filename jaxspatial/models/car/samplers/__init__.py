@@ -1,0 +1,1 @@
+"""The default sampler: its change of variables, its step and its tuning."""

@@ -1,0 +1,228 @@
+"""Hamiltonian Monte Carlo on everything at once, in the coordinates of `transport`.
+
+The fields' standard normal part is integrated exactly, as a rotation (Shahbaba, Lan, Johnson and
+Neal 2014). An iteration has a bounded number of steps, each with one sparse product. A posterior
+that needs a longer path gets it by keeping most of the momentum from one iteration to the next
+(Horowitz 1991), with Neal's (2020) slowly moving acceptance threshold.
+"""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.tree_util import Partial
+
+from jaxspatial.diagnostics.draws import diagnose_variables
+from jaxspatial.kernels.noise import Random
+from jaxspatial.mcmc import nuts
+from jaxspatial.mcmc.chains import Chains
+from jaxspatial.mcmc.sampler import Sampler
+from jaxspatial.models.car import density
+from jaxspatial.models.car.families import slopes
+from jaxspatial.models.car.samplers.starts import first_guess
+from jaxspatial.models.car.samplers.transport import Point, Position, Transport, backward, forward
+from jaxspatial.models.car.samplers.tuning import Smoother, fit_transport, stand_in
+from jaxspatial.models.car.structure import Structure
+
+_MOST_STEPS = 24  # in an iteration, on average
+_ACCEPTANCE = 0.85
+_LARGEST_STEP = 0.7
+_WINDOWS = (0.03, 0.04, 0.08, 0.2, 0.45)  # shares of warm-up, after each of which the map is fitted
+_SHORTEST_WINDOW = 10
+_WANTED_EFFICIENCY, _MOST_THIN = 0.25, 16  # effective draws for each one kept
+import os
+_PATH = float(os.environ.get("PATHC", 1.0)); _ACCEPTANCE = float(os.environ.get("ACC", .85))
+
+
+class Data(NamedTuple):
+    model: density.Data
+    transport: Transport
+    path: Any  # the time for which the momentum should last
+    adapting: Any
+
+
+class State(NamedTuple):
+    position: Position
+    momentum: Position
+    level: Any  # the log density; NaN until it is known
+    point: Point
+    eta: Any
+    threshold: Any  # uniform on (−1, 1)
+    log_step: Any
+    count: Any  # of iterations in this window of warm-up
+    sums: Any  # over them: each row's η, score and weight, and the log step
+
+
+def _noise(small: Any, fields: Any, rng: Random, shape: tuple[int, ...]) -> tuple[Any, Any, Any]:
+    """The first two arguments are empty, and carry only their shapes."""
+    normals = (rng.standard_normal((*shape, *like.shape[1:])) for like in (small, fields))
+    return *normals, rng.random((*shape, 2))  # type: ignore[return-value]
+
+
+def _travel(data: Data, start: tuple[Position, Position], size: Any, steps: Any) -> Any:
+    """Drift, kick and drift, `steps` times. The half drifts between kicks are merged."""
+    gradient = jax.grad(lambda x: forward(data.model, data.transport, x)[0])
+
+    def drift(x: Position, p: Position, time: Any) -> tuple[Position, Position]:
+        cos, sin, pairs = jnp.cos(time), jnp.sin(time), list(zip(x.fields, p.fields, strict=True))
+        moved = Position(x.small + time * p.small, tuple(cos * a + sin * b for a, b in pairs))
+        return moved, Position(p.small, tuple(cos * b - sin * a for a, b in pairs))
+
+    def leap(i: Any, pair: tuple[Position, Position]) -> tuple[Position, Position]:
+        x, p = pair
+        force = gradient(x)
+        fields = jax.tree.map(lambda b, f, a: b + size * (f + a), p.fields, force.fields, x.fields)
+        p = Position(p.small + size * force.small, fields)
+        return drift(x, p, jnp.where(i == steps - 1, size / 2, size))
+
+    return lax.fori_loop(0, steps, leap, drift(*start, jnp.where(steps > 0, size / 2, 0)))
+
+
+def _kinetic(momentum: Position) -> jax.Array:
+    return (jnp.sum(momentum.small**2) + jnp.sum(sum(p * p for p in momentum.fields))) / 2
+
+
+def step(data: Data, state: State, noise: Any) -> tuple[State, Any]:
+    """One iteration of one chain."""
+    small, fields, (for_size, for_length) = noise
+    typical, known = jnp.exp(state.log_step), ~jnp.isnan(state.level)
+    length = jnp.minimum(data.path, _MOST_STEPS * typical)
+    kept = 1 - length / data.path
+    fresh = Position(small, tuple(fields))
+    momentum = jax.tree.map(lambda p, z: kept * p + jnp.sqrt(1 - kept**2) * z, state.momentum, fresh)
+    # Now and then a step is much shorter, so that no stiff corner can hold a chain or shut it out.
+    size = typical * jnp.minimum(0.8 + 0.3 * for_size, 0.1 + 8 * for_size)
+    steps = jnp.where(known, jnp.ceil((0.5 + for_length) * length / typical), 0).astype(jnp.int32)
+    position, pushed = _travel(data, (state.position, momentum), size, steps)
+    level, (point, eta) = forward(data.model, data.transport, position)
+    change = level - _kinetic(pushed) - state.level + _kinetic(momentum)
+    change = jnp.where(known, jnp.where(jnp.isfinite(change), change, -jnp.inf), 0)
+    shift = 0.1 + 0.5 * (1 - kept) ** 2
+    threshold = (state.threshold + 1 + shift) % 2 - 1
+    accept, chance = jnp.log(jnp.abs(threshold)) < change, jnp.exp(jnp.minimum(change, 0))
+    new = position, pushed, level, point, eta, threshold * jnp.exp(-change)
+    old = state.position, jax.tree.map(jnp.negative, momentum), *state[2:5], threshold
+    position, momentum, level, point, eta, threshold = jax.tree.map(
+        partial(jnp.where, accept), new, old
+    )
+
+    model, count = data.model, state.count + 1
+    var = density.variances(model, density.natural(model.form, point.theta))
+    psi = None if var.log_psi is None else jnp.exp(var.log_psi)
+    terms = eta, *slopes(model.form.family, model.outcome, eta, psi, var.nu), state.log_step
+    gain = data.adapting * known * 1.5 * (count + 2) ** -0.6
+    log_step = jnp.minimum(state.log_step + gain * (chance - _ACCEPTANCE), np.log(_LARGEST_STEP))
+    sums = jax.tree.map(jnp.add, state.sums, terms)
+    state = State(position, momentum, level, point, eta, threshold, log_step, count, sums)
+    statistics = {"acceptance_rate": chance, "n_steps": steps}
+    return state, ({"coefficients": point.coefficients, "theta": point.theta}, statistics)
+
+
+def _recast(data: Data, point: Point, spare: jax.Array) -> Position:
+    return backward(data.model, data.transport, point, spare)
+
+
+def effects(data: density.Data, states: State) -> Any:
+    """Each chain's u + v, in the user's units."""
+    u, v = states.point.u, states.point.v
+    return data.units.scale * (u if v is None else u + v)
+
+
+class Hamiltonian(Sampler):
+    """The default sampler. Warm-up fits the transport several times, from all the chains."""
+
+    layout = "alone"
+    step = staticmethod(step)
+
+    def __init__(self, model: density.Data, structure: Structure) -> None:
+        self._model, self._smoother = model, Smoother(structure)
+        self._small = len(model.form.names) + len(model.columns)
+        self._fields = 1 + (model.form.spatial == "bym2"), structure.n
+        self.block = int(np.clip(50_000 // structure.n, 4, 100))
+
+    @property
+    def noise(self) -> Partial:
+        return Partial(_noise, np.zeros((0, self._small)), np.zeros((0, *self._fields)))
+
+    @property
+    def finish(self) -> Partial:
+        model = self._model
+        return Partial(nuts.finish, Partial(density.constrain, model.form, model.units))
+
+    def _fit(self, rows: Any, theta: np.ndarray, coefficients: Any) -> None:
+        transport, slowest = fit_transport(self._model, self._smoother, rows, theta, coefficients)
+        path = np.float64(_PATH * max(slowest, 2.0))
+        self.data = Data(self._model, transport, path, np.float64(1))
+
+    def _normals(self, rng: np.random.Generator, count: int) -> Position:
+        small, fields, _ = self.noise(rng, (count,))
+        return Position(small, tuple(fields.swapaxes(0, 1)))
+
+    def start(self, chains: Chains, rng: np.random.Generator) -> None:
+        model, count = self._model, chains.count
+        rows, center = first_guess(model)
+        width = min(0.7, 8 / np.sqrt(self._fields[1]))
+        self._fit(rows, center + width * np.array([[-1.7], [0], [1.7]]), None)
+        position = self._normals(rng, count)
+        position.small[:, : len(center)] *= 1.5
+        by_chain, by_row = np.zeros(count), np.zeros((count, len(model.offset)))
+        theta, coefficients = np.split(position.small, [len(center)], axis=1)
+        chains.state = State(
+            position=position,
+            momentum=self._normals(rng, count),
+            level=by_chain + np.nan,
+            point=Point(theta, coefficients, *(*position.fields, None)[:2]),
+            eta=by_row,
+            threshold=rng.uniform(-1, 1, count),
+            log_step=by_chain + np.log(0.7 * self._fields[1] ** -0.25),
+            count=by_chain,
+            sums=(by_row, by_row, by_row, by_chain),
+        )
+
+    def fingerprint(self, chains: Chains) -> Any:
+        return self._model
+
+    def _close_window(self, chains: Chains, draws: dict[str, np.ndarray] | None) -> None:
+        """Share the step size, and with `draws` fit the transport again."""
+        state, model = jax.device_get(chains.state), self._model
+        log_step = np.full(chains.count, np.median(state.sums[3] / state.count))
+        if draws is not None:
+            theta, coefficients = (
+                draws[name][:, draws[name].shape[1] // 4 :].reshape(-1, draws[name].shape[2])
+                for name in ("theta", "coefficients")
+            )
+            means = [x.sum(axis=0) / state.count.sum() for x in state.sums[:3]]
+            log_psi = density.natural(model.form, np.median(theta, axis=0)).get("log_psi", 0.0)
+            self._fit(stand_in(model, *means, np.exp(log_psi)), theta, coefficients)
+            spare = chains.rng(2, chains.iteration).standard_normal(
+                (chains.count, len(model.graph.sizes))
+            )
+            position = chains.map(_recast, self.data, state.point, spare)
+            state = state._replace(position=position, level=state.level + np.nan)
+        count, sums = jax.tree.map(np.zeros_like, (state.count, state.sums))
+        chains.state = state._replace(log_step=log_step, count=count, sums=sums)
+
+    def warm_up(self, chains: Chains, iterations: int) -> None:
+        left = iterations
+        for share in _WINDOWS:
+            length = max(int(share * iterations), _SHORTEST_WINDOW)
+            if left - length >= _SHORTEST_WINDOW:
+                self._close_window(chains, chains.observe(length)[0])
+                left -= length
+        if left:
+            draws = chains.observe(left)[0]
+            self._close_window(chains, None)
+            if left >= 100:
+                self.thin = _thinning(draws)
+        self.data = self.data._replace(adapting=np.float64(0))
+
+
+def _thinning(draws: dict[str, np.ndarray]) -> int:
+    """Iterations for each kept draw, so that the default run has effective draws enough."""
+    checks = diagnose_variables([(x, None) for x in draws.values()])
+    efficiency = np.nanmin(np.r_[checks["ess_bulk"], np.inf]) / draws["theta"][..., 0].size
+    return int(np.clip(math.ceil(_WANTED_EFFICIENCY / max(efficiency, 1e-3)), 1, _MOST_THIN))

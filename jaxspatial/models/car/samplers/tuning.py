@@ -1,0 +1,249 @@
+"""Fitting the transport to warm-up draws, on the host. None of this affects exactness."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import qdldl
+from scipy import sparse
+from scipy.linalg import eigh
+from scipy.special import expit, logit
+
+from jaxspatial.models.car.density import Data, Variances, natural, variances
+from jaxspatial.models.car.families import CONTINUOUS, NOISY
+from jaxspatial.models.car.samplers.transport import (
+    Reference,
+    Transport,
+    coefficient_scales,
+    features,
+    ratios,
+    unwarp,
+)
+from jaxspatial.models.car.structure import Structure
+
+_TINY = 1e-12
+
+
+class StandIn(NamedTuple):
+    """Each row as an observation `target` of its η, with precision `weight`."""
+
+    target: np.ndarray
+    weight: np.ndarray
+    noisy: np.ndarray  # the share of its variance that is proportional to ψ
+
+
+def stand_in(data: Data, eta: np.ndarray, score: np.ndarray, weight: np.ndarray, psi: float) -> Any:
+    """From posterior means by row of η, the score and the weight."""
+    if data.form.family in CONTINUOUS:
+        return StandIn(data.outcome.y, weight, np.ones_like(weight))
+    target = eta + np.divide(score, weight, out=np.zeros_like(eta), where=weight > 1e-200)
+    noisy = np.minimum(weight * psi, 1 - 1 / (2 + data.outcome.y)) * (data.form.family in NOISY)
+    return StandIn(target, weight, noisy)
+
+
+class Smoother:
+    """Solves with Q = Ω + K/σᵤ², under any sums to zero, on one pattern of entries."""
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure, self._solver = structure, None
+        upper = sparse.triu(structure.adjacency) + sparse.eye_array(structure.n)
+        self._upper = sparse.csc_array(upper)
+        self._upper.sort_indices()
+
+    def factorize(self, omega: np.ndarray, var: Variances) -> None:
+        structure, matrix, precision = self.structure, self._upper.copy(), np.exp(-var.log_u)
+        logit_rho = np.inf if var.logit_rho is None else var.logit_rho
+        self.coupling, self.ridge = precision * expit(logit_rho), precision * expit(-logit_rho)
+        self.omega = omega
+        self.prior = self.coupling * structure.diagonal + self.ridge * structure.ridge
+        matrix.data *= -self.coupling
+        # A column's last entry is the diagonal. Without data a component's level would be free.
+        matrix.data[matrix.indptr[1:] - 1] = omega + self.prior * (1 + 1e-10)
+        if self._solver is None:
+            self._solver = qdldl.Solver(matrix, upper=True)
+        else:
+            self._solver.update(matrix, upper=True)
+        if structure.intrinsic:
+            self._level = self._solve(structure.linked)
+
+    def _solve(self, b: np.ndarray) -> np.ndarray:
+        assert self._solver is not None
+        return self._solver.solve(b)
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        x, structure = self._solve(b), self.structure
+        if structure.intrinsic:
+            x -= self._level * (structure.totals(x) / structure.totals(self._level))[structure.group]
+        return x
+
+    def times_prior(self, x: np.ndarray) -> np.ndarray:
+        """Kx/σᵤ², for rows x."""
+        return self.prior * x - self.coupling * (self.structure.adjacency @ x.T).T
+
+    def slowest(self) -> float:
+        """The sd of e along its loosest directions, by three steps of inverse iteration."""
+        diagonal = self.omega + self.prior
+        x = np.random.default_rng(0).standard_normal(len(diagonal)) / np.sqrt(diagonal)
+        for _ in range(3):
+            x = self.solve(diagonal * x)
+            x /= np.abs(x).max()
+        energy = x @ (self.omega * x + self.times_prior(x))
+        return float(np.sqrt(max(x @ (diagonal * x) / max(energy, 1e-300), 1)))
+
+
+class _Pooled:
+    """The stand-in by unit."""
+
+    def __init__(self, data: Data, rows: StandIn, n: int) -> None:
+        self._unit, self._rows, self._n = data.unit, rows, n
+        self.weight = rows.weight if data.unit is None else np.bincount(data.unit, rows.weight, n)
+        self.target, self.noisy = self.mean(rows.target - data.offset), self.mean(rows.noisy)
+        self.columns = np.array([self.mean(column) for column in data.columns])
+
+    def mean(self, x: np.ndarray) -> np.ndarray:
+        if self._unit is None:
+            return x
+        return np.bincount(self._unit, self._rows.weight * x, self._n) / (self.weight + 1e-300)
+
+    def omega(self, ref: Reference, var: Variances) -> np.ndarray:
+        noise = 1 - self.noisy + self.noisy * ratios(ref, var)[2]
+        return self.weight / (noise + (0 if var.log_v is None else np.exp(var.log_v)) * self.weight)
+
+
+def _reference(pooled: _Pooled, var: Variances) -> Reference:
+    v = 0.0 if var.log_v is None else np.exp(var.log_v)
+    # A typical unit is one that counts in Ω.
+    share = pooled.weight / (1 + v * pooled.weight) + 1e-300
+    noise = share @ (1 / (1 + v * pooled.weight)) / (share @ share + 1e-300)
+    noisy = share @ pooled.noisy / share.sum()
+    rest = 1.0 if var.logit_rho is None else expit(-var.logit_rho)
+    numbers = var.log_u, var.log_v or 0, var.log_psi or 0, rest, noise * (1 - noisy), noise * noisy
+    return Reference(*map(np.float64, numbers), knots=np.ones(3))  # type: ignore[call-arg, misc]
+
+
+def _nodes(ref: Reference, var: Variances, draws: Variances) -> tuple[Reference, list[Variances]]:
+    """Where m̃ is exact: the reference, and a step along each thing that m depends on."""
+
+    def reach(ratio: Any) -> float:
+        return float(np.clip(1.5 * np.std(np.log(ratio)), 0.2, 2.5))
+
+    u, v, psi, rest, noise = ratios(ref, draws)
+    h = reach(u / noise)
+    nodes = [var, var._replace(log_u=var.log_u - h), var._replace(log_u=var.log_u + h)]
+    present = {name: getattr(var, name) for name in ("log_v", "log_psi")}
+    if present := {name: x for name, x in present.items() if x is not None}:
+        moved = var._replace(**{name: x + min(reach(v * psi), 1) for name, x in present.items()})
+        nodes.append(moved._replace(log_u=var.log_u + np.log(ratios(ref, moved)[4])))
+    if var.logit_rho is not None:
+        nodes.append(var._replace(logit_rho=-logit(ref.rest * np.exp(-reach(rest)))))
+    return ref._replace(knots=np.exp(max(h, 1) * np.array([-1.0, 0, 1]))), nodes
+
+
+def _coefficients(
+    data: Data, rows: StandIn, pooled: _Pooled, smoother: Smoother, var: Variances
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Generalised least squares at the reference, and the part of δ's columns that u takes up."""
+    x, omega, prior, structure = pooled.columns, smoother.omega, data.prior, smoother.structure
+    smooth = np.array([smoother.solve(omega * column) for column in x])
+    left = (x - smooth) * omega
+    within = data.columns - (x if data.unit is None else x[:, data.unit])
+    v = 0.0 if var.log_v is None else np.exp(var.log_v)
+    noise = np.divide(1, pooled.weight, out=np.zeros_like(omega), where=pooled.weight > 1e-200)
+    level = smooth @ structure.ridge
+    of_level = smoother.ridge * np.outer(level, level) / structure.ridge.sum()
+
+    def from_rows(unit_share: Any, row_share: Any) -> np.ndarray:
+        return (left * noise * unit_share) @ left.T + (within * rows.weight * row_share) @ within.T
+
+    parts = [
+        smoother.times_prior(smooth) @ smooth.T - of_level,
+        of_level,
+        v * left @ left.T,
+        from_rows(pooled.noisy, rows.noisy),
+        from_rows(1 - pooled.noisy, 1 - rows.noisy),
+        prior.root.T @ prior.root,
+    ]
+    precision = np.sum(parts, axis=0)
+    precision += _TINY * np.diag(np.diag(precision))
+    pull = left @ pooled.target + within @ (rows.weight * (rows.target - data.offset))
+    basis = eigh(parts[0] + 2 * parts[1] - parts[2] / 2, precision)[1]
+    shares = np.array([np.sum(basis * (part @ basis), axis=0) for part in parts]).clip(_TINY)
+    shares[5] /= shares.sum(axis=0)
+    shares[:5] /= shares[:5].sum(axis=0)
+    x, smooth = basis.T @ x, basis.T @ smooth
+    absorbed = (x * smooth) @ omega / ((x * x) @ omega + 1e-300)
+    fields = {
+        "coefficients": basis @ (basis.T @ (pull + prior.root.T @ prior.shift)),
+        "basis": basis,
+        "inverse_basis": basis.T @ precision,
+        "shares": shares,
+        "absorbed": absorbed.clip(0, 1 - _TINY),
+    }
+    return fields, smooth
+
+
+def _warp(theta: np.ndarray, floor: float) -> np.ndarray:
+    """A map from about a standard normal to each entry's 7%, 50% and 93% points."""
+    low, middle, high = np.quantile(theta, [0.07, 0.5, 0.93], axis=0)
+    b = np.maximum((high - low) / 3, floor)
+    c = np.clip((high + low - 2 * middle) / 1.6 * len(theta) / (len(theta) + 100), -0.6 * b, 0.6 * b)
+    return np.array([middle - c, b, c])
+
+
+def _mixing(x: np.ndarray, gamma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The centre and a root of the covariance of (x, γ), shrunk towards a standard normal's."""
+    (n, k), both = x.shape, np.hstack([x, gamma])
+    center, trust = both.mean(axis=0), n / (n + 20)
+    x, gamma = x - center[:k], gamma - center[k:]
+    root = np.linalg.cholesky(trust * x.T @ x / n + (1 - trust) * np.eye(k))
+    z = np.linalg.solve(root, x.T).T
+    slopes = trust * gamma.T @ z / n
+    spread = np.sqrt(trust * np.var(gamma - z @ slopes.T, axis=0) + 1 - trust)
+    return center, np.block([[root, np.zeros((k, len(spread)))], [slopes, np.diag(spread)]])
+
+
+def fit_transport(
+    data: Data, smoother: Smoother, rows: StandIn, theta: np.ndarray, coefficients: Any
+) -> tuple[Transport, float]:
+    """The transport for draws (draw, entry), and the largest sd that it leaves.
+
+    Without draws of the coefficients, they are taken to follow the stand-in.
+    """
+    structure, form = smoother.structure, data.form
+    draws = variances(data, natural(form, theta))
+    var = variances(data, natural(form, np.median(theta, axis=0)))
+    pooled = _Pooled(data, rows, structure.n)
+    ref, nodes = _nodes(_reference(pooled, var), var, draws)
+    smoother.factorize(pooled.omega(ref, var), var)
+    slowest = smoother.slowest()
+    fields, smooth = _coefficients(data, rows, pooled, smoother, var)
+    target, means = pooled.target - fields["coefficients"] @ pooled.columns, []
+    for node in nodes:
+        if node is not var:
+            smoother.factorize(pooled.omega(ref, node), node)
+        means.append(smoother.solve(smoother.omega * target))
+    weights = np.linalg.pinv(np.array([features(ref, node) for node in nodes]), 1e-5)
+    interpolant = np.vstack([weights @ np.array(means), smooth])
+    size = theta.shape[1] + len(smooth)
+    transport = Transport(
+        warp=_warp(theta, 0.3 / np.sqrt(len(rows.weight))),
+        center=np.zeros(size),
+        mixing=np.eye(size),
+        inverse_mixing=np.eye(size),
+        offset=data.offset + fields["coefficients"] @ data.columns,
+        columns=fields["basis"].T @ data.columns,
+        unit_columns=None if data.unit is None else fields["basis"].T @ pooled.columns,
+        target=target,
+        weight=pooled.weight,
+        noisy=pooled.noisy,
+        neighbours=np.ascontiguousarray((structure.adjacency @ interpolant.T).T),
+        reference=ref,
+        **fields,
+    )
+    if coefficients is None:
+        return transport, slowest
+    delta = (coefficients - transport.coefficients) @ transport.inverse_basis.T
+    upright = Variances(*(x if np.ndim(x) == 0 else x[:, None] for x in draws))
+    gamma = delta / coefficient_scales(transport, upright)[0]
+    center, mixing = _mixing(unwarp(transport.warp, theta), gamma)
+    changes = {"center": center, "mixing": mixing, "inverse_mixing": np.linalg.inv(mixing)}
+    return transport._replace(**changes), slowest

@@ -119,12 +119,16 @@ def test_scales_and_a_large_mean(name, level):
 @every_model
 def test_a_subset_of_regions_and_missing_values(name):
     gone = IDS.isin(W.ids[[0, 7]])
-    with pytest.raises(js.InputError, match=r"without a row: '00990', '01039'.*weights\.subset"):
-        estimate(name, PANEL[~gone])
+    if USAGES[name].keeps_units:
+        subset = estimate(name, PANEL[~gone])
+    else:
+        message = r"without a row: '00990', '01039'.*weights\.subset"
+        with pytest.raises(js.InputError, match=message):
+            estimate(name, PANEL[~gone])
+        subset = estimate(name, PANEL[~gone], weights=W.subset(IDS[~gone].unique()))
     gaps = PANEL.assign(a=PANEL["a"].astype("Float64").mask(gone))
     with pytest.raises(js.InputError, match=r"missing in column 'a'.*00990.*missing='drop'"):
         estimate(name, gaps)
-    subset = estimate(name, PANEL[~gone], weights=W.subset(IDS[~gone].unique()))
     np.testing.assert_allclose(estimate(name, gaps, missing="drop"), subset)
 
 

@@ -56,6 +56,7 @@ class Usage:
         one_period: Whether it takes the first year alone.
         refuses_self_links: If not, it warns of them.
         weights: "symmetric" refuses others. "ordered" takes any, but its draws follow their order.
+        keeps_units: Whether a unit with no rows stays in the model. If not, it is refused.
         without_weights: The further options with which a panel needs no weights, if there are any.
     """
 
@@ -66,6 +67,7 @@ class Usage:
     one_period: bool = False
     refuses_self_links: bool = False
     weights: Literal["any", "symmetric", "ordered"] = "any"
+    keeps_units: bool = False
     without_weights: Mapping[str, Any] | None = None
 
 

@@ -8,9 +8,10 @@ from importlib import resources as _resources
 import pandas as _pd
 
 from jaxspatial._errors import check_choice as _check_choice
+from jaxspatial._optional import require as _require
 from jaxspatial.weights.core import Weights as _Weights
 
-__all__ = ["boston", "columbus", "elect80", "us_states"]
+__all__ = ["boston", "columbus", "elect80", "nc_sids", "us_states"]
 
 
 def _read(table: str, neighbours: str) -> tuple[_pd.DataFrame, _Weights]:
@@ -45,6 +46,22 @@ def elect80(kind: str = "queen") -> tuple[_pd.DataFrame, _Weights]:
     """
     _check_choice("kind", kind, ("queen", "k4"))
     return _read("elect80.csv", f"elect80_{kind}.gal")
+
+
+def nc_sids(polygons: bool = False) -> tuple[_pd.DataFrame, _Weights]:
+    """Sudden infant deaths in North Carolina's 100 counties (Cressie and Read, 1985).
+
+    BIR, NWBIR and SID count births, non-white births and deaths in 1974–78 and 1979–84. EXP74 is
+    the deaths expected at the state's rate, and NWPROP74 the non-white share of births. The unit
+    is FIPS. The weights are queen contiguity. `polygons` gives a GeoDataFrame, with the `geo` extra.
+    """
+    data, weights = _read("nc_sids.csv", "nc_sids.gal")
+    outlines = data.pop("outline")
+    if polygons:
+        geopandas = _require("geopandas", "geo")
+        shapes = geopandas.GeoSeries.from_wkt(outlines, crs="EPSG:4267")
+        data = geopandas.GeoDataFrame(data, geometry=shapes)
+    return data, weights
 
 
 def us_states() -> _Weights:

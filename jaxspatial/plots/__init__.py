@@ -6,6 +6,7 @@ from jaxspatial.plots.efficiency import efficiency_over_time, ranked_units
 from jaxspatial.plots.load import load_shape, load_trend
 from jaxspatial.plots.maps import map
 from jaxspatial.plots.panel import coefficient_paths
+from jaxspatial.plots.risk import exceedance_map, risk_map
 from jaxspatial.plots.spatial import cluster_map, correlogram, likelihood, moran_scatter
 
 __all__ = [
@@ -15,12 +16,14 @@ __all__ = [
     "density",
     "efficiency_over_time",
     "elasticities",
+    "exceedance_map",
     "likelihood",
     "load_shape",
     "load_trend",
     "map",
     "moran_scatter",
     "ranked_units",
+    "risk_map",
     "trace",
     "violations",
 ]

@@ -37,7 +37,7 @@ class Graph(NamedTuple):
     second: Any
     weight: Any
     own: Any  # the part of L's diagonal that no link gives
-    linked: Any  # 1 where a unit has a neighbour
+    linked: Any  # 1 where a unit has a neighbour; None if all have
     group: Any  # its component among those with links
     sizes: Any  # of those components
     rank: Any  # of the precision
@@ -46,13 +46,15 @@ class Graph(NamedTuple):
 
     def totals(self, x: jax.Array) -> jax.Array:
         """The sum over each component that has links."""
+        x = x if self.linked is None else self.linked * x
         if len(self.sizes) == 1:
-            return jnp.sum(self.linked * x, keepdims=True)
-        return jax.ops.segment_sum(self.linked * x, self.group, len(self.sizes))
+            return jnp.sum(x, keepdims=True)
+        return jax.ops.segment_sum(x, self.group, len(self.sizes))
 
     def spread(self, x: jax.Array) -> jax.Array:
         """A value for each such component, given to its units."""
-        return self.linked * (x if len(self.sizes) == 1 else x[self.group])
+        x = x if len(self.sizes) == 1 else x[self.group]
+        return x if self.linked is None else self.linked * x
 
     def roughness(self, u: jax.Array) -> jax.Array:
         """u′Lu, over the edge list."""
@@ -128,7 +130,7 @@ class Structure:
             second=links.col.astype(np.int32),
             weight=links.data,
             own=own,
-            linked=self.linked,
+            linked=self.linked if car.island.any() else None,
             group=self.group.astype(np.int32),
             sizes=car.sizes.astype(float),
             rank=np.float64(car.rank if self.intrinsic else car.n),

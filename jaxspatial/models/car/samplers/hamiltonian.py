@@ -24,7 +24,7 @@ from jaxspatial.mcmc.sampler import Sampler
 from jaxspatial.models.car import density
 from jaxspatial.models.car.families import slopes
 from jaxspatial.models.car.samplers.starts import first_guess
-from jaxspatial.models.car.samplers.transport import Point, Position, Transport, backward, forward
+from jaxspatial.models.car.samplers.transport import Point, Position, Transport, backward, forward, gradient
 from jaxspatial.models.car.samplers.tuning import Smoother, fit_transport, stand_in
 from jaxspatial.models.car.structure import Structure
 
@@ -65,7 +65,6 @@ def _noise(small: Any, fields: Any, rng: Random, shape: tuple[int, ...]) -> tupl
 
 def _travel(data: Data, start: tuple[Position, Position], size: Any, steps: Any) -> Any:
     """Drift, kick and drift, `steps` times. The half drifts between kicks are merged."""
-    gradient = jax.grad(lambda x: forward(data.model, data.transport, x)[0])
 
     def drift(x: Position, p: Position, time: Any) -> tuple[Position, Position]:
         cos, sin, pairs = jnp.cos(time), jnp.sin(time), list(zip(x.fields, p.fields, strict=True))
@@ -74,7 +73,7 @@ def _travel(data: Data, start: tuple[Position, Position], size: Any, steps: Any)
 
     def leap(i: Any, pair: tuple[Position, Position]) -> tuple[Position, Position]:
         x, p = pair
-        force = gradient(x)
+        force = gradient(data.model, data.transport, x)
         fields = jax.tree.map(lambda b, f, a: b + size * (f + a), p.fields, force.fields, x.fields)
         p = Position(p.small + size * force.small, fields)
         return drift(x, p, jnp.where(i == steps - 1, size / 2, size))
@@ -99,8 +98,9 @@ def step(data: Data, state: State, noise: Any) -> tuple[State, Any]:
     steps = jnp.where(known, jnp.ceil((0.5 + for_length) * length / typical), 0).astype(jnp.int32)
     position, pushed = _travel(data, (state.position, momentum), size, steps)
     level, (point, eta) = forward(data.model, data.transport, position)
+    level = jnp.where(jnp.isfinite(level), level, -jnp.inf)
     change = level - _kinetic(pushed) - state.level + _kinetic(momentum)
-    change = jnp.where(known, jnp.where(jnp.isfinite(change), change, -jnp.inf), 0)
+    change = jnp.where(known, jnp.where(jnp.isnan(change), -jnp.inf, change), 0)
     shift = 0.1 + 0.5 * (1 - kept) ** 2
     threshold = (state.threshold + 1 + shift) % 2 - 1
     accept, chance = jnp.log(jnp.abs(threshold)) < change, jnp.exp(jnp.minimum(change, 0))

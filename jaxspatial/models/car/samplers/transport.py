@@ -12,11 +12,11 @@ parameterisation (Papaspiliopoulos, Roberts and Sköld 2007). The map is triangu
 is a product of the scales, and the density is exact however poor the stand-in or the interpolant.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxspatial.kernels.noise import namespace
 from jaxspatial.models.car.density import Data, Variances, natural, variances
@@ -112,85 +112,160 @@ def coefficient_scales(transport: Transport, var: Variances) -> tuple[Any, Any]:
     return sd, gain / (1 + transport.absorbed * (gain - 1))
 
 
-class _Frame(NamedTuple):
-    """The map of the two fields, given θ and δ."""
+class _Scalars(NamedTuple):
+    """All that the fields need to know of θ and the coefficients."""
 
-    fitted: Any  # δ's part of η
-    target: Any
-    mean: Any
-    sd: Any
-    pull: Any  # σᵥ²Ω
-    v_sd: Any  # over σᵥ
-    diagonal: Any  # of K
-    rho: Any
+    delta: Any
+    weights: Any  # of the rows of `Transport.neighbours`
+    coupling: Any  # ρ/σᵤ²
+    ridge: Any  # (1 − ρ)/σᵤ²
+    log_v: Any
+    log_psi: Any
+    nu: Any
 
 
-def _frame(data: Data, transport: Transport, var: Variances, delta: Any, follow: Any) -> _Frame:
-    graph, ref = data.graph, transport.reference
-    fitted = by_unit = _combine(delta, transport.columns)
-    if transport.unit_columns is not None:
-        by_unit = _combine(delta, transport.unit_columns)
-    target, omega, pull, v_sd, noise = transport.target - by_unit, transport.weight, None, None, 1.0
-    if var.log_psi is not None:
-        noise = 1 - transport.noisy + transport.noisy * jnp.exp(var.log_psi - ref.log_psi)
-        omega = transport.weight / noise
-    if var.log_v is not None:
-        v_sd = lax.rsqrt(1 + jnp.exp(var.log_v) * omega)
-        omega = omega * v_sd**2
-        pull = jnp.exp(var.log_v) * omega
-    rho: Any = 1.0
-    diagonal, precision = graph.diagonal, jnp.exp(-var.log_u)
+def _scalars(transport: Transport, var: Variances, delta: Any, follow: Any) -> _Scalars:
+    coupling, ridge = jnp.exp(-var.log_u), None
     if var.logit_rho is not None:
-        rho = jax.nn.sigmoid(var.logit_rho)
-        diagonal = rho * diagonal + jax.nn.sigmoid(-var.logit_rho) * graph.ridge
-    weights = jnp.concatenate([features(ref, var), -follow * delta]) * (rho * precision)
-    sd = lax.rsqrt(omega + precision * diagonal)
-    mean = sd**2 * (omega * target + _combine(weights, transport.neighbours))
-    return _Frame(fitted, target, mean, sd, pull, v_sd, diagonal, rho)
+        coupling, ridge = (coupling * jax.nn.sigmoid(x) for x in (var.logit_rho, -var.logit_rho))
+    weights = coupling * jnp.concatenate([features(transport.reference, var), -follow * delta])
+    return _Scalars(delta, weights, coupling, ridge, var.log_v, var.log_psi, var.nu)
+
+
+def _small_block(
+    data: Data, transport: Transport, small: jax.Array
+) -> tuple[tuple[_Scalars, jax.Array], tuple[jax.Array, jax.Array]]:
+    """The scalars and the part of the log density that has no field in it; θ and coefficients."""
+    (a, b, c), mixed = transport.warp, transport.center + transport.mixing @ small
+    x, gamma = mixed[: len(a)], mixed[len(a) :]
+    root = jnp.sqrt(1 + x * x)
+    theta = a + b * x + c * root
+    values = natural(data.form, theta)
+    var = variances(data, values)
+    sd, follow = coefficient_scales(transport, var)
+    coefficients = transport.coefficients + transport.basis @ (sd * gamma)
+    total = log_prior(data.prior, coefficients, values) - data.graph.rank * var.log_u / 2
+    total += jnp.sum(jnp.log(sd)) + jnp.sum(jnp.log(b + c * x / root))
+    if var.logit_rho is not None:
+        total += data.graph.log_determinant(var.logit_rho) / 2
+    return (_scalars(transport, var, sd * gamma, follow), total), (theta, coefficients)
+
+
+class _Frame:
+    """The map of the two fields, given the scalars."""
+
+    def __init__(self, data: Data, transport: Transport, at: _Scalars) -> None:
+        self.fitted = by_unit = _combine(at.delta, transport.columns)  # δ's part of η
+        if transport.unit_columns is not None:
+            by_unit = _combine(at.delta, transport.unit_columns)
+        self.target, self.omega = transport.target - by_unit, transport.weight
+        self.noisy: Any = None  # the share of 1/d that ψ gives
+        if at.log_psi is not None:
+            noisy = transport.noisy * jnp.exp(at.log_psi - transport.reference.log_psi)
+            inverse = 1 / (1 - transport.noisy + noisy)
+            self.omega, self.noisy = self.omega * inverse, noisy * inverse
+        self.sigma_v: Any = None
+        self.v_sd: Any = 1.0  # over σᵥ
+        if at.log_v is not None:
+            self.sigma_v = jnp.exp(at.log_v / 2)
+            self.v_sd = 1 / jnp.sqrt(1 + self.sigma_v**2 * self.omega)
+            self.omega = self.omega * self.v_sd**2
+        self.diagonal = at.coupling * data.graph.diagonal  # of K/σᵤ²
+        if at.ridge is not None:
+            self.diagonal += at.ridge * data.graph.ridge
+        self.sd = 1 / jnp.sqrt(self.omega + self.diagonal)
+        pulled = self.omega * self.target + _combine(at.weights, transport.neighbours)
+        self.mean = self.sd**2 * pulled
+
+
+class _Fields(_Frame):
+    """The effects at a position, and their part of the log density with its gradient."""
+
+    def __init__(self, data: Data, transport: Transport, at: _Scalars, fields: Any) -> None:
+        super().__init__(data, transport, at)
+        self._data, self._transport, self._at, self._fields = data, transport, at, fields
+        graph, sd = data.graph, self.sd
+        if data.form.intrinsic:
+            # The part of e that would change a component's sum is projected out, and is N(0, 1).
+            self._room, self._moved = graph.totals(sd**2), graph.totals(sd * fields[0])
+            self.mean -= sd**2 * graph.spread((graph.totals(self.mean) + self._moved) / self._room)
+        self.u = effect = self.mean + sd * fields[0]
+        self._lagged, self.v = graph.adjacency.times(self.u), None
+        if self.sigma_v is not None:
+            self._pulled = self.sigma_v * self.omega * (self.target - self.u)
+            self._standard = self._pulled + self.v_sd * fields[1]
+            self.v = self.sigma_v * self._standard
+            effect = self.u + self.v
+        self.eta = transport.offset + self.fitted + data.by_row(effect)
+
+    def _likelihood(self, eta: jax.Array, log_psi: Any, nu: Any) -> jax.Array:
+        return log_likelihood(self._data.form.family, self._data.outcome, eta, log_psi, nu)
+
+    def value(self) -> jax.Array:
+        at, u = self._at, self.u
+        energy = u * (self.diagonal * u - at.coupling * self._lagged)
+        energy += 0 if self.v is None else self._standard**2
+        total = jnp.sum(jnp.log(self.sd * self.v_sd) - energy / 2)
+        if self._data.form.intrinsic:
+            total -= jnp.sum(jnp.log(self._room) + self._moved**2 / self._room) / 2
+        return total + self._likelihood(self.eta, at.log_psi, at.nu)
+
+    def gradient(self) -> tuple[_Scalars, tuple[jax.Array, ...]]:
+        """The chain rule by hand, which needs half the passes of `jax.grad` and no scatter."""
+        data, transport, at, graph = self._data, self._transport, self._at, self._data.graph
+        u, sd, omega, e = self.u, self.sd, self.omega, self._fields[0]
+        by_row, on_psi, on_nu = jax.grad(self._likelihood, (0, 1, 2))(self.eta, at.log_psi, at.nu)
+        score = by_row if data.unit is None else jax.ops.segment_sum(by_row, data.unit, len(u), True)
+        on_u = score - self.diagonal * u + at.coupling * self._lagged
+        through_v: Any = 0.0  # on Ω(t − u)
+        if self.v is not None:
+            on_standard = self.sigma_v * score - self._standard
+            through_v = self.sigma_v * on_standard
+            on_u -= omega * through_v
+        on_step, on_room = on_u, 0.0
+        if data.form.intrinsic:
+            on_u -= graph.spread(graph.totals(sd**2 * on_u) / self._room)
+            share = self._moved / self._room
+            on_step, on_room = on_u - graph.spread(share), graph.spread(share**2 - 1 / self._room)
+        on_pull, on_fields = sd**2 * on_u, [sd * on_step]
+        on_precision = -(sd**2) * (on_u * self.mean + (on_fields[0] * e + 1 + sd**2 * on_room) / 2)
+        on_omega = on_precision + on_pull * self.target + through_v * (self.target - u)
+        on_target, on_log_d, on_v = omega * (on_pull + through_v), omega * on_omega, None
+        if self.v is not None:
+            on_fields.append(self.v_sd * on_standard)
+            share, on_sd = self.sigma_v**2 * omega, (on_fields[1] * self._fields[1] + 1) / 2
+            direct = (score * self.v + self._pulled * on_standard) / 2
+            on_v = jnp.sum(direct - share * (on_log_d + on_sd))
+            on_log_d = self.v_sd**2 * on_log_d - share * on_sd
+        if at.log_psi is not None:
+            on_psi -= self.noisy @ on_log_d
+        if transport.unit_columns is None:
+            on_delta = transport.columns @ (score - on_target)
+        else:
+            on_delta = transport.columns @ by_row - transport.unit_columns @ on_target
+        on_diagonal = on_precision - u * u / 2
+        on_coupling = jnp.sum(on_diagonal * graph.diagonal + u * self._lagged / 2)
+        on_ridge = None if at.ridge is None else on_diagonal @ graph.ridge
+        on_weights = transport.neighbours @ on_pull
+        on_scalars = _Scalars(on_delta, on_weights, on_coupling, on_ridge, on_v, on_psi, on_nu)
+        return on_scalars, tuple(on_fields)
 
 
 def forward(
     data: Data, transport: Transport, position: Position
 ) -> tuple[jax.Array, tuple[Point, jax.Array]]:
-    """The log posterior density of a position, with its point and each row's η.
+    """The log posterior density of a position, with its point and each row's η."""
+    (at, total), small = _small_block(data, transport, position.small)
+    fields = _Fields(data, transport, at, position.fields)
+    return total + fields.value(), (Point(*small, fields.u, fields.v), fields.eta)
 
-    Only its value and first derivatives are right.
-    """
-    graph, (a, b, c) = data.graph, transport.warp
-    mixed = transport.center + transport.mixing @ position.small
-    x, gamma = mixed[: len(a)], mixed[len(a) :]
-    theta = a + b * x + c * jnp.sqrt(1 + x * x)
-    values = natural(data.form, theta)
-    var = variances(data, values)
-    sd, follow = coefficient_scales(transport, var)
-    frame = _frame(data, transport, var, sd * gamma, follow)
-    coefficients = transport.coefficients + transport.basis @ (sd * gamma)
-    total = log_prior(data.prior, coefficients, values) + jnp.sum(jnp.log(sd))
-    total += jnp.sum(jnp.log(b + c * x * lax.rsqrt(1 + x * x))) - graph.rank * var.log_u / 2
 
-    step = frame.sd * position.fields[0]
-    u = frame.mean + step
-    if data.form.intrinsic:
-        # The part of e that would change a component's sum is projected out, and is N(0, 1).
-        room, moved = graph.totals(frame.sd**2), graph.totals(step)
-        u -= frame.sd**2 * graph.spread((graph.totals(frame.mean) + moved) / room)
-        total -= jnp.sum(jnp.log(room) + moved**2 / room) / 2
-    else:
-        total += graph.log_determinant(var.logit_rho) / 2
-    # W is symmetric, so one product gives u′Wu and its gradient, with no scatter.
-    fixed = lax.stop_gradient(u)
-    cross = (2 * u - fixed) * graph.adjacency.times(fixed)
-    energy = (frame.diagonal * u * u - frame.rho * cross) * jnp.exp(-var.log_u)
-    effect, v, scales = u, None, frame.sd
-    if var.log_v is not None:
-        v_scale = jnp.exp(var.log_v / 2)
-        standard = frame.pull / v_scale * (frame.target - u) + frame.v_sd * position.fields[1]
-        v, scales = v_scale * standard, scales * frame.v_sd
-        effect, energy = u + v, energy + standard**2
-    eta = transport.offset + frame.fitted + data.by_row(effect)
-    total += jnp.sum(jnp.log(scales) - energy / 2)
-    total += log_likelihood(data.form.family, data.outcome, eta, var.log_psi, var.nu)
-    return total, (Point(theta, coefficients, u, v), eta)
+def gradient(data: Data, transport: Transport, position: Position) -> Position:
+    """The gradient of that density."""
+    block = partial(_small_block, data, transport)
+    (at, _), pull_back, _ = jax.vjp(block, position.small, has_aux=True)
+    on_scalars, on_fields = _Fields(data, transport, at, position.fields).gradient()
+    return Position(pull_back((on_scalars, 1.0))[0], on_fields)
 
 
 def unwarp(warp: Any, theta: Any) -> Any:
@@ -205,13 +280,13 @@ def backward(data: Data, transport: Transport, point: Point, spare: jax.Array) -
     sd, follow = coefficient_scales(transport, var)
     delta = transport.inverse_basis @ (point.coefficients - transport.coefficients)
     mixed = jnp.concatenate([unwarp(transport.warp, point.theta), delta / sd])
-    frame = _frame(data, transport, var, delta, follow)
+    frame = _Frame(data, transport, _scalars(transport, var, delta, follow))
     e = (point.u - frame.mean) / frame.sd
     if data.form.intrinsic:
         room = graph.totals(frame.sd**2)
-        e += frame.sd * graph.spread(spare * lax.rsqrt(room) - graph.totals(frame.sd * e) / room)
+        e += frame.sd * graph.spread(spare / jnp.sqrt(room) - graph.totals(frame.sd * e) / room)
     fields = [e]
     if var.log_v is not None:
-        left = point.v - frame.pull * (frame.target - point.u)
-        fields.append(left * jnp.exp(-var.log_v / 2) / frame.v_sd)
+        left = point.v / frame.sigma_v - frame.sigma_v * frame.omega * (frame.target - point.u)
+        fields.append(left / frame.v_sd)
     return Position(transport.inverse_mixing @ (mixed - transport.center), tuple(fields))

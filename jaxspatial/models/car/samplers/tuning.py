@@ -166,6 +166,7 @@ def _coefficients(
     precision += _TINY * np.diag(np.diag(precision))
     pull = left @ pooled.target + within @ (rows.weight * (rows.target - data.offset))
     basis = eigh(parts[0] + 2 * parts[1] - parts[2] / 2, precision)[1]
+    basis *= np.sign(basis[np.abs(basis).argmax(axis=0), np.arange(len(basis))])
     shares = np.array([np.sum(basis * (part @ basis), axis=0) for part in parts]).clip(_TINY)
     shares[5] /= shares.sum(axis=0)
     shares[:5] /= shares[:5].sum(axis=0)

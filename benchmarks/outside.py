@@ -26,7 +26,9 @@ def run_peer(
     with tempfile.TemporaryDirectory() as folder:
         for name, table in tables.items():
             table.to_csv(Path(folder) / f"{name}.csv", index=False)
-        runner = "Rscript" if script.endswith(".R") else os.environ["NEIGHBAYES_PYTHON"]
+        # A Python peer has its own environment: PYMC_PYTHON names that of pymc_bym2.py.
+        variable = f"{script.partition('_')[0].upper()}_PYTHON"
+        runner = "Rscript" if script.endswith(".R") else os.environ[variable]
         command = [runner, str(PEERS / script), folder, *map(str, args)]
         # Chains already fill the cores, and BLAS threads on top of them would slow the peer.
         subprocess.run(command, check=True, env={**os.environ, "OPENBLAS_NUM_THREADS": "1"})

@@ -1,38 +1,40 @@
-"""A Poisson BYM2 in PyMC, sampled by nutpie on two cores. Prints its timings and ESS as JSON.
+"""A Poisson BYM2 in PyMC, sampled by nutpie on two cores. Runs in an environment that has both.
 
-Usage: python pymc_bym2.py arrays.npz draws warmup
+Usage: python pymc_bym2.py FOLDER DRAWS SCALE BETA_SD SIGMA_SCALE. Reads data.csv (y, offset, then
+regressors) and links.csv.
 """
 
-import json
 import sys
 import time
+from pathlib import Path
 
 import arviz
-import numpy as np
 import nutpie
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-given, draws, warmup = np.load(sys.argv[1]), int(sys.argv[2]), int(sys.argv[3])
-y, x, n = given["y"], given["x"], len(given["y"])
+folder, draws = Path(sys.argv[1]), int(sys.argv[2])
+scale, beta_sd, sigma_scale = map(float, sys.argv[3:])
+data, links = (pd.read_csv(folder / f"{name}.csv").to_numpy() for name in ("data", "links"))
+y, offset, x, n, kept = data[:, 0], data[:, 1], data[:, 2:], len(data), ["beta", "sigma", "phi"]
 with pm.Model() as model:
-    beta = pm.Normal("beta", given["beta_mean"], given["beta_sd"], shape=x.shape[1])
-    sigma, phi = pm.HalfNormal("sigma", given["sigma_scale"]), pm.Beta("phi", 0.5, 0.5)
+    beta = pm.Normal("beta", 0, beta_sd, shape=x.shape[1])
+    sigma, phi = pm.HalfNormal("sigma", sigma_scale), pm.Beta("phi", 0.5, 0.5)
     # An edge list, an exact sum to zero, and both fields non-centred.
     raw, v = pm.Flat("raw", shape=n), pm.Normal("v", shape=n)
-    steps = raw[given["first"]] - raw[given["second"]]
+    steps = raw[links[:, 0]] - raw[links[:, 1]]
     pm.Potential("icar", -(pt.dot(steps, steps) + n * raw.mean() ** 2) / 2)
-    effect = sigma * (pt.sqrt(phi / given["scale"]) * (raw - raw.mean()) + pt.sqrt(1 - phi) * v)
-    eta = given["offset"] + pt.dot(x, beta) + effect
+    effect = sigma * (pt.sqrt(phi / scale) * (raw - raw.mean()) + pt.sqrt(1 - phi) * v)
+    eta = offset + pt.dot(x, beta) + effect
     pm.Potential("counts", pt.sum(y * eta - pt.exp(eta)))
-compiled = nutpie.compile_pymc_model(model, var_names=["beta", "sigma", "phi"])
+compiled = nutpie.compile_pymc_model(model, var_names=kept)
 
 ready, cpu = time.time(), time.process_time()
-trace = nutpie.sample(
-    compiled, draws=draws, tune=warmup, chains=2, cores=2, seed=1, progress_bar=False
-)
+settings = {"draws": draws, "tune": min(draws, 500), "chains": 2, "cores": 2, "seed": 1}
+trace = nutpie.sample(compiled, progress_bar=False, **settings)
 seconds, cpu = time.time() - ready, time.process_time() - cpu
-ess = arviz.ess(trace, var_names=["beta", "sigma", "phi"])
-kept, tuning = (float(trace[g]["n_steps"].sum()) for g in ("sample_stats", "warmup_sample_stats"))
-result = {"ready": ready, "seconds": seconds, "cpu": cpu, "sampling_share": kept / (kept + tuning)}
-print(json.dumps(result | {"ess": min(float(ess[name].min()) for name in ess.data_vars)}))
+after, during = (float(trace[g]["n_steps"].sum()) for g in ("sample_stats", "warmup_sample_stats"))
+ess = min(float(x.min()) for x in arviz.ess(trace, var_names=kept).values())
+result = {"ready": ready, "call": seconds, "sampling": seconds * after / (after + during)}
+pd.DataFrame([result | {"cpu": cpu, "ess": ess}]).to_csv(folder / "result.csv", index=False)

@@ -27,6 +27,8 @@ class LatentDraws(Collector):
         most: The copies to keep. With more chains than that, the first chains give one each.
         read: `read(states)` is the latent array of each chain, in NumPy or JAX.
         dims: The dimensions of one copy.
+        memory: If given, `read` has a second axis of this length, with the array after iteration
+            i in place i mod `memory`. The chains then stop less often.
     """
 
     def __init__(
@@ -37,26 +39,34 @@ class LatentDraws(Collector):
         read: Callable[[Any], Any],
         name: str,
         dims: tuple[str, ...],
+        memory: int | None = None,
     ) -> None:
         super().__init__(chains, thin)
         self._sources = min(most, chains.count)
         self._most, self._read = most // self._sources, read
+        self._memory = memory
         self._name, self._dims = name, ("sample", *dims)
         self._copies: dict[int, np.ndarray] = {}  # by the number of draws made
 
     def extra_bytes(self) -> int:
         return 3 * self._most * self._sources * self.chains.route.sizes.state
 
-    def _current(self) -> np.ndarray:
-        return np.asarray(self._read(self.chains.state))[: self._sources].copy()
+    def _recent(self) -> np.ndarray:
+        """(chain, place, ...)."""
+        held = np.asarray(self._read(self.chains.state))[: self._sources]
+        return held[:, None] if self._memory is None else held
 
     def advance(self, goal: int) -> None:
         # Early on it copies more often than the goal needs, in case the run is cut short.
         stride = min(_stride(goal, self._most), _stride(self.states + 1, min(self._most, _EARLY)))
         self._copies = {draw: x for draw, x in self._copies.items() if draw % stride == 0}
-        super().advance(min(goal, self.states + stride - self.states % stride))
-        if self.states % stride == 0:
-            self._copies[self.states] = self._current()
+        first, memory = self.states + stride - self.states % stride, self._memory or 1
+        super().advance(min(goal, first + (memory - 1) // self.thin // stride * stride))
+        if due := range(first, self.states + 1, stride):
+            recent = self._recent()
+            for draw in due:
+                iteration = self.chains.iteration - (self.states - draw) * self.thin
+                self._copies[draw] = recent[:, iteration % memory].copy()
 
     def result(self, draws: int) -> Draws:
         variables, statistics, _ = super().result(draws)
@@ -66,7 +76,7 @@ class LatentDraws(Collector):
         numbers = np.arange(self._sources * len(stops)).reshape(self._sources, -1)
         places[: self._sources, np.array(stops, dtype=int) - 1] = numbers
         copies: Any = [self._copies[draw] for draw in stops]
-        copies = np.stack(copies, axis=1) if stops else self._current()[:, None][:, :0]
+        copies = np.stack(copies, axis=1) if stops else self._recent()[:, :0]
         constant = self._dims, copies.reshape(-1, *copies.shape[2:])
         return Draws(variables, statistics | {"snapshot": places}, {self._name: constant})
 

@@ -62,21 +62,14 @@ def log_likelihood(
     return n * (_log_rising(nu / 2, 0.5) - log_psi / 2) - (nu + 1) / 2 * rows
 
 
-def slopes(family: str, outcome: Outcome, eta: Any, psi: Any, nu: Any) -> tuple[Any, Any]:
-    """Each row's score in η, and its weight in iterated least squares. NumPy or JAX."""
+def slopes(family: str, outcome: Outcome, eta: Any) -> tuple[Any, Any]:
+    """Each row's score in η and its curvature, for a binomial or else a Poisson. NumPy or JAX."""
     xp, y, trials = namespace(eta), outcome.y, outcome.trials
-    if family in CONTINUOUS:
-        weight = trials / psi
-        if family == "student_t":
-            weight = trials * (nu + 1) / (nu * psi + (y - eta) ** 2)
-        return weight * (y - eta), weight
     if family == "binomial":
         sigmoid = expit if xp is np else jax.nn.sigmoid
         return y - trials * sigmoid(eta), trials * sigmoid(eta) * sigmoid(-eta)
     mean = trials * xp.exp(eta)
-    if family == "poisson":
-        return y - mean, mean
-    return (y - mean) / (1 + psi * mean), mean * (1 + psi * y) / (1 + psi * mean) ** 2
+    return y - mean, mean
 
 
 def inverse_link(family: str, eta: np.ndarray) -> np.ndarray:

@@ -43,7 +43,7 @@ _effects_by_chain = jax.vmap(density.effects_at, (None, 0))
 def _read_effects(data: density.Data, states: Any) -> Any:
     """Each chain's effects, from the states of any method."""
     if isinstance(states, hamiltonian.State):
-        return hamiltonian.effects(data, states)
+        return states.recent
     position = states.point.position if isinstance(states, nuts.State) else states.z
     return _compiled.call(_effects_by_chain, data, jax.device_get(position))
 
@@ -183,8 +183,8 @@ class CARRegression(ExtensibleModel[CARPosterior]):
         return NumPyroNuts(density.numpyro_model, data, warmup, keep, dense, block, self._positions)
 
     def _collector(self, chains: Chains, thin: int) -> LatentDraws:
-        read = partial(_read_effects, self._data)
-        return LatentDraws(chains, thin, self._effect_draws, read, "effects", ("unit",))
+        read, memory = partial(_read_effects, self._data), getattr(chains.program, "memory", None)
+        return LatentDraws(chains, thin, self._effect_draws, read, "effects", ("unit",), memory)
 
     def _recording(self) -> dict[str, Any]:
         return {"effect_draws": self._effect_draws}

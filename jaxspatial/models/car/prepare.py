@@ -54,7 +54,7 @@ def plain_fit(
     """
     y, trials = outcome.y, outcome.trials
     eta = np.log(y + 0.5) - (np.log(trials - y + 0.5) if family == "binomial" else 0)
-    cumulant: Callable[[Any], Any] = np.exp if family == "poisson" else lambda x: np.logaddexp(0, x)
+    cumulant: Callable[[Any], Any] = np.exp if family in COUNTS else lambda x: np.logaddexp(0, x)
 
     def loss(beta: np.ndarray) -> float:
         with np.errstate(over="ignore"):
@@ -64,10 +64,10 @@ def plain_fit(
     def solve(weight: np.ndarray, pull: np.ndarray) -> np.ndarray:
         return np.linalg.lstsq((x.T * weight) @ x + root.T @ root, pull, rcond=None)[0]
 
-    weight = slopes(family, outcome, eta, None, None)[1]
+    weight = slopes(family, outcome, eta)[1]
     beta = solve(weight, x.T @ (weight * (eta - offset)) + root.T @ shift)
     for _ in range(40):
-        score, weight = slopes(family, outcome, np.minimum(offset + x @ beta, 300), None, None)
+        score, weight = slopes(family, outcome, np.minimum(offset + x @ beta, 300))
         move, before = solve(weight, x.T @ score - root.T @ (root @ beta - shift)), loss(beta)
         while not loss(beta + move) <= before and np.abs(move).max() > 1e-9:
             move = move / 2
@@ -125,8 +125,7 @@ def prepare(
     root, shift = combinations @ to_beta / widths[:, None], centres / widths
     outcome = Outcome(y, trials, *_distinct(y, family))
     if family not in CONTINUOUS:
-        kind = "poisson" if family in COUNTS else family
-        center = plain_fit(kind, outcome, columns, offset, root, shift)
+        center = plain_fit(family, outcome, columns, offset, root, shift)
         offset = offset + columns @ center
 
     units_seen = len(np.unique(unit))

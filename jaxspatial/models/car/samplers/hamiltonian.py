@@ -22,10 +22,9 @@ from jaxspatial.mcmc import nuts
 from jaxspatial.mcmc.chains import Chains
 from jaxspatial.mcmc.sampler import Sampler
 from jaxspatial.models.car import density
-from jaxspatial.models.car.families import slopes
 from jaxspatial.models.car.samplers.starts import first_guess
 from jaxspatial.models.car.samplers.transport import Point, Position, Transport, backward, forward, gradient
-from jaxspatial.models.car.samplers.tuning import Smoother, fit_transport, stand_in
+from jaxspatial.models.car.samplers.tuning import Smoother, fit_transport, row_terms, stand_in
 from jaxspatial.models.car.structure import Structure
 
 _MOST_STEPS = 24  # in an iteration, on average
@@ -54,7 +53,9 @@ class State(NamedTuple):
     threshold: Any  # uniform on (−1, 1)
     log_step: Any
     count: Any  # of iterations in this window of warm-up
-    sums: Any  # over them: each row's η, score and weight, and the log step
+    sums: Any  # over them: the three `row_terms`, and the log step
+    iteration: Any
+    recent: Any  # the effects after the last few, in the user's units
 
 
 def _noise(small: Any, fields: Any, rng: Random, shape: tuple[int, ...]) -> tuple[Any, Any, Any]:
@@ -112,24 +113,21 @@ def step(data: Data, state: State, noise: Any) -> tuple[State, Any]:
 
     model, count = data.model, state.count + 1
     var = density.variances(model, density.natural(model.form, point.theta))
-    psi = None if var.log_psi is None else jnp.exp(var.log_psi)
-    terms = eta, *slopes(model.form.family, model.outcome, eta, psi, var.nu), state.log_step
+    terms = *row_terms(model, eta, var), state.log_step
     gain = data.adapting * known * 1.5 * (count + 2) ** -0.6
     log_step = jnp.minimum(state.log_step + gain * (chance - _ACCEPTANCE), np.log(_LARGEST_STEP))
     sums = jax.tree.map(jnp.add, state.sums, terms)
-    state = State(position, momentum, level, point, eta, threshold, log_step, count, sums)
+    iteration, effect = state.iteration + 1, point.u if point.v is None else point.u + point.v
+    place = iteration % len(state.recent)
+    recent = lax.dynamic_update_index_in_dim(state.recent, model.units.scale * effect, place, 0)
+    tuning = log_step, count, sums
+    state = State(position, momentum, level, point, eta, threshold, *tuning, iteration, recent)
     statistics = {"acceptance_rate": chance, "n_steps": steps}
     return state, ({"coefficients": point.coefficients, "theta": point.theta}, statistics)
 
 
 def _recast(data: Data, point: Point, spare: jax.Array) -> Position:
     return backward(data.model, data.transport, point, spare)
-
-
-def effects(data: density.Data, states: State) -> Any:
-    """Each chain's u + v, in the user's units."""
-    u, v = states.point.u, states.point.v
-    return data.units.scale * (u if v is None else u + v)
 
 
 class Hamiltonian(Sampler):
@@ -142,6 +140,7 @@ class Hamiltonian(Sampler):
         self._model, self._smoother = model, Smoother(structure)
         self._small = len(model.form.names) + len(model.columns)
         self._fields = 1 + (model.form.spatial == "bym2"), structure.n
+        self.memory = int(np.clip(2**15 // structure.n, 1, 64))
         self.block = int(np.clip(50_000 // structure.n, 4, 100))
 
     @property
@@ -181,6 +180,8 @@ class Hamiltonian(Sampler):
             log_step=by_chain + np.log(0.7 * self._fields[1] ** -0.25),
             count=by_chain,
             sums=(by_row, by_row, by_row, by_chain),
+            iteration=np.zeros(count, dtype=np.int64),
+            recent=np.zeros((count, self.memory, self._fields[1])),
         )
 
     def fingerprint(self, chains: Chains) -> Any:

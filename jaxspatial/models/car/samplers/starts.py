@@ -12,7 +12,7 @@ from jaxspatial.models.car.samplers.tuning import StandIn, stand_in
 def first_guess(data: Data) -> tuple[StandIn, np.ndarray]:
     """A stand-in, and θ. `data.offset` holds a fit without effects, and a continuous y has sd 1."""
     form, (y, trials, *_), eta = data.form, data.outcome, data.offset
-    variance = 1.0
+    variance, score, weight = 1.0, np.zeros_like(y), trials
     if form.family not in CONTINUOUS:
         # Each row is shrunk towards that fit by about two events.
         if form.family == "binomial":
@@ -22,16 +22,15 @@ def first_guess(data: Data) -> tuple[StandIn, np.ndarray]:
         else:
             shrunk = eta + np.log(y + 2) - np.logaddexp(eta, np.log(2))
         variance = float(np.clip(np.mean((shrunk - eta)[trials > 0] ** 2), 1e-3, 4))
-        weight = slopes(form.family, data.outcome, eta, 0.0, None)[1]
+        weight = slopes(form.family, data.outcome, eta)[1]
         variance += 0.3 / (1 + np.mean(weight[trials > 0]))
-        eta = shrunk
+        eta, (score, weight) = shrunk, slopes(form.family, data.outcome, shrunk)
     theta = dict.fromkeys(form.names, 0.0) | {"log_sigma2": np.log(variance)}
     if "log_psi" in theta and not form.pooled:
         theta["log_sigma2"] = theta["log_psi"] = np.log(variance / 2)
     if form.free_nu:
         theta["log_nu"] = np.log(data.prior.nu[0] / data.prior.nu[1])
     psi = variance / (4 if form.pooled and form.spatial == "bym2" else 2)
-    score, weight = slopes(form.family, data.outcome, eta, psi, 5.0)
     return stand_in(data, eta, score, weight, psi), np.array(list(theta.values()))
 
 

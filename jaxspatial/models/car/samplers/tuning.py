@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import qdldl
 from scipy import sparse
@@ -9,7 +11,7 @@ from scipy.linalg import eigh
 from scipy.special import expit, logit
 
 from jaxspatial.models.car.density import Data, Variances, natural, variances
-from jaxspatial.models.car.families import CONTINUOUS, NOISY
+from jaxspatial.models.car.families import CONTINUOUS, NOISY, slopes
 from jaxspatial.models.car.samplers.transport import (
     Reference,
     Transport,
@@ -31,13 +33,25 @@ class StandIn(NamedTuple):
     noisy: np.ndarray  # the share of its variance that is proportional to ψ
 
 
+def row_terms(data: Data, eta: jax.Array, var: Variances) -> tuple[Any, Any, Any]:
+    """Each row's predictor, score and weight, in a form that hardly depends on ψ."""
+    family, y, trials = data.form.family, data.outcome.y, data.outcome.trials
+    if family == "student_t":
+        trials = trials * (var.nu + 1) / (var.nu + (y - eta) ** 2 * jnp.exp(-var.log_psi))
+    if family in CONTINUOUS:
+        return y, jnp.zeros_like(y), trials
+    if family == "negative_binomial":  # a Poisson whose rate is gamma; this is its log mean given y
+        eta += jnp.log1p(jnp.exp(var.log_psi) * y) - jax.nn.softplus(eta + var.log_psi)
+    return eta, *slopes(family, data.outcome, eta)
+
+
 def stand_in(data: Data, eta: np.ndarray, score: np.ndarray, weight: np.ndarray, psi: float) -> Any:
-    """From posterior means by row of η, the score and the weight."""
+    """From posterior means of `row_terms`, at a typical ψ."""
     if data.form.family in CONTINUOUS:
-        return StandIn(data.outcome.y, weight, np.ones_like(weight))
+        return StandIn(data.outcome.y, weight / psi, np.ones_like(weight))
     target = eta + np.divide(score, weight, out=np.zeros_like(eta), where=weight > 1e-200)
-    noisy = np.minimum(weight * psi, 1 - 1 / (2 + data.outcome.y)) * (data.form.family in NOISY)
-    return StandIn(target, weight, noisy)
+    excess = weight * psi * (data.form.family in NOISY)
+    return StandIn(target, weight / (1 + excess), excess / (1 + excess))
 
 
 class Smoother:
@@ -197,9 +211,9 @@ def _mixing(x: np.ndarray, gamma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     x, gamma = x - center[:k], gamma - center[k:]
     root = np.linalg.cholesky(trust * x.T @ x / n + (1 - trust) * np.eye(k))
     z = np.linalg.solve(root, x.T).T
-    slopes = trust * gamma.T @ z / n
-    spread = np.sqrt(trust * np.var(gamma - z @ slopes.T, axis=0) + 1 - trust)
-    return center, np.block([[root, np.zeros((k, len(spread)))], [slopes, np.diag(spread)]])
+    gains = trust * gamma.T @ z / n
+    spread = np.sqrt(trust * np.var(gamma - z @ gains.T, axis=0) + 1 - trust)
+    return center, np.block([[root, np.zeros((k, len(spread)))], [gains, np.diag(spread)]])
 
 
 def fit_transport(

@@ -20,7 +20,9 @@ smooth, adjusted = fit("SID74 ~ 1"), fit("SID74 ~ NWPROP74")
 print(smooth, adjusted, adjusted.rate_ratios().round(2), sep="\n\n")
 print("", adjusted.predictive_checks().round(3), sep="\n")
 names = counties.set_index("FIPS")["NAME"]
-print("\nThe surest cases of a raised risk:", smooth.exceedance().rename(names).nlargest(5), sep="\n")
+print(
+    "\nThe surest cases of a raised risk:", smooth.exceedance().rename(names).nlargest(5), sep="\n"
+)
 
 figure, axes = plt.subplots(2, 2, figsize=(14, 5.5), layout="constrained")
 for (left, right), post, baseline, title in [

@@ -36,7 +36,7 @@ def test_a_version_1_benchmark_report_opens_whole():
     [
         ("regression", lambda post: post.impacts()["mean"], 1.002882461),
         ("frontier", lambda post: post.efficiency()["absolute"], 0.847113319),
-        ("car", lambda post: post.relative_risk().mean(("chain", "draw")).to_series(), STOREDVALUE),
+        ("car", lambda post: post.relative_risk().mean(("chain", "draw")).to_series(), 0.616810851),
         ("cost", lambda post: post.elasticity_table()["mean"], -0.870391071),
     ],
 )

@@ -53,7 +53,7 @@ def nc_sids(polygons: bool = False) -> tuple[_pd.DataFrame, _Weights]:
 
     BIR, NWBIR and SID count births, non-white births and deaths in 1974–78 and 1979–84. EXP74 is
     the deaths expected at the state's rate, and NWPROP74 the non-white share of births. The unit
-    is FIPS. The weights are queen contiguity. `polygons` gives a GeoDataFrame, with the `geo` extra.
+    is FIPS. The weights are queen contiguity. `polygons` gives a GeoDataFrame (extra `geo`).
     """
     data, weights = _read("nc_sids.csv", "nc_sids.gal")
     outlines = data.pop("outline")

@@ -55,7 +55,9 @@ def risk_map(
     reach = max(float(np.abs(np.log(risk)).max()), 0.05)
     norm = colors.LogNorm(np.exp(-reach), np.exp(reach))
     bar = _draw(ax, places, risk, (unit, x, y, lonlat, join), colormaps["RdBu_r"], norm)
-    ticks = [float(f"{tick:.{2 + (reach < 0.3)}g}") for tick in np.exp(np.linspace(-0.9, 0.9, 5) * reach)]
+    ticks = [
+        float(f"{tick:.{2 + (reach < 0.3)}g}") for tick in np.exp(np.linspace(-0.9, 0.9, 5) * reach)
+    ]
     bar.set_ticks(ticks, labels=[f"{tick:g}" for tick in ticks])
     bar.minorticks_off()
     ax.set_title("Relative risk")

@@ -26,7 +26,10 @@ def assert_published(post, published):
 
 
 def casebook(formula, table, graph, **options):
-    data, weights = pd.read_csv(CASEBOOK / f"{table}.csv"), js.Weights.read(CASEBOOK / f"{graph}.gal")
+    data, weights = (
+        pd.read_csv(CASEBOOK / f"{table}.csv"),
+        js.Weights.read(CASEBOOK / f"{graph}.gal"),
+    )
     return js.CARRegression(formula, data, weights=weights, unit=data.columns[0], **options)
 
 
@@ -48,7 +51,9 @@ def test_north_carolina_matches_pymc():
 @pytest.mark.slow
 def test_scotland_matches_morris_in_stan():
     options = {"exposure": "expected", "priors": {"beta_sd": 5, "sigma": 5}}
-    post = casebook("observed ~ I(aff / 10)", "scotland_lip", "scotland_lip", **options).sample(4000)
+    post = casebook("observed ~ I(aff / 10)", "scotland_lip", "scotland_lip", **options).sample(
+        4000
+    )
     published = {
         "beta[Intercept]": (-0.217, 0.129, 1927, 5e-4),
         "beta[I(aff / 10)]": (0.365, 0.134, 2065, 5e-4),

@@ -10,7 +10,7 @@ from stress import dense_car
 from support import archipelago
 
 import jaxspatial as js
-from jaxspatial.models.car import density, families
+from jaxspatial.models.car import density, families, priors
 from jaxspatial.models.car.samplers import transport
 from jaxspatial.models.car.samplers.starts import first_guess
 from jaxspatial.models.car.samplers.tuning import Smoother, fit_transport
@@ -86,9 +86,9 @@ FORMS = [
 @pytest.mark.parametrize(("family", "spatial", "rows"), FORMS)
 def test_the_transport_has_the_right_gradient_inverse_and_jacobian(family, spatial, rows, x64):
     model, rng = build(family, spatial, rows), np.random.default_rng(1)
-    data, (stand_in, center) = model._data, first_guess(model._data)
+    data, (stand_in, center, _) = model._data, first_guess(model._data)
     theta = center + rng.gumbel(size=(200, len(center))) / 2
-    fitted = fit_transport(data, Smoother(model._structure), stand_in, theta, None)[0]
+    fitted = fit_transport(data, Smoother(model._structure), stand_in, theta, None, 0.1)[0]
     data, fitted = jax.device_put((data, fitted))
     fields = tuple(np.zeros((1 + (spatial == "bym2"), W.n)))
     flat, unravel = ravel_pytree(transport.Position(np.zeros(len(center) + 2), fields))
@@ -130,7 +130,10 @@ def test_the_transport_has_the_right_gradient_inverse_and_jacobian(family, spati
         (2.0, stats.halfnorm(scale=2).logpdf),
         (("exponential", 3), stats.expon(scale=1 / 3).logpdf),
         (("half_t", 3, 2.5), stats.t(3, scale=2.5).logpdf),
-        (("gamma_precision", 2, 3), lambda s: stats.gamma(2, scale=1 / 3).logpdf(s**-2) - 3 * np.log(s)),
+        (
+            ("gamma_precision", 2, 3),
+            lambda s: stats.gamma(2, scale=1 / 3).logpdf(s**-2) - 3 * np.log(s),
+        ),
     ],
 )
 def test_priors_of_a_standard_deviation_in_the_outcomes_units(prior, law, x64):
@@ -139,5 +142,5 @@ def test_priors_of_a_standard_deviation_in_the_outcomes_units(prior, law, x64):
     arrays = js.CARRegression("I(7 * y) ~ x", data, weights=weights, unit="id", **options)._data
     sigma = np.array([0.3, 1, 4])
     logs = 2 * np.log(sigma / arrays.units.scale)
-    ours = js.models.car.priors._scale_density(arrays.prior.sigma, logs)
+    ours = priors.entry_density(arrays.prior, "log_sigma2", logs)
     assert np.ptp(ours - law(sigma) - np.log(sigma)) < 1e-10

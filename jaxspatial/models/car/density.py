@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxspatial.kernels.noise import namespace
 from jaxspatial.mcmc.program import Arrays
@@ -93,6 +94,19 @@ def natural(form: Form, theta: Any) -> dict[str, Any]:
     elif form.pooled:
         values["log_sigma2"], values["log_psi"] = _split(values["log_sigma2"], values["log_psi"])
     return values
+
+
+def as_theta(form: Form, values: dict[str, float]) -> np.ndarray:
+    """The reverse of `natural`, at one point."""
+    values = dict(values)
+    if form.pooled:
+        first, other = values["log_sigma2"], values["log_psi"]
+        values["log_sigma2"] = np.logaddexp(first, other)
+        if form.spatial == "bym2":
+            log_u, first = _split(first, values["logit_share"])
+            values["logit_share"] = log_u - np.logaddexp(first, other)
+        values["log_psi"] = first - other
+    return np.array([values[name] for name in form.names])
 
 
 def variances(data: Data, values: dict[str, Any]) -> Variances:

@@ -177,7 +177,9 @@ class CARRegression(ExtensibleModel[CARPosterior]):
             return hamiltonian.Hamiltonian(data, self._structure)
         if method == "nuts":
             variables = Partial(density.constrain, data.form, data.units)
-            target = nuts.Target(density.logdensity, data, self._positions, variables, density.record)
+            target = nuts.Target(
+                density.logdensity, data, self._positions, variables, density.record
+            )
             return nuts.Nuts(target, block)
         keep, dense = tuple(self._labels().dims), ("coefficients", "theta")
         return NumPyroNuts(density.numpyro_model, data, warmup, keep, dense, block, self._positions)
@@ -191,7 +193,10 @@ class CARRegression(ExtensibleModel[CARPosterior]):
 
     def _labels(self) -> Labels:
         data = self._data
-        zero = {"coefficients": np.zeros(len(data.columns)), "theta": np.zeros(len(data.form.names))}
+        zero = {
+            "coefficients": np.zeros(len(data.columns)),
+            "theta": np.zeros(len(data.form.names)),
+        }
         dims = {name: ["term"] * (name == "beta") for name in self._constrain(zero)}
         return Labels(dims, {"term": list(self._rows.x.columns)})
 

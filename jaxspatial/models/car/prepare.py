@@ -89,7 +89,12 @@ def _whiten(x: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, pd.Series, pd.Seri
     to_beta = solve_triangular(r, np.diag(signs)) / size[:, None]
     to_beta[0] -= means @ to_beta
     spreads = size * np.sqrt(np.mean(centred**2, axis=0))
-    return q * signs, to_beta, pd.Series(values.mean(axis=0), x.columns), pd.Series(spreads, x.columns)
+    return (
+        q * signs,
+        to_beta,
+        pd.Series(values.mean(axis=0), x.columns),
+        pd.Series(spreads, x.columns),
+    )
 
 
 def _distinct(y: np.ndarray, family: str) -> tuple[np.ndarray, np.ndarray]:
@@ -139,4 +144,6 @@ def prepare(
         by_row[:, unit] = observed
     outcome = outcome._replace(y=by_row[0], trials=by_row[1])
     places = None if alone else unit.astype(np.int32)
-    return Data(form, outcome, by_row[3:], by_row[2], places, structure.graph, prior, units), resolved
+    return Data(
+        form, outcome, by_row[3:], by_row[2], places, structure.graph, prior, units
+    ), resolved

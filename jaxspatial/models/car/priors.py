@@ -12,6 +12,7 @@ import pandas as pd
 
 from jaxspatial._errors import InputError, check_choice, closest, listing
 from jaxspatial.data.formula import INTERCEPT
+from jaxspatial.kernels.noise import namespace
 
 _SLOPE_SD, _INTERCEPT_SD = 2.5, 5.0
 _SCALE_PRIORS = {
@@ -58,7 +59,7 @@ class Prior(NamedTuple):
 
     root: Any  # root @ coefficients − shift is standard normal
     shift: Any
-    sigma: Any  # the weights of `_scale_density`
+    sigma: Any  # the weights of the terms in `entry_density`
     noise: Any
     share: Any  # (a, b), for φ or ρ
     nu: Any  # (shape, rate), or ν twice
@@ -154,13 +155,6 @@ def _scale_weights(prior: Any, unit: float) -> np.ndarray:
     return np.array([-a, 0, 0, b / unit**2, 0, 0])
 
 
-def _scale_density(weights: jax.Array, log_variance: jax.Array) -> jax.Array:
-    """Every prior for a standard deviation, as a density of the log variance."""
-    sd = jnp.exp(log_variance / 2)
-    terms = [log_variance, -(sd**2), -sd, -(sd**-2), -jnp.log1p(weights[5] * sd**2)]
-    return sum((weights[k] * terms[k] for k in range(1, 5)), weights[0] * terms[0])
-
-
 def coefficient_rows(
     priors: CARPriors, means: pd.Series, level: float, outcome_sd: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -183,15 +177,18 @@ def as_arrays(priors: CARPriors, root: np.ndarray, shift: np.ndarray, unit: floa
     return Prior(root, shift, *scales, share, nu)
 
 
+def entry_density(prior: Prior, name: str, x: Any) -> Any:
+    """The log density of one of the variances' logs and logits, in NumPy or JAX."""
+    xp = namespace((prior, x))
+    if name == "logit_share":
+        return prior.share[0] * x - prior.share.sum() * xp.logaddexp(0.0, x)
+    if name == "log_nu":
+        return prior.nu[0] * x - prior.nu[1] * xp.exp(x)
+    w, sd = prior.sigma if name == "log_sigma2" else prior.noise, xp.exp(x / 2)
+    return w[0] * x - w[1] * sd**2 - w[2] * sd - w[3] / sd**2 - w[4] * xp.log1p(w[5] * sd**2)
+
+
 def log_prior(prior: Prior, coefficients: jax.Array, natural: dict[str, jax.Array]) -> jax.Array:
     """The density of the coefficients, and of the logs and logits that `natural` holds."""
     total = -jnp.sum((prior.root @ coefficients - prior.shift) ** 2) / 2
-    total += _scale_density(prior.sigma, natural["log_sigma2"])
-    if "logit_share" in natural:
-        logit = natural["logit_share"]
-        total += prior.share[0] * logit - jnp.sum(prior.share) * jax.nn.softplus(logit)
-    if "log_psi" in natural:
-        total += _scale_density(prior.noise, natural["log_psi"])
-    if "log_nu" in natural:
-        total += prior.nu[0] * natural["log_nu"] - prior.nu[1] * jnp.exp(natural["log_nu"])
-    return total
+    return sum((entry_density(prior, name, x) for name, x in natural.items()), total)

@@ -32,7 +32,12 @@ def constants(rows: Rows, structure: Structure) -> xr.Dataset:
     """The data that a posterior keeps, so that it works the same after saving and loading."""
     members = rows.layout.members
     order = np.arange(len(rows.y)) if members is None else np.argsort(rows.layout.rows)
-    by_row = {"outcome": rows.y, "offset": rows.offset, "trials": rows.trials, "row_unit": rows.unit}
+    by_row = {
+        "outcome": rows.y,
+        "offset": rows.offset,
+        "trials": rows.trials,
+        "row_unit": rows.unit,
+    }
     variables: dict[str, Any] = {name: ("row", x[order]) for name, x in by_row.items()}
     variables["regressors"] = ("row", "term"), rows.x.to_numpy()[order]
     variables |= pack_links("weights", structure.adjacency)
@@ -141,7 +146,9 @@ class CARPosterior(Posterior, kind="car"):
         draws, fitted = self.posterior_predictive(seed=seed), self.fitted_values()
         index = draws.get_index(draws.dims[2])
         if "row" in draws.dims:
-            index = pd.MultiIndex.from_arrays([draws["unit"].to_numpy(), index], names=["unit", "row"])
+            index = pd.MultiIndex.from_arrays(
+                [draws["unit"].to_numpy(), index], names=["unit", "row"]
+            )
         table = _table(draws.to_numpy().reshape(-1, len(index)), index, prob)
         return table.assign(mean=fitted.mean(("chain", "draw")).to_numpy())
 

@@ -70,7 +70,9 @@ def _column(data: pd.DataFrame, name: str, value: Any) -> pd.Series:
     if isinstance(value, str | numbers.Real | tuple):
         return get_column(data, value)
     if isinstance(value, pd.Series) and not value.index.equals(data.index):
-        raise InputError(f"{name} is a Series with another index than data's. Pass a column's name.")
+        raise InputError(
+            f"{name} is a Series with another index than data's. Pass a column's name."
+        )
     if np.shape(value) != (len(data),):
         raise InputError(f"{name} must be a column's name, or a number for each of data's rows.")
     return value if isinstance(value, pd.Series) else pd.Series(np.asarray(value), data.index)
@@ -156,6 +158,14 @@ def _all_units(weights: Weights, whole: Layout) -> tuple[pd.Index, np.ndarray]:
     places, ids = locate(whole.ids, weights.ids), weights.ids
     if whole.ids.dtype.kind == "i" and not (as_numbers := pd.to_numeric(ids, "coerce")).hasnans:
         ids = as_numbers if as_numbers.is_unique else ids
+    elif whole.ids.inferred_type == "string":
+        widths = whole.ids.str.len()
+        text = ids.astype(str).str.zfill(
+            widths.max() * (widths.nunique() == 1 and ids.dtype.kind == "i")
+        )
+        spelled = text.to_numpy(dtype=object, copy=True)
+        spelled[places] = whole.ids
+        ids = pd.Index(spelled)
     return ids.rename(whole.ids.name), places
 
 

@@ -18,7 +18,9 @@ def _scaled_field(rng: np.random.Generator, rows: int, cols: int) -> np.ndarray:
     inverse = np.divide(1, values, out=np.zeros_like(values), where=values > 0)
     down, across = (fft.idct(np.eye(m), axis=0, norm="ortho") for m in (rows, cols))
     scale = np.exp(np.mean(np.log(down**2 @ inverse @ across.T**2)))
-    return (down @ (rng.standard_normal(values.shape) * np.sqrt(inverse / scale)) @ across.T).ravel()
+    return (
+        down @ (rng.standard_normal(values.shape) * np.sqrt(inverse / scale)) @ across.T
+    ).ravel()
 
 
 def draw(
@@ -29,7 +31,10 @@ def draw(
     real = all(isinstance(x, numbers.Real) and np.isfinite(x) for x in (mean, sigma, phi))
     if not (real and mean > 0 and sigma >= 0 and 0 <= phi <= 1):
         raise InputError("simulate needs mean > 0, sigma of 0 or more, and phi from 0 to 1.")
-    rng, rows = np.random.default_rng(check_count("seed", seed, 0)), round(check_count("n", n, 4) ** 0.5)
+    rng, rows = (
+        np.random.default_rng(check_count("seed", seed, 0)),
+        round(check_count("n", n, 4) ** 0.5),
+    )
     cols = round(n / rows)
     weights, (x, v) = Weights.lattice(rows, cols), rng.standard_normal((2, rows * cols))
     effect = sigma * (np.sqrt(phi) * _scaled_field(rng, rows, cols) + np.sqrt(1 - phi) * v)

@@ -74,7 +74,9 @@ def compare(problem, dense, **settings):
         for p in (0.1, 0.5, 0.9):
             point = np.quantile(ours, p)
             chance, error = dense_car.chance_below(theirs, weights, point)
-            own = np.clip(1.2 * share_error(ours <= point), *np.sqrt(p * (1 - p) / np.r_[ours.size, 400]))
+            own = np.clip(
+                1.2 * share_error(ours <= point), *np.sqrt(p * (1 - p) / np.r_[ours.size, 400])
+            )
             close(f"P({name} < {point:.4g})", p, chance, Z_LIMIT * np.hypot(own, min(error, 0.03)))
     return post
 

@@ -23,18 +23,25 @@ from jaxspatial.mcmc.chains import Chains
 from jaxspatial.mcmc.sampler import Sampler
 from jaxspatial.models.car import density
 from jaxspatial.models.car.samplers.starts import first_guess
-from jaxspatial.models.car.samplers.transport import Point, Position, Transport, backward, forward, gradient
+from jaxspatial.models.car.samplers.transport import (
+    Point,
+    Position,
+    Transport,
+    backward,
+    forward,
+    gradient,
+)
 from jaxspatial.models.car.samplers.tuning import Smoother, fit_transport, row_terms, stand_in
 from jaxspatial.models.car.structure import Structure
 
 _MOST_STEPS = 24  # in an iteration, on average
 _ACCEPTANCE = 0.85
-_LARGEST_STEP = 0.7
+_LARGEST_STEP, _SHORTEST_PATH = 0.7, 2.0
 _WINDOWS = (0.03, 0.04, 0.08, 0.2, 0.45)  # shares of warm-up, after each of which the map is fitted
 _SHORTEST_WINDOW = 10
 _WANTED_EFFICIENCY, _MOST_THIN = 0.25, 16  # effective draws for each one kept
-import os
-_PATH = float(os.environ.get("PATHC", 1.0)); _ACCEPTANCE = float(os.environ.get("ACC", .85))
+_SLUGGISH, _LONGER = 0.15, 2.0  # below this efficiency in a long window, the path grows so much
+_LONG_WINDOW = 100
 
 
 class Data(NamedTuple):
@@ -93,7 +100,9 @@ def step(data: Data, state: State, noise: Any) -> tuple[State, Any]:
     length = jnp.minimum(data.path, _MOST_STEPS * typical)
     kept = 1 - length / data.path
     fresh = Position(small, tuple(fields))
-    momentum = jax.tree.map(lambda p, z: kept * p + jnp.sqrt(1 - kept**2) * z, state.momentum, fresh)
+    momentum = jax.tree.map(
+        lambda p, z: kept * p + jnp.sqrt(1 - kept**2) * z, state.momentum, fresh
+    )
     # Now and then a step is much shorter, so that no stiff corner can hold a chain or shut it out.
     size = typical * jnp.minimum(0.8 + 0.3 * for_size, 0.1 + 8 * for_size)
     steps = jnp.where(known, jnp.ceil((0.5 + for_length) * length / typical), 0).astype(jnp.int32)
@@ -140,6 +149,7 @@ class Hamiltonian(Sampler):
         self._model, self._smoother = model, Smoother(structure)
         self._small = len(model.form.names) + len(model.columns)
         self._fields = 1 + (model.form.spatial == "bym2"), structure.n
+        self._stretch = 1.0
         self.memory = int(np.clip(2**15 // structure.n, 1, 64))
         self.block = int(np.clip(50_000 // structure.n, 4, 100))
 
@@ -152,9 +162,10 @@ class Hamiltonian(Sampler):
         model = self._model
         return Partial(nuts.finish, Partial(density.constrain, model.form, model.units))
 
-    def _fit(self, rows: Any, theta: np.ndarray, coefficients: Any) -> None:
-        transport, slowest = fit_transport(self._model, self._smoother, rows, theta, coefficients)
-        path = np.float64(_PATH * max(slowest, 2.0))
+    def _fit(self, rows: Any, theta: np.ndarray, coefficients: Any, floor: Any) -> None:
+        draws = theta, coefficients
+        transport, slowest = fit_transport(self._model, self._smoother, rows, *draws, floor)
+        path = np.float64(self._stretch * max(slowest, _SHORTEST_PATH))
         self.data = Data(self._model, transport, path, np.float64(1))
 
     def _normals(self, rng: np.random.Generator, count: int) -> Position:
@@ -163,9 +174,9 @@ class Hamiltonian(Sampler):
 
     def start(self, chains: Chains, rng: np.random.Generator) -> None:
         model, count = self._model, chains.count
-        rows, center = first_guess(model)
-        width = min(0.7, 8 / np.sqrt(self._fields[1]))
-        self._fit(rows, center + width * np.array([[-1.7], [0], [1.7]]), None)
+        rows, center, width = first_guess(model)
+        width = np.minimum(width, 8 / np.sqrt(self._fields[1]))
+        self._fit(rows, center + width * np.array([[-1.7], [0], [1.7]]), None, 0)
         position = self._normals(rng, count)
         position.small[:, : len(center)] *= 1.5
         by_chain, by_row = np.zeros(count), np.zeros((count, len(model.offset)))
@@ -198,7 +209,8 @@ class Hamiltonian(Sampler):
             )
             means = [x.sum(axis=0) / state.count.sum() for x in state.sums[:3]]
             log_psi = density.natural(model.form, np.median(theta, axis=0)).get("log_psi", 0.0)
-            self._fit(stand_in(model, *means, np.exp(log_psi)), theta, coefficients)
+            floor = self.data.transport.warp[1] / 4  # in case the chains have hardly moved
+            self._fit(stand_in(model, *means, np.exp(log_psi)), theta, coefficients, floor)
             spare = chains.rng(2, chains.iteration).standard_normal(
                 (chains.count, len(model.graph.sizes))
             )
@@ -212,18 +224,20 @@ class Hamiltonian(Sampler):
         for share in _WINDOWS:
             length = max(int(share * iterations), _SHORTEST_WINDOW)
             if left - length >= _SHORTEST_WINDOW:
-                self._close_window(chains, chains.observe(length)[0])
+                draws = chains.observe(length)[0]
+                if length >= _LONG_WINDOW and _efficiency(draws) < _SLUGGISH:
+                    self._stretch *= _LONGER
+                self._close_window(chains, draws)
                 left -= length
         if left:
             draws = chains.observe(left)[0]
             self._close_window(chains, None)
-            if left >= 100:
-                self.thin = _thinning(draws)
+            if left >= _LONG_WINDOW:
+                self.thin = min(math.ceil(_WANTED_EFFICIENCY / _efficiency(draws)), _MOST_THIN)
         self.data = self.data._replace(adapting=np.float64(0))
 
 
-def _thinning(draws: dict[str, np.ndarray]) -> int:
-    """Iterations for each kept draw, so that the default run has effective draws enough."""
-    checks = diagnose_variables([(x, None) for x in draws.values()])
-    efficiency = np.nanmin(np.r_[checks["ess_bulk"], np.inf]) / draws["theta"][..., 0].size
-    return int(np.clip(math.ceil(_WANTED_EFFICIENCY / max(efficiency, 1e-3)), 1, _MOST_THIN))
+def _efficiency(draws: dict[str, np.ndarray]) -> float:
+    """Effective draws for each iteration, of the worst parameter."""
+    sizes = diagnose_variables([(x, None) for x in draws.values()])["ess_bulk"]
+    return float(np.clip(np.nan_to_num(sizes).min() / draws["theta"][..., 0].size, 1e-3, 1))

@@ -4,13 +4,27 @@ import numpy as np
 from scipy.special import expit
 
 from jaxspatial.mcmc.program import Arrays
-from jaxspatial.models.car.density import Data
+from jaxspatial.models.car.density import Data, as_theta
 from jaxspatial.models.car.families import CONTINUOUS, slopes
+from jaxspatial.models.car.priors import Prior, entry_density
 from jaxspatial.models.car.samplers.tuning import StandIn, stand_in
 
+_WIDEST = 0.7
 
-def first_guess(data: Data) -> tuple[StandIn, np.ndarray]:
-    """A stand-in, and θ. `data.offset` holds a fit without effects, and a continuous y has sd 1."""
+
+def _within_prior(prior: Prior, name: str, guess: float) -> tuple[float, float]:
+    """A guess drawn towards the bulk of its prior, and a spread that stays there."""
+    grid = guess + np.linspace(-60, 60, 24_001)
+    height = entry_density(prior, name, grid) - 2 * np.abs(grid - guess)
+    near = grid[height > height.max() - 1.5]
+    return float(grid[height.argmax()]), float(np.clip(np.ptp(near) / 2, 0.005, _WIDEST))
+
+
+def first_guess(data: Data) -> tuple[StandIn, np.ndarray, np.ndarray]:
+    """A stand-in, θ, and how far starts may stray from it.
+
+    `data.offset` holds a fit without effects, and a continuous y has sd 1.
+    """
     form, (y, trials, *_), eta = data.form, data.outcome, data.offset
     variance, score, weight = 1.0, np.zeros_like(y), trials
     if form.family not in CONTINUOUS:
@@ -25,21 +39,21 @@ def first_guess(data: Data) -> tuple[StandIn, np.ndarray]:
         weight = slopes(form.family, data.outcome, eta)[1]
         variance += 0.3 / (1 + np.mean(weight[trials > 0]))
         eta, (score, weight) = shrunk, slopes(form.family, data.outcome, shrunk)
-    theta = dict.fromkeys(form.names, 0.0) | {"log_sigma2": np.log(variance)}
-    if "log_psi" in theta and not form.pooled:
-        theta["log_sigma2"] = theta["log_psi"] = np.log(variance / 2)
-    if form.free_nu:
-        theta["log_nu"] = np.log(data.prior.nu[0] / data.prior.nu[1])
-    psi = variance / (4 if form.pooled and form.spatial == "bym2" else 2)
-    return stand_in(data, eta, score, weight, psi), np.array(list(theta.values()))
+    half = np.log(variance / (1 + ("log_psi" in form.names)))
+    guess = {"log_sigma2": half, "logit_share": 0.0, "log_psi": half, "log_nu": np.log(10)}
+    found = {name: _within_prior(data.prior, name, guess[name]) for name in form.names}
+    values, widths = ({name: pair[k] for name, pair in found.items()} for k in (0, 1))
+    rows = stand_in(data, eta, score, weight, np.exp(values.get("log_psi", 0.0)))
+    width = np.array(list(widths.values()))
+    return rows, as_theta(form, values), np.full_like(width, width.min()) if form.pooled else width
 
 
 def positions(data: Data, rng: np.random.Generator, chains: int) -> Arrays:
     """Dispersed non-centred positions."""
-    theta, n = first_guess(data)[1], len(data.graph.diagonal)
+    (_, theta, width), n = first_guess(data), len(data.graph.diagonal)
     fields = ["structured"] + ["independent"] * (data.form.spatial == "bym2")
     return {
         "coefficients": rng.normal(0, 0.2, (chains, len(data.columns))),
-        "theta": theta + rng.uniform(-1, 1, (chains, len(theta))),
+        "theta": theta + width * rng.uniform(-1.5, 1.5, (chains, len(theta))),
         **{name: rng.normal(0, 0.3, (chains, n)) for name in fields},
     }

@@ -215,7 +215,9 @@ class _Fields(_Frame):
         data, transport, at, graph = self._data, self._transport, self._at, self._data.graph
         u, sd, omega, e = self.u, self.sd, self.omega, self._fields[0]
         by_row, on_psi, on_nu = jax.grad(self._likelihood, (0, 1, 2))(self.eta, at.log_psi, at.nu)
-        score = by_row if data.unit is None else jax.ops.segment_sum(by_row, data.unit, len(u), True)
+        score = (
+            by_row if data.unit is None else jax.ops.segment_sum(by_row, data.unit, len(u), True)
+        )
         on_u = score - self.diagonal * u + at.coupling * self._lagged
         through_v: Any = 0.0  # on Ω(t − u)
         if self.v is not None:

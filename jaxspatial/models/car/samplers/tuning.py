@@ -86,7 +86,9 @@ class Smoother:
     def solve(self, b: np.ndarray) -> np.ndarray:
         x, structure = self._solve(b), self.structure
         if structure.intrinsic:
-            x -= self._level * (structure.totals(x) / structure.totals(self._level))[structure.group]
+            x -= (
+                self._level * (structure.totals(x) / structure.totals(self._level))[structure.group]
+            )
         return x
 
     def times_prior(self, x: np.ndarray) -> np.ndarray:
@@ -196,11 +198,13 @@ def _coefficients(
     return fields, smooth
 
 
-def _warp(theta: np.ndarray, floor: float) -> np.ndarray:
+def _warp(theta: np.ndarray, floor: Any) -> np.ndarray:
     """A map from about a standard normal to each entry's 7%, 50% and 93% points."""
     low, middle, high = np.quantile(theta, [0.07, 0.5, 0.93], axis=0)
     b = np.maximum((high - low) / 3, floor)
-    c = np.clip((high + low - 2 * middle) / 1.6 * len(theta) / (len(theta) + 100), -0.6 * b, 0.6 * b)
+    c = np.clip(
+        (high + low - 2 * middle) / 1.6 * len(theta) / (len(theta) + 100), -0.6 * b, 0.6 * b
+    )
     return np.array([middle - c, b, c])
 
 
@@ -217,11 +221,12 @@ def _mixing(x: np.ndarray, gamma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def fit_transport(
-    data: Data, smoother: Smoother, rows: StandIn, theta: np.ndarray, coefficients: Any
+    data: Data, smoother: Smoother, rows: StandIn, theta: np.ndarray, coefficients: Any, floor: Any
 ) -> tuple[Transport, float]:
     """The transport for draws (draw, entry), and the largest sd that it leaves.
 
-    Without draws of the coefficients, they are taken to follow the stand-in.
+    Without draws of the coefficients, they are taken to follow the stand-in. θ's scales are at
+    least `floor`.
     """
     structure, form = smoother.structure, data.form
     draws = variances(data, natural(form, theta))
@@ -236,11 +241,13 @@ def fit_transport(
         if node is not var:
             smoother.factorize(pooled.omega(ref, node), node)
         means.append(smoother.solve(smoother.omega * target))
+    if var.logit_rho is not None:  # the last node's ρ is nearer 1, where the effects are looser
+        slowest = np.sqrt(slowest * smoother.slowest())
     weights = np.linalg.pinv(np.array([features(ref, node) for node in nodes]), 1e-5)
     interpolant = np.vstack([weights @ np.array(means), smooth])
     size = theta.shape[1] + len(smooth)
     transport = Transport(
-        warp=_warp(theta, 0.3 / np.sqrt(len(rows.weight))),
+        warp=_warp(theta, floor),
         center=np.zeros(size),
         mixing=np.eye(size),
         inverse_mixing=np.eye(size),

@@ -61,7 +61,7 @@ def test_the_kept_effects_are_those_of_their_draws():
 def test_saving_and_restricting(tmp_path):
     post = posterior()
     post.save(tmp_path / "post.nc")
-    pd.testing.assert_frame_equal(js.load(tmp_path / "post.nc").predict(), post.predict())
+    assert js.load(tmp_path / "post.nc").predict().to_dict() == post.predict().to_dict()
     effects, high = post.spatial_effects(), post["phi"] > 0.5
     kept = effects.to_numpy()[high.sel(draw=effects["draw"]).to_numpy()]
     np.testing.assert_array_equal(post.restrict(high).spatial_effects()[0], kept)

@@ -34,12 +34,12 @@ from jaxspatial.models.car.samplers.transport import (
 from jaxspatial.models.car.samplers.tuning import Smoother, fit_transport, row_terms, stand_in
 from jaxspatial.models.car.structure import Structure
 
-_MOST_STEPS = 24  # in an iteration, on average
+_MOST_STEPS = 10  # in an iteration, on average
 _ACCEPTANCE = 0.85
 _LARGEST_STEP, _SHORTEST_PATH = 0.7, 2.0
 _WINDOWS = (0.03, 0.04, 0.08, 0.2, 0.45)  # shares of warm-up, after each of which the map is fitted
 _SHORTEST_WINDOW = 10
-_WANTED_EFFICIENCY, _MOST_THIN = 0.25, 16  # effective draws for each one kept
+_WANTED_EFFICIENCY, _MOST_THIN = 0.4, 32  # effective draws for each one kept
 _SLUGGISH, _LONGER = 0.15, 2.0  # below this efficiency in a long window, the path grows so much
 _LONG_WINDOW = 100
 
@@ -225,7 +225,8 @@ class Hamiltonian(Sampler):
             length = max(int(share * iterations), _SHORTEST_WINDOW)
             if left - length >= _SHORTEST_WINDOW:
                 draws = chains.observe(length)[0]
-                if length >= _LONG_WINDOW and _efficiency(draws) < _SLUGGISH:
+                reach = _MOST_STEPS * np.exp(np.median(chains.state.log_step)) / self.data.path
+                if length >= _LONG_WINDOW and _efficiency(draws) < _SLUGGISH * min(reach, 1):
                     self._stretch *= _LONGER
                 self._close_window(chains, draws)
                 left -= length

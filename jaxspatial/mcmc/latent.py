@@ -29,6 +29,7 @@ class LatentDraws(Collector):
         dims: The dimensions of one copy.
         memory: If given, `read` has a second axis of this length, with the array after iteration
             i in place i mod `memory`. The chains then stop less often.
+        copy_bytes: The size of one copy. By default that of a whole state is allowed for.
     """
 
     def __init__(
@@ -40,16 +41,17 @@ class LatentDraws(Collector):
         name: str,
         dims: tuple[str, ...],
         memory: int | None = None,
+        copy_bytes: int | None = None,
     ) -> None:
         super().__init__(chains, thin)
         self._sources = min(most, chains.count)
         self._most, self._read = most // self._sources, read
-        self._memory = memory
+        self._memory, self._copy_bytes = memory, copy_bytes
         self._name, self._dims = name, ("sample", *dims)
         self._copies: dict[int, np.ndarray] = {}  # by the number of draws made
 
     def extra_bytes(self) -> int:
-        return 3 * self._most * self._sources * self.chains.route.sizes.state
+        return 3 * self._most * self._sources * (self._copy_bytes or self.chains.route.sizes.state)
 
     def _recent(self) -> np.ndarray:
         """(chain, place, ...)."""

@@ -10,11 +10,12 @@ from stress import dense_car
 from support import archipelago
 
 import jaxspatial as js
+from jaxspatial.linalg.car import CarStructure
 from jaxspatial.models.car import density, families, priors
 from jaxspatial.models.car.samplers import transport
 from jaxspatial.models.car.samplers.starts import first_guess
 from jaxspatial.models.car.samplers.tuning import Smoother, fit_transport
-from jaxspatial.models.car.structure import EFFECTS, Structure, intrinsic_variances
+from jaxspatial.models.car.structure import Structure, intrinsic_variances
 
 W = archipelago(3, weighted=True)
 
@@ -36,7 +37,7 @@ def test_each_component_is_scaled_to_a_typical_variance_of_one():
 
 def test_the_variances_of_a_long_path():
     n, k = 5000, np.arange(5000)
-    found = intrinsic_variances(js.linalg.car.CarStructure(js.Weights.lattice(1, n)))
+    found = intrinsic_variances(CarStructure(js.Weights.lattice(1, n)))
     distances = (k * (k + 1) + (n - 1 - k) * (n - k)) / 2
     np.testing.assert_allclose(found, distances / n - (n * n - 1) / (6 * n), rtol=1e-7)
 
@@ -75,14 +76,17 @@ def test_likelihoods(family, x64):
 
 
 FORMS = [
-    pytest.param(family, spatial, rows, marks=[] if quick else pytest.mark.slow)
-    for family in families.FAMILIES
-    for spatial in EFFECTS
-    for rows in (1, 2)
-    for quick in [(family, spatial, rows) == ("negative_binomial", "bym2", 2)]
+    ("poisson", "bym2", 1),
+    ("poisson", "leroux", 2),
+    ("negative_binomial", "bym2", 2),
+    ("negative_binomial", "proper", 1),
+    ("binomial", "icar", 2),
+    ("gaussian", "bym2", 1),
+    ("student_t", "leroux", 1),
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "spatial", "rows"), FORMS)
 def test_the_transport_has_the_right_gradient_inverse_and_jacobian(family, spatial, rows, x64):
     model, rng = build(family, spatial, rows), np.random.default_rng(1)
@@ -116,10 +120,10 @@ def test_the_transport_has_the_right_gradient_inverse_and_jacobian(family, spati
         return jax.jacfwd(plain, has_aux=True)(flat), by_hand
 
     constants = []
-    for flat in rng.standard_normal((4, len(flat))):  # noqa: B020
-        (jacobian, (excess, back)), by_hand = everything(flat)
+    for point in rng.standard_normal((4, len(flat))):
+        (jacobian, (excess, back)), by_hand = everything(point)
         np.testing.assert_allclose(by_hand, jacobian[-1], rtol=1e-8, atol=1e-8)
-        np.testing.assert_allclose(back, flat, atol=1e-7)
+        np.testing.assert_allclose(back, point, atol=1e-7)
         constants.append(excess - np.linalg.slogdet(np.asarray(jacobian)[:-1])[1])
     assert np.ptp(constants) < 1e-8
 

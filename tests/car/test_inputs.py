@@ -2,6 +2,7 @@
 
 import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -96,7 +97,8 @@ def test_rows_that_share_their_regressors_can_be_split(x64):
     rest = DATA.assign(SID74=DATA["SID74"] - first["SID74"], EXP74=DATA["EXP74"] * 0.75)
     split = model(pd.concat([rest, first]), exposure="EXP74", priors={"beta_sd": 3})
     at = [whole.initial_position(seed) for seed in range(3)]
-    assert np.ptp([whole.logdensity(x) - split.logdensity(x) for x in at]) < 1e-4
+    difference = jax.jit(lambda x: whole.logdensity(x) - split.logdensity(x))
+    assert np.ptp([difference(x) for x in at]) < 1e-4
 
 
 def test_default_priors_follow_the_units_of_the_data():

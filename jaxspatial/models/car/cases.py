@@ -147,7 +147,8 @@ FAMILY = Family(
     usages={
         "car": Usage(
             CARRegression,
-            options={"family": "gaussian"},
+            options={"family": "gaussian", "spatial": "icar"},
+            one_period=True,
             call="sample",
             refuses_self_links=True,
             weights="symmetric",

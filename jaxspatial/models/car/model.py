@@ -186,7 +186,8 @@ class CARRegression(ExtensibleModel[CARPosterior]):
 
     def _collector(self, chains: Chains, thin: int) -> LatentDraws:
         read, memory = partial(_read_effects, self._data), getattr(chains.program, "memory", None)
-        return LatentDraws(chains, thin, self._effect_draws, read, "effects", ("unit",), memory)
+        most, size = self._effect_draws, 8 * self._structure.n
+        return LatentDraws(chains, thin, most, read, "effects", ("unit",), memory, size)
 
     def _recording(self) -> dict[str, Any]:
         return {"effect_draws": self._effect_draws}

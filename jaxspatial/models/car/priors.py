@@ -145,7 +145,7 @@ def resolve(
 
 
 def _scale_weights(prior: Any, unit: float) -> np.ndarray:
-    kind, a, b = (*prior, None)[:3] if prior else ("half_normal", unit, None)
+    kind, a, b = (*prior, 0.0)[:3] if prior else ("half_normal", unit, 0.0)
     if kind == "half_normal":
         return np.array([0.5, (unit / a) ** 2 / 2, 0, 0, 0, 0])
     if kind == "exponential":

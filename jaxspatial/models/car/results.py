@@ -248,7 +248,9 @@ class CARPosterior(Posterior, kind="car"):
         """
         data = checks.Observed(
             self._info["family"],
-            *map(self._data, ("outcome", "trials", "row_unit")),
+            self._data("outcome"),
+            self._data("trials"),
+            self._data("row_unit"),
             unpack_links("weights", self._constants),
         )
         return checks.compare(data, self._replicates(seed))

@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -68,7 +68,7 @@ def _column(data: pd.DataFrame, name: str, value: Any) -> pd.Series:
     if isinstance(value, numbers.Real) and value not in data.columns:
         return pd.Series(float(value), data.index)
     if isinstance(value, str | numbers.Real | tuple):
-        return get_column(data, value)
+        return get_column(data, cast(Hashable, value))
     if isinstance(value, pd.Series) and not value.index.equals(data.index):
         raise InputError(
             f"{name} is a Series with another index than data's. Pass a column's name."

@@ -42,6 +42,7 @@ _SHORTEST_WINDOW = 10
 _WANTED_EFFICIENCY, _MOST_THIN = 0.4, 32  # effective draws for each one kept
 _SLUGGISH, _LONGER = 0.15, 2.0  # below this efficiency in a long window, the path grows so much
 _LONG_WINDOW = 100
+_TAIL_ALLOWANCE = 1.4  # the tails may mix this much more slowly before they count
 
 
 class Data(NamedTuple):
@@ -207,10 +208,11 @@ class Hamiltonian(Sampler):
                 draws[name][:, draws[name].shape[1] // 4 :].reshape(-1, draws[name].shape[2])
                 for name in ("theta", "coefficients")
             )
-            means = [x.sum(axis=0) / state.count.sum() for x in state.sums[:3]]
+            eta, score, weight = (x.sum(axis=0) / state.count.sum() for x in state.sums[:3])
             log_psi = density.natural(model.form, np.median(theta, axis=0)).get("log_psi", 0.0)
             floor = self.data.transport.warp[1] / 4  # in case the chains have hardly moved
-            self._fit(stand_in(model, *means, np.exp(log_psi)), theta, coefficients, floor)
+            rows = stand_in(model, eta, score, weight, np.exp(log_psi))
+            self._fit(rows, theta, coefficients, floor)
             spare = chains.rng(2, chains.iteration).standard_normal(
                 (chains.count, len(model.graph.sizes))
             )
@@ -240,5 +242,6 @@ class Hamiltonian(Sampler):
 
 def _efficiency(draws: dict[str, np.ndarray]) -> float:
     """Effective draws for each iteration, of the worst parameter."""
-    sizes = diagnose_variables([(x, None) for x in draws.values()])["ess_bulk"]
+    checks = diagnose_variables([(x, None) for x in draws.values()])
+    sizes = np.minimum(checks["ess_bulk"], _TAIL_ALLOWANCE * checks["ess_tail"])
     return float(np.clip(np.nan_to_num(sizes).min() / draws["theta"][..., 0].size, 1e-3, 1))

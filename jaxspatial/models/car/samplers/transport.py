@@ -224,7 +224,7 @@ class _Fields(_Frame):
             on_standard = self.sigma_v * score - self._standard
             through_v = self.sigma_v * on_standard
             on_u -= omega * through_v
-        on_step, on_room = on_u, 0.0
+        on_step, on_room = on_u, jnp.zeros(())
         if data.form.intrinsic:
             on_u -= graph.spread(graph.totals(sd**2 * on_u) / self._room)
             share = self._moved / self._room
@@ -264,7 +264,7 @@ def forward(
 
 def gradient(data: Data, transport: Transport, position: Position) -> Position:
     """The gradient of that density."""
-    block = partial(_small_block, data, transport)
+    block: Any = partial(_small_block, data, transport)
     (at, _), pull_back, _ = jax.vjp(block, position.small, has_aux=True)
     on_scalars, on_fields = _Fields(data, transport, at, position.fields).gradient()
     return Position(pull_back((on_scalars, 1.0))[0], on_fields)

@@ -267,5 +267,5 @@ def fit_transport(
     upright = Variances(*(x if np.ndim(x) == 0 else x[:, None] for x in draws))
     gamma = delta / coefficient_scales(transport, upright)[0]
     center, mixing = _mixing(unwarp(transport.warp, theta), gamma)
-    changes = {"center": center, "mixing": mixing, "inverse_mixing": np.linalg.inv(mixing)}
-    return transport._replace(**changes), slowest
+    inverse = np.linalg.inv(mixing)
+    return transport._replace(center=center, mixing=mixing, inverse_mixing=inverse), slowest

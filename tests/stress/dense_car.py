@@ -120,24 +120,33 @@ def _given(model, theta, rng, repeats):
     return draws | {"beta": model.beta_sd * z[:, :p].mT, "effects": (roots @ z[:, p:]).mT}, logs
 
 
+def _round(model, law, rng, count, repeats):
+    """Variances from `law`, draws given them, and their log weights."""
+    theta = law.rvs(count, rng).reshape(count, -1)
+    inside = (theta > -25).all(axis=1) & (theta[:, 0] < 3) & (theta < 30).all(axis=1)
+    if model.names[-1] in ("alpha", "sigma_noise"):
+        inside &= (theta[:, -1] > -12) & (theta[:, -1] < 3)
+    with np.errstate(over="ignore"):
+        draws, logs = _given(model, theta[inside], rng, repeats)
+    return theta[inside], draws, logs - law.logpdf(theta[inside])[:, None]
+
+
 def posterior(model, rng):
     """Draws by (variances, repeat, ...), and their weights. Continuous families have size 0."""
-    center, shape = np.zeros(len(model.names)), 4 * np.eye(len(model.names))
-    for count, repeats in [(500, 4), (500, 4), (800, 4), (4000, 12)]:
-        law = stats.multivariate_t(center, shape, df=4)
-        theta = law.rvs(count, rng).reshape(count, -1)
-        inside = (theta > -25).all(axis=1) & (theta[:, 0] < 3) & (theta < 30).all(axis=1)
-        if model.names[-1] in ("alpha", "sigma_noise"):
-            inside &= (theta[:, -1] > -12) & (theta[:, -1] < 3)
-        theta = theta[inside]
-        with np.errstate(over="ignore"):
-            draws, logs = _given(model, theta, rng, repeats)
-        weights = softmax(logs - law.logpdf(theta)[:, None])
-        own = weights.sum(axis=1)
-        trust = 1 / (1 + 5 * (own @ own))
+    law, settled = stats.multivariate_t(np.zeros(len(model.names)), 4, df=4), 0
+    for _ in range(20):
+        theta, _, logs = _round(model, law, rng, 600, 4)
+        # Weights are flattened until enough draws count, so that the proposal cannot collapse.
+        for power in 0.5 ** np.arange(40):
+            own = softmax(power * logs).sum(axis=1)
+            if own @ own < 1 / 40:
+                break
         center = own @ theta
-        shape = trust * ((theta - center).T * own) @ (theta - center) + (1 - trust) * shape
-    return draws, weights
+        law = stats.multivariate_t(center, ((theta - center).T * own) @ (theta - center), df=4)
+        if (settled := settled + (power == 1)) == 2:
+            break
+    _, draws, logs = _round(model, law, rng, 4000, 12)
+    return draws, softmax(logs)
 
 
 def chance_below(values, weights, point):

@@ -176,6 +176,11 @@ class _Frame:
         self.sd = 1 / jnp.sqrt(self.omega + self.diagonal)
         pulled = self.omega * self.target + _combine(at.weights, transport.neighbours)
         self.mean = self.sd**2 * pulled
+        if at.ridge is not None:
+            # As ρ nears 1 a component's level is far looser than s says, so the map stretches it.
+            self.assumed = data.graph.totals(self.omega + self.diagonal)  # its precision by s
+            self.actual = data.graph.totals(self.omega + at.ridge * data.graph.ridge)
+            self.stretch = jnp.sqrt(self.assumed / self.actual)
 
 
 class _Fields(_Frame):
@@ -189,7 +194,11 @@ class _Fields(_Frame):
             # The part of e that would change a component's sum is projected out, and is N(0, 1).
             self._room, self._moved = graph.totals(sd**2), graph.totals(sd * fields[0])
             self.mean -= sd**2 * graph.spread((graph.totals(self.mean) + self._moved) / self._room)
-        self.u = effect = self.mean + sd * fields[0]
+        effect = self.mean + sd * fields[0]
+        if not data.form.intrinsic:
+            self._level = graph.totals(fields[0] / sd) / self.assumed
+            effect += graph.spread((self.stretch - 1) * self._level)
+        self.u = effect
         self._lagged, self.v = graph.adjacency.times(self.u), None
         if self.sigma_v is not None:
             self._pulled = self.sigma_v * self.omega * (self.target - self.u)
@@ -208,6 +217,8 @@ class _Fields(_Frame):
         total = jnp.sum(jnp.log(self.sd * self.v_sd) - energy / 2)
         if self._data.form.intrinsic:
             total -= jnp.sum(jnp.log(self._room) + self._moved**2 / self._room) / 2
+        else:
+            total += jnp.sum(jnp.log(self.stretch))
         return total + self._likelihood(self.eta, at.log_psi, at.nu)
 
     def gradient(self) -> tuple[_Scalars, tuple[jax.Array, ...]]:
@@ -231,7 +242,16 @@ class _Fields(_Frame):
             on_step, on_room = on_u - graph.spread(share), graph.spread(share**2 - 1 / self._room)
         on_pull, on_fields = sd**2 * on_u, [sd * on_step]
         on_precision = -(sd**2) * (on_u * self.mean + (on_fields[0] * e + 1 + sd**2 * on_room) / 2)
-        on_omega = on_precision + on_pull * self.target + through_v * (self.target - u)
+        on_actual: Any = 0.0
+        if not data.form.intrinsic:
+            on_level = graph.totals(on_u)
+            on_sum = on_level * (self.stretch - 1) / self.assumed
+            on_log_stretch = (on_level * self._level * self.stretch + 1) / 2
+            on_fields[0] += graph.spread(on_sum) / sd
+            on_precision += graph.spread(on_sum) * e * sd / 2
+            on_precision += graph.spread(on_log_stretch / self.assumed - on_sum * self._level)
+            on_actual = -graph.spread(on_log_stretch / self.actual)
+        on_omega = on_precision + on_actual + on_pull * self.target + through_v * (self.target - u)
         on_target, on_log_d, on_v = omega * (on_pull + through_v), omega * on_omega, None
         if self.v is not None:
             on_fields.append(self.v_sd * on_standard)
@@ -247,7 +267,7 @@ class _Fields(_Frame):
             on_delta = transport.columns @ by_row - transport.unit_columns @ on_target
         on_diagonal = on_precision - u * u / 2
         on_coupling = jnp.sum(on_diagonal * graph.diagonal + u * self._lagged / 2)
-        on_ridge = None if at.ridge is None else on_diagonal @ graph.ridge
+        on_ridge = None if at.ridge is None else (on_diagonal + on_actual) @ graph.ridge
         on_weights = transport.neighbours @ on_pull
         on_scalars = _Scalars(on_delta, on_weights, on_coupling, on_ridge, on_v, on_psi, on_nu)
         return on_scalars, tuple(on_fields)
@@ -287,6 +307,9 @@ def backward(data: Data, transport: Transport, point: Point, spare: jax.Array) -
     if data.form.intrinsic:
         room = graph.totals(frame.sd**2)
         e += frame.sd * graph.spread(spare / jnp.sqrt(room) - graph.totals(frame.sd * e) / room)
+    else:
+        level = graph.totals(e / frame.sd) / frame.assumed
+        e -= graph.spread((1 - 1 / frame.stretch) * level) / frame.sd
     fields = [e]
     if var.log_v is not None:
         left = point.v / frame.sigma_v - frame.sigma_v * frame.omega * (frame.target - point.u)

@@ -98,9 +98,12 @@ class Smoother:
     def slowest(self) -> float:
         """The sd of e along its loosest directions, by three steps of inverse iteration."""
         diagonal = self.omega + self.prior
+        structure, totals = self.structure, self.structure.totals
         x = np.random.default_rng(0).standard_normal(len(diagonal)) / np.sqrt(diagonal)
         for _ in range(3):
             x = self.solve(diagonal * x)
+            if not structure.intrinsic:  # the map has its own scale for each component's level
+                x -= structure.linked * (totals(diagonal * x) / totals(diagonal))[structure.group]
             x /= np.abs(x).max()
         energy = x @ (self.omega * x + self.times_prior(x))
         return float(np.sqrt(max(x @ (diagonal * x) / max(energy, 1e-300), 1)))

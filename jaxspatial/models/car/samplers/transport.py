@@ -8,8 +8,9 @@ A Gaussian stands in for each unit's likelihood: tᵢ ~ N(uᵢ + vᵢ, 1/dᵢ). 
 
 m is one Jacobi step towards u's conditional mean, from an interpolant m̃ of that mean in θ and β.
 So when the variances move, the effects move with them. This is a partially non-centred
-parameterisation (Papaspiliopoulos, Roberts and Sköld 2007). The map is triangular, its Jacobian
-is a product of the scales, and the density is exact however poor the stand-in or the interpolant.
+parameterisation (Papaspiliopoulos, Roberts and Sköld 2007). Each component's level is then
+projected out if the CAR is intrinsic, and otherwise gets a scale of its own. The Jacobian is a
+product of the scales, and the density is exact however poor the stand-in or the interpolant.
 """
 
 from functools import partial

@@ -85,7 +85,7 @@ def truncated_quantile(mean: Any, sd: Any, lower: Any, upper: Any, uniform: Any)
     return jnp.where((sd > 0) & (lower <= upper), jnp.clip(draw, lower, upper), jnp.nan)
 
 
-def _slice_move(x: Any, mean: Any, sd: Any, lower: Any, upper: Any, rng: DeviceRandom) -> jax.Array:
+def _slice_move(rng: DeviceRandom, x: Any, mean: Any, sd: Any, lower: Any, upper: Any) -> jax.Array:
     """NaN from a position outside the bounds."""
     low, high = slice_ends(1, (x - mean) / sd, rng.standard_exponential(x.shape) + 1e-300)
     ends = jnp.maximum(sd * low, lower - x), jnp.minimum(sd * high, upper - x)
@@ -152,7 +152,7 @@ def truncated_normal(
         if method == "inversion":
             draw = truncated_quantile(mean, sd, lower, upper, rng.random(x.shape))
         else:
-            draw = _slice_move(x, *jnp.broadcast_arrays(x, mean, sd, lower, upper)[1:], rng)
+            draw = _slice_move(rng, *jnp.broadcast_arrays(x, mean, sd, lower, upper))
         return BlockState(draw), BlockInfo(jnp.isfinite(draw).all())
 
     return Algorithm(block_init(), step)

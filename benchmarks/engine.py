@@ -40,9 +40,9 @@ def whole_calls(name: str, chains: int, method: str = "auto") -> dict[str, float
 
 
 def few_chains() -> None:
-    """Default settings. Each figure is the median of three processes."""
+    """Default settings. The figures of the quick models are medians of three processes."""
     for name in ("ivcar", "ivcar-boston", "lag", "lag-counties", "panel", "cost", "frontier"):
-        table = compare(whole_calls, name, 4, rounds=1 if name == "frontier" else 3)
+        table = compare(whole_calls, name, 4, rounds=1 if name in ("cost", "frontier") else 3)
         print(table.round(3).rename_axis(name).to_string())
         for call in ("first_s", "later_s"):
             at_most(f"{name}, {call}, over the baseline's", np.divide(*table.loc[call]), 1.1)

@@ -1,9 +1,11 @@
 """Compiling functions ahead of time, keeping the results, and timing the compiler."""
 
+import gc
 import threading
 import time
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +33,18 @@ def _is_short_of_mappings() -> bool:
         return False
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing makes so many objects that Python would otherwise sweep its whole heap meanwhile."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 def cached(key: Hashable, build: Callable[[], Any]) -> Any:
     """`build()`, or its earlier result for an equal key. Its time counts as compilation."""
     check_not_forked()
@@ -40,7 +54,8 @@ def cached(key: Hashable, build: Callable[[], Any]) -> Any:
             if len(_kept) >= _MOST_KEPT or (len(_kept) > _FEWEST_KEPT and _is_short_of_mappings()):
                 for _ in range(min(len(_kept) // 2, len(_kept) - _FEWEST_KEPT)):
                     _kept.popitem(last=False)
-            _kept[key] = build()
+            with _collector_paused():
+                _kept[key] = build()
             _spent.seconds = compile_seconds() + time.perf_counter() - began
         _kept.move_to_end(key)
         return _kept[key]

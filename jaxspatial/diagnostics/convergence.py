@@ -197,10 +197,15 @@ def find_problems(
     return problems
 
 
+def interval_span(n: int, prob: float) -> int:
+    """The places between the ends of an interval that holds `prob` of `n` sorted draws."""
+    return min(n - 1, max(1, round(n * prob)))
+
+
 def shortest_interval(ordered: np.ndarray, prob: float) -> tuple[np.ndarray, np.ndarray]:
     """The ends of the shortest interval that holds `prob` of each sorted row."""
     n = ordered.shape[1]
-    gap = min(n - 1, max(1, round(n * prob)))
+    gap = interval_span(n, prob)
     with np.errstate(invalid="ignore"):
         first = np.argmin(ordered[:, gap:] - ordered[:, : n - gap], axis=1)
     rows = np.arange(len(ordered))

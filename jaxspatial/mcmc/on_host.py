@@ -14,11 +14,12 @@ import numpy as np
 
 from jaxspatial._compiled import execute
 from jaxspatial._threads import cores, in_threads
-from jaxspatial.mcmc.program import Arrays, Step, Stretch, blank_records, iterate
+from jaxspatial.mcmc.program import Arrays, Step, Stretch, blank_records, iterate, n_bytes
 from jaxspatial.mcmc.route import Batched, Pieces, Route, join, stream
 
 _BLOCK_BYTES = 2**27  # of noise and records, for all the chains
 _MOST_AHEAD, _PATIENCE = 16, 0.1  # blocks, and seconds, before results are collected
+_SENT_EACH_CALL = 2**19  # bytes of data, under which that is quicker than placing them
 _UNDRAWN = None, None, None
 
 
@@ -95,7 +96,9 @@ class HostRoute(Route):
 
     def run(self, state: Any, stretch: Stretch) -> tuple[Any, Any]:
         if self._placed[1] is None or self._placed[0] is not self.program.data:
-            self._placed = self.program.data, self.devices.put(self.program.data)
+            data = jax.tree.map(np.asarray, self.program.data)
+            is_small = self.devices.is_one_cpu and n_bytes(data) < _SENT_EACH_CALL
+            self._placed = self.program.data, data if is_small else self.devices.put(data)
         number, start = divmod(stretch.first, self._block)
         shared = self._placed[1], np.array([start, start + stretch.stop - stretch.first], np.int32)
         ahead = partial(self._noise, number + 1)

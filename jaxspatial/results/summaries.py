@@ -8,10 +8,11 @@ import numpy as np
 
 from jaxspatial._errors import check_probability
 from jaxspatial._threads import in_threads
-from jaxspatial.diagnostics.convergence import shortest_interval
+from jaxspatial.diagnostics.convergence import interval_span, shortest_interval
 from jaxspatial.diagnostics.draws import Entries, gather, is_bulk, one_by_one
 
 SAMPLE_DIMS = ("chain", "draw")
+_PILOT, _MARGIN = 2**14, 0.016  # draws, and four standard errors of their quantiles
 
 
 def name_entries(name: str, labels: Sequence[Any], symmetric: bool) -> tuple[list[str], np.ndarray]:
@@ -45,6 +46,33 @@ def _describe_rows(flat: np.ndarray, prob: float) -> dict[str, np.ndarray]:
     return {"mean": mean, "median": median, "sd": sd, **ends, "odds_positive": odds}
 
 
+def _ranked(x: np.ndarray, pilot: np.ndarray, first: int, stop: int) -> np.ndarray:
+    """`np.sort(x)[first:stop]`. A sorted subsample says which values to sort; that is checked."""
+    places = len(pilot) * np.array([first / len(x) - _MARGIN, stop / len(x) + _MARGIN])
+    low, high = np.r_[-np.inf, pilot, np.inf][places.astype(int).clip(0, len(pilot) + 1)]
+    above = x >= low
+    below, band = len(x) - np.count_nonzero(above), np.sort(x.compress(above & (x <= high)))
+    if below > first or below + len(band) < stop:
+        return np.sort(x)[first:stop]
+    return band[first - below : stop - below]
+
+
+def _describe_many(x: np.ndarray, prob: float) -> dict[str, np.ndarray]:
+    """The same for one long row, of which only the tails and the middle need sorting."""
+    n, mean = len(x), x.mean()
+    if not np.isfinite(mean) or prob < 0.8:
+        return _describe_rows(x[None], prob)
+    pilot, outside = np.sort(x[:: n // _PILOT | 1]), n - interval_span(n, prob)
+    lower, upper = _ranked(x, pilot, 0, outside), _ranked(x, pilot, n - outside, n)
+    shortest, positive = np.argmin(upper - lower), np.count_nonzero(x > 0)
+    found = {"mean": mean, "median": _ranked(x, pilot, (n - 1) // 2, n // 2 + 1).mean()}
+    x -= mean
+    found["sd"] = np.sqrt(np.einsum("i,i", x, x) / (n - 1))
+    found |= {"hdi_lower": lower[shortest], "hdi_upper": upper[shortest]}
+    found["odds_positive"] = positive / (n - positive) if positive < n else np.inf
+    return {name: np.array([value]) for name, value in found.items()}
+
+
 def describe(draws: np.ndarray, prob: float) -> dict[str, np.ndarray]:
     """Location, spread, highest-density interval and the odds of being positive."""
     flat = np.array(draws, dtype=float, order="C").reshape(len(draws), -1)
@@ -54,12 +82,9 @@ def describe(draws: np.ndarray, prob: float) -> dict[str, np.ndarray]:
 def describe_variables(variables: Sequence[Entries], prob: float) -> dict[str, np.ndarray]:
     """The same for each wanted entry. Very many draws are taken an entry at a time."""
     prob = check_probability("prob", prob)
-
-    def some(entries: Sequence[Entries]) -> dict[str, np.ndarray]:
-        draws = gather(entries)
-        return _describe_rows(draws.reshape(len(draws), -1), prob)
-
     if not is_bulk(*variables[0][0].shape[:2]):
-        return some(variables)
-    rows = in_threads(some, [[(values, [k])] for values, k in one_by_one(variables)])
+        draws = gather(variables)
+        return _describe_rows(draws.reshape(len(draws), -1), prob)
+    entries = [[(values, [k])] for values, k in one_by_one(variables)]
+    rows = in_threads(lambda entry: _describe_many(gather(entry).ravel(), prob), entries)
     return {name: np.concatenate([row[name] for row in rows]) for name in rows[0]}

@@ -7,6 +7,7 @@ from scipy import signal, stats
 from jaxspatial.diagnostics import binned
 from jaxspatial.diagnostics.convergence import diagnose
 from jaxspatial.diagnostics.draws import diagnose_variables
+from jaxspatial.results.summaries import describe, describe_variables
 
 
 def chains(correlation, shape=(128, 401), seed=0):
@@ -49,3 +50,14 @@ def test_what_bins_cannot_rank_is_ranked_exactly():
     found = diagnose_variables([(awkward, None)], 8)
     assert found.pop("constant").tolist() == [False, True, False, False]
     np.testing.assert_equal(found, diagnose(np.moveaxis(awkward, 2, 0), 8))
+
+
+@pytest.mark.parametrize("prob", [0.5, 0.9, 0.999])
+def test_summaries_that_sort_only_some_draws_are_exact(prob):
+    x = chains(0.5, (128, 385))
+    misleading = np.where(np.arange(x.size).reshape(x.shape) % 3 == 0, x + 9, x)  # for a subsample
+    draws = np.stack([x, np.exp(8 * x), x.round(), misleading, np.where(x > 3, np.nan, x)])
+    found = describe_variables([(np.moveaxis(draws, 0, 2), None)], prob)
+    for name, values in describe(draws, prob).items():
+        np.testing.assert_allclose(found[name], values, rtol=1e-10, err_msg=name)
+    np.testing.assert_array_equal(found["median"], np.median(draws, axis=(1, 2)))

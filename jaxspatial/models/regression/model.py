@@ -287,7 +287,8 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
     def _posterior(
         self, draws: xr.Dataset, stats: xr.Dataset, info: dict[str, Any]
     ) -> SpatialPosterior:
-        medians = {name: float(np.median(draws[name])) for name in self.bounds}
+        stride = 1 + draws.sizes["chain"] * draws.sizes["draw"] // 2**16
+        medians = {k: float(np.median(draws[k].values.flat[::stride])) for k in self.bounds}
         doubts = cautions.bound_doubts(self._problem, medians) + self._prepared[2]
         info = {
             "model": self._title,

@@ -16,7 +16,7 @@ from jaxspatial._errors import InputError, listing
 from jaxspatial.data.columns import clean_columns, get_column, incomplete_rows, read_with_gaps
 from jaxspatial.data.expressions import Expression, names_in, read_python
 from jaxspatial.data.factors import Rows, depends_on_order, evaluate, lagged_parts
-from jaxspatial.data.formula import ParsedFormula, parse_formula
+from jaxspatial.data.formula import INTERCEPT, ParsedFormula, parse_formula
 from jaxspatial.data.join import warn_and_note
 from jaxspatial.data.scope import BoundFormula, find_names
 from jaxspatial.data.text import doubt_categories, doubt_spellings
@@ -276,12 +276,14 @@ class Terms:
         terms = getattr(self.parsed, role)
         if not terms:
             return pd.DataFrame(index=pd.RangeIndex(len(self.frame)))
+        if self._values is None:
+            self._values = self._evaluate(self.frame, first=True)
+        if frame is None and (plain := _plain_columns(terms, self._values, len(self.frame))):
+            return self._in_order(np.column_stack(list(plain.values())), list(plain))
         # Categories are coded so as not to overlap with the exogenous terms.
         before = self.parsed.exogenous if role in ("endogenous", "instruments") else []
         looked_up = [Term([_as_lookup(f) for f in term.factors]) for term in before + terms]
         empty = pd.DataFrame(index=pd.RangeIndex(len(self.frame)))
-        if self._values is None:
-            self._values = self._evaluate(self.frame, first=True)
         try:
             with np.errstate(all="ignore"):
                 if frame is None or role not in self._specs:
@@ -302,9 +304,27 @@ class Terms:
             if not some:
                 idle = f"In the formula, {str(term)!r} adds no column of its own to the others."
                 warn_and_note(self._notes, idle)
+        return self._in_order(values, [str(matrix.columns[k]) for k in keep])
+
+    def _in_order(self, values: np.ndarray, names: list[str]) -> pd.DataFrame:
         if self._order is not None:
             values[self._order] = values.copy()
-        return pd.DataFrame(values, columns=[str(matrix.columns[k]) for k in keep])
+        return pd.DataFrame(values, columns=names)
+
+
+def _plain_columns(terms: list[Term], values: dict[str, Any], rows: int) -> dict[str, np.ndarray]:
+    """Terms that are each one column of numbers need no model matrix. Otherwise it is empty."""
+    columns = {}
+    for factor, *others in (term.factors for term in terms):
+        is_literal = factor.eval_method.value == "literal"
+        value = np.ones(rows) if is_literal and factor.expr == "1" else values.get(factor.expr)
+        is_column = type(value) in (np.ndarray, pd.Series) and np.shape(value) == (rows,)
+        if others or not is_column or np.asarray(value).dtype.kind not in "iuf":
+            return {}
+        if isinstance(getattr(value, "dtype", None), pd.CategoricalDtype):
+            return {}
+        columns[INTERCEPT if is_literal else factor.expr] = np.asarray(value, dtype=float)
+    return columns
 
 
 def _as_lookup(factor: Any) -> Any:

@@ -163,7 +163,8 @@ class DeviceRoute(Route):
             each = [(shared, np.int32(core)) for core in range(self._cores)]
             share = _Share(program, self.width // self._cores)
             executable = self.devices.compile(share, each[0], *args)
-        scratch = getattr(executable.memory_analysis(), "temp_size_in_bytes", 0) * self._cores
+        usage = _compiled.cached((executable, "memory"), executable.memory_analysis)  # it is slow
+        scratch = getattr(usage, "temp_size_in_bytes", 0) * self._cores
         advice, device = "Run fewer chains.", self.devices.members[0]
         check_fits(scratch, f"A step of {self.count:,} chains", advice, device)
         return in_threads(lambda own: _compiled.execute(executable, own, *args), each)

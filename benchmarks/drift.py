@@ -20,7 +20,7 @@ def _case(name: str, size: int | None, call: str, **settings: object) -> Callabl
 
 def _distance() -> Callable[[], object]:
     w = js.Weights.knn(np.random.default_rng(0).random((115, 2)), 5, ids=range(115))
-    data = panels.simulate(w, 12)
+    data = panels.simulate(w, 12)[0]
     formula = "y ~ " + " + ".join(data.filter(like="x"))
     return lambda: js.MinimumDistancePanel(formula, data, weights=w, unit="id", time="time").fit()
 

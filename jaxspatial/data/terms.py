@@ -317,7 +317,7 @@ def _plain_columns(terms: list[Term], values: dict[str, Any], rows: int) -> dict
     columns = {}
     for factor, *others in (term.factors for term in terms):
         is_literal = factor.eval_method.value == "literal"
-        value = np.ones(rows) if is_literal and factor.expr == "1" else values.get(factor.expr)
+        value: Any = np.ones(rows) if is_literal and factor.expr == "1" else values.get(factor.expr)
         is_column = type(value) in (np.ndarray, pd.Series) and np.shape(value) == (rows,)
         if others or not is_column or np.asarray(value).dtype.kind not in "iuf":
             return {}

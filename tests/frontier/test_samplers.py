@@ -122,7 +122,7 @@ def sample_by_hmc(model, draws):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "draws"),
-    [("y ~ x", 8000), ("y ~ 0 + I(x + 1)", 8000), ("y ~ 0 + I(x + 2)", 25_000)],
+    [("y ~ x", 16_000), ("y ~ 0 + I(x + 1)", 16_000), ("y ~ 0 + I(x + 2)", 25_000)],
 )
 def test_villages_with_strong_spillovers(formula, draws, x64):
     """Moves of whole components do most of the mixing. With x + 2 there are two modes."""

@@ -10,9 +10,9 @@ from jaxspatial._errors import listing, warn
 from jaxspatial.data.formula import INTERCEPT
 from jaxspatial.kernels.grid_proposal import Mesh
 from jaxspatial.kernels.peaks import Peak
-from jaxspatial.models.regression.durbin import LAGGED
 from jaxspatial.models.regression.prepare import Problem
 from jaxspatial.models.regression.surface import Surface
+from jaxspatial.spatial.durbin import LAGGED
 
 _MOST_MISSED = 0.005  # of the posterior's mass
 _NO_VARIATION = (

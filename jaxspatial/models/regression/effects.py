@@ -8,8 +8,8 @@ import pandas as pd
 from jaxspatial._errors import InputError
 from jaxspatial.data.design import Design
 from jaxspatial.data.formula import INTERCEPT
-from jaxspatial.models.regression.durbin import LAGGED
 from jaxspatial.models.regression.prepare import Problem
+from jaxspatial.spatial.durbin import LAGGED
 from jaxspatial.spatial.filters import SpatialFilter
 from jaxspatial.spatial.multipliers import diagonals, mean_own_lag, mean_total_lag
 

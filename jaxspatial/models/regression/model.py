@@ -1,14 +1,12 @@
 """The `SpatialRegression` class."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jax.tree_util import Partial
 
 from jaxspatial._errors import (
     InputError,
@@ -19,17 +17,17 @@ from jaxspatial._errors import (
     warn,
 )
 from jaxspatial.data.design import build_design
-from jaxspatial.kernels.grid_proposal import GridProposal
+from jaxspatial.mcmc.chains import Chains
+from jaxspatial.mcmc.collector import Collector
 from jaxspatial.mcmc.model import ExtensibleModel
-from jaxspatial.mcmc.numpyro_nuts import NumPyroNuts
-from jaxspatial.mcmc.nuts import Nuts, Target
 from jaxspatial.mcmc.program import Arrays
 from jaxspatial.mcmc.sampler import Sampler
-from jaxspatial.models.regression import cautions, classical, density, search
+from jaxspatial.models.regression import cautions, classical, search
+from jaxspatial.models.regression.bayes import Bayes
+from jaxspatial.models.regression.gaussian import Gaussian
 from jaxspatial.models.regression.mixing import Mixture, best_mixture
 from jaxspatial.models.regression.prepare import Problem, build_problem, needs_time_dummies
 from jaxspatial.models.regression.results import SpatialFit, SpatialPosterior
-from jaxspatial.models.regression.samplers.collapsed import Collapsed
 from jaxspatial.models.regression.surface import Surface
 from jaxspatial.results.labels import Labels
 from jaxspatial.spatial import spectrum
@@ -152,10 +150,6 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         filters = {"rho_lag": self._problem.lag, "rho_error": self._problem.error}
         return {name: f.bounds for name, f in filters.items() if f is not None}
 
-    @cached_property
-    def _surface(self) -> Surface:
-        return Surface(self._problem)
-
     def fit(self) -> SpatialFit:
         """Maximum likelihood, with standard errors from the expected information."""
         return self._fit(self._problem, Surface(self._problem))
@@ -226,77 +220,38 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
             tilt,
         )
 
-    # The posterior for other samplers
+    # The posterior
 
     @cached_property
-    def _prepared(self) -> tuple[GridProposal, density.Data, list[str]]:
-        """All that is needed of the mesh, which is large and is not kept."""
-        mesh = search.cover_posterior(self._surface)
-        doubts = cautions.mesh_doubts(self._surface, mesh)
-        return GridProposal.on(mesh), density.build_data(self._surface, mesh), doubts
-
-    @property
-    def _data(self) -> density.Data:
-        return self._prepared[1]
-
-    def _logdensity(self) -> tuple[Any, Any]:
-        return density.logdensity, self._data
-
-    def _program(self) -> tuple[Any, Any]:
-        return density.program, self._row_data
-
-    def _constrain(self, position: dict[str, Any]) -> dict[str, Any]:
-        return density.constrain(self._data, position)
-
-    @cached_property
-    def _row_data(self) -> density.Data:
-        return replace(self._data, rows=self._surface.strata)
-
-    def _positions(self, rng: np.random.Generator, chains: int) -> Arrays:
-        # The proposal strays far from the posterior now and then, which is no place to start.
-        x, heights = self._prepared[0].draw(rng, (chains, 3))
-        x = x[np.arange(chains), heights.argsort()[:, 1]]
-        points = [self._surface.point(row) for row in x]
-        positions: dict[str, Any] = {
-            "delta": [p.delta + 2 * rng.standard_normal(len(p.delta)) for p in points],
-            "log_sigma2": [np.log(p.sigma2) + rng.uniform(-0.5, 0.5) for p in points],
-            "x": x[:, self._surface.active],
-        }
-        return {name: np.array(values) for name, values in positions.items() if np.size(values)}
+    def _bayes(self) -> Bayes:
+        return Gaussian(self._problem)
 
     def _sampler(self, method: str, warmup: int) -> Sampler:
-        data = self._data
-        if method == "collapsed":
-            return Collapsed(data, self._prepared[0])
-        if method == "nuts":
-            return Nuts(
-                Target(density.logdensity, data, self._positions, Partial(density.constrain, data))
-            )
-        keep, dense = tuple(self._labels().dims), tuple(self.initial_position())
-        return NumPyroNuts(
-            density.program, self._row_data, warmup, keep, dense, disperse=self._positions
-        )
+        return self._bayes.sampler(method, warmup)
 
     def _labels(self) -> Labels:
-        dims: dict[str, list[str]] = {
-            "beta": ["term"],
-            **{name: [] for name in self._problem.scalars},
-        }
-        return Labels(dims, {"term": list(self._problem.regressors)})
+        return self._bayes.labels()
+
+    def _collector(self, chains: Chains, thin: int) -> Collector:
+        return self._bayes.collector(chains, thin)
 
     def _posterior(
         self, draws: xr.Dataset, stats: xr.Dataset, info: dict[str, Any]
     ) -> SpatialPosterior:
-        stride = 1 + draws.sizes["chain"] * draws.sizes["draw"] // 2**16
-        medians = {k: float(np.median(draws[k].values.flat[::stride])) for k in self.bounds}
-        doubts = cautions.bound_doubts(self._problem, medians) + self._prepared[2]
-        info = {
-            "model": self._title,
-            **info,
-            "specification": self._problem.describe(),
-            "notes": self._notes + cautions.warned(doubts),
-        }
-        return SpatialPosterior(draws, stats=stats, constants=self._problem.to_dataset(), info=info)
+        info = {"model": self._title, **info, "notes": list(self._notes)}
+        return self._bayes.posterior(draws, stats, info)
+
+    def _logdensity(self) -> tuple[Any, Any]:
+        return self._bayes.logdensity()
+
+    def _program(self) -> tuple[Any, Any]:
+        return self._bayes.program()
+
+    def _positions(self, rng: np.random.Generator, chains: int) -> Arrays:
+        return self._bayes.positions(rng, chains)
+
+    def _constrain(self, position: dict[str, Any]) -> dict[str, Any]:
+        return self._bayes.constrain(position)
 
     def __repr__(self) -> str:
         return f"{self._title} on {len(self._problem.outcome):,} rows"

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from jaxspatial.models.regression import search
-from jaxspatial.models.regression.durbin import LAGGED
 from jaxspatial.models.regression.prepare import Problem
 from jaxspatial.models.regression.surface import Surface
+from jaxspatial.spatial.durbin import LAGGED
 from jaxspatial.spatial.filters import SpatialFilter
 from jaxspatial.spatial.panel_structure import Structure
 

@@ -13,8 +13,8 @@ from jaxspatial.data.align import Layout, storable
 from jaxspatial.data.design import Design
 from jaxspatial.data.formula import INTERCEPT
 from jaxspatial.data.rank import check_full_rank
-from jaxspatial.models.regression.durbin import LAGGED, choose_terms, lag_terms
 from jaxspatial.results.storage import pack_links, unpack_links
+from jaxspatial.spatial.durbin import LAGGED, choose_terms, lag_terms
 from jaxspatial.spatial.filters import SpatialFilter
 from jaxspatial.spatial.panel_structure import Structure
 

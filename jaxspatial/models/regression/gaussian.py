@@ -1,0 +1,103 @@
+"""The posterior under normal errors and exogenous regressors."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from jax.tree_util import Partial
+
+from jaxspatial.kernels.grid_proposal import GridProposal
+from jaxspatial.mcmc.numpyro_nuts import NumPyroNuts
+from jaxspatial.mcmc.nuts import Nuts, Target
+from jaxspatial.mcmc.program import Arrays
+from jaxspatial.mcmc.sampler import Sampler
+from jaxspatial.models.regression import cautions, density, search
+from jaxspatial.models.regression.bayes import Bayes
+from jaxspatial.models.regression.prepare import Problem
+from jaxspatial.models.regression.results import SpatialPosterior
+from jaxspatial.models.regression.samplers.collapsed import Collapsed
+from jaxspatial.models.regression.surface import Surface
+from jaxspatial.results.labels import Labels
+
+
+class Gaussian(Bayes):
+    """β and σ² integrate out, which leaves at most three coordinates."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+
+    @cached_property
+    def _surface(self) -> Surface:
+        return Surface(self._problem)
+
+    @cached_property
+    def _prepared(self) -> tuple[GridProposal, density.Data, list[str]]:
+        """All that is needed of the mesh, which is large and is not kept."""
+        mesh = search.cover_posterior(self._surface)
+        doubts = cautions.mesh_doubts(self._surface, mesh)
+        return GridProposal.on(mesh), density.build_data(self._surface, mesh), doubts
+
+    @property
+    def _data(self) -> density.Data:
+        return self._prepared[1]
+
+    def logdensity(self) -> tuple[Any, Any]:
+        return density.logdensity, self._data
+
+    def program(self) -> tuple[Any, Any]:
+        return density.program, self._row_data
+
+    def constrain(self, position: dict[str, Any]) -> dict[str, Any]:
+        return density.constrain(self._data, position)
+
+    @cached_property
+    def _row_data(self) -> density.Data:
+        return replace(self._data, rows=self._surface.strata)
+
+    def positions(self, rng: np.random.Generator, chains: int) -> Arrays:
+        # The proposal strays far from the posterior now and then, which is no place to start.
+        x, heights = self._prepared[0].draw(rng, (chains, 3))
+        x = x[np.arange(chains), heights.argsort()[:, 1]]
+        points = [self._surface.point(row) for row in x]
+        positions: dict[str, Any] = {
+            "delta": [p.delta + 2 * rng.standard_normal(len(p.delta)) for p in points],
+            "log_sigma2": [np.log(p.sigma2) + rng.uniform(-0.5, 0.5) for p in points],
+            "x": x[:, self._surface.active],
+        }
+        return {name: np.array(values) for name, values in positions.items() if np.size(values)}
+
+    def sampler(self, method: str, warmup: int) -> Sampler:
+        data = self._data
+        if method == "collapsed":
+            return Collapsed(data, self._prepared[0])
+        if method == "nuts":
+            return Nuts(
+                Target(density.logdensity, data, self.positions, Partial(density.constrain, data))
+            )
+        keep, dense = tuple(self.labels().dims), tuple(self.initial_position())
+        return NumPyroNuts(
+            density.program, self._row_data, warmup, keep, dense, disperse=self.positions
+        )
+
+    def labels(self) -> Labels:
+        dims: dict[str, list[str]] = {
+            "beta": ["term"],
+            **{name: [] for name in self._problem.scalars},
+        }
+        return Labels(dims, {"term": list(self._problem.regressors)})
+
+    def posterior(
+        self, draws: xr.Dataset, stats: xr.Dataset, info: dict[str, Any]
+    ) -> SpatialPosterior:
+        stride = 1 + draws.sizes["chain"] * draws.sizes["draw"] // 2**16
+        spatial = [name for name in ("rho_lag", "rho_error") if name in draws]
+        medians = {k: float(np.median(draws[k].values.flat[::stride])) for k in spatial}
+        doubts = cautions.bound_doubts(self._problem, medians) + self._prepared[2]
+        info = {
+            **info,
+            "specification": self._problem.describe(),
+            "notes": info["notes"] + cautions.warned(doubts),
+        }
+        return SpatialPosterior(draws, stats=stats, constants=self._problem.to_dataset(), info=info)

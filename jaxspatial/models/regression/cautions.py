@@ -52,6 +52,11 @@ def durbin_notes(problem: Problem, by_name: bool) -> list[str]:
             f"{LAGGED}{INTERCEPT} is the row sum of W. The sums differ, so without it the results "
             "would depend on each regressor's origin."
         )
+    if problem.endogenous and problem.durbin and not by_name:
+        notes.append(
+            f"durbin=True lags the exogenous terms. To lag {listing(problem.endogenous)} too, "
+            "list the terms."
+        )
     if problem.skipped:
         notes.append(
             f"Skipped the redundant Durbin terms {listing([LAGGED + x for x in problem.skipped])}: "

@@ -1,6 +1,6 @@
 """A regression's checked arrays and filters: all that its estimators and results share."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ import xarray as xr
 
 from jaxspatial._errors import InputError, listing
 from jaxspatial.data.align import Layout, storable
+from jaxspatial.data.columns import get_column
 from jaxspatial.data.design import Design
 from jaxspatial.data.formula import INTERCEPT
 from jaxspatial.data.rank import check_full_rank
@@ -25,6 +26,8 @@ class Problem:
 
     `time_effects` names the regressors that stand in for the time effects of a two-way model.
     `durbin` may start with the intercept; `skipped` names the terms whose lags were redundant.
+    `endogenous` names some of the regressors, and `instruments` holds their excluded instruments.
+    A row's innovation has variance σ² over its entry in `row_weights`.
     """
 
     outcome: np.ndarray
@@ -37,6 +40,9 @@ class Problem:
     error: SpatialFilter | None
     time_effects: tuple[str, ...]
     skipped: tuple[str, ...] = ()
+    endogenous: tuple[str, ...] = ()
+    instruments: pd.DataFrame | None = None
+    row_weights: np.ndarray | None = None
 
     @property
     def lag(self) -> SpatialFilter | None:
@@ -66,6 +72,19 @@ class Problem:
         """The Durbin terms but the intercept. Their lags are the last regressors."""
         return [term for term in self.durbin if term != INTERCEPT]
 
+    def check_exogenous(self, what: str) -> None:
+        """Refuse endogenous regressors. `what` names the method that would ignore the brackets."""
+        if self.endogenous:
+            raise InputError(
+                f"{what} would take {listing(self.endogenous)} as exogenous. Use fit('2sls') or "
+                "fit('gmm'), or remove the [endogenous ~ instruments] block."
+            )
+
+    def check_unweighted(self, what: str) -> None:
+        """Refuse observation weights. `what` names the method that would ignore them."""
+        if self.row_weights is not None:
+            raise InputError(f"{what} cannot take row_weights. Leave them out.")
+
     def lagged_outcome(self) -> np.ndarray:
         """Wy, or zeros without a lag."""
         if self.lag is None:
@@ -84,7 +103,13 @@ class Problem:
         for name, spatial in (("weights", self.spatial), ("error_weights", self.error)):
             if spatial is not None:
                 variables |= pack_links(name, spatial.matrix)
-        return xr.Dataset(variables, {"unit": self.ids.to_numpy(), "term": list(self.regressors)})
+        coords: dict[str, Any] = {"unit": self.ids.to_numpy(), "term": list(self.regressors)}
+        if self.instruments is not None:
+            variables["instruments"] = ("row", "excluded"), self.instruments.to_numpy()
+            coords["excluded"] = list(self.instruments)
+        if self.row_weights is not None:
+            variables["row_weights"] = "row", self.row_weights
+        return xr.Dataset(variables, coords)
 
     def describe(self) -> dict[str, Any]:
         """The rest, as JSON can hold it."""
@@ -95,7 +120,7 @@ class Problem:
             "time_effects": list(self.time_effects),
             "lag": self.has_lag,
             "index": [name if name is None else str(name) for name in self.index.names],
-        }
+        } | ({"endogenous": list(self.endogenous)} if self.endogenous else {})
 
     @classmethod
     def from_dataset(cls, data: xr.Dataset, facts: dict[str, Any]) -> "Problem":
@@ -106,11 +131,15 @@ class Problem:
             matrix = unpack_links(name, data)
             return None if matrix is None else SpatialFilter(matrix)
 
+        def table(name: str) -> pd.DataFrame:
+            columns = data[data[name].dims[1]].to_numpy().tolist()
+            return pd.DataFrame(data[name].to_numpy(), columns=columns)
+
         if "row_label" in data:
             index = pd.MultiIndex.from_arrays([index[units], data["row_label"].to_numpy()])
         return cls(
             data["outcome"].to_numpy(),
-            pd.DataFrame(data["regressors"].to_numpy(), columns=data["term"].to_numpy().tolist()),
+            table("regressors"),
             tuple(facts["durbin"]),
             Structure(units, facts["effects"], facts["periods"]),
             index.set_names(facts["index"]),
@@ -118,6 +147,9 @@ class Problem:
             facts["lag"],
             read("error_weights"),
             tuple(facts.get("time_effects", ())),
+            endogenous=tuple(facts.get("endogenous", ())),
+            instruments=table("instruments") if "instruments" in data else None,
+            row_weights=data["row_weights"].to_numpy() if "row_weights" in data else None,
         )
 
 
@@ -155,6 +187,50 @@ def needs_time_dummies(effects: str | None, *filters: SpatialFilter | None) -> b
     return effects == "two_way" and any(f is not None and f.row_sum is None for f in filters)
 
 
+def read_row_weights(design: Design, name: Hashable | None) -> np.ndarray | None:
+    """A column of observation weights, in the order of the design's rows."""
+    if name is None:
+        return None
+    column = get_column(design.terms.data, name).iloc[design.layout.rows]
+    values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    if (bad := ~(np.isfinite(values) & (values > 0))).any():
+        raise InputError(
+            f"row_weights must be positive numbers, and column {name!r} has none for ids "
+            f"{listing(design.layout.index[bad])}. Correct or remove those rows."
+        )
+    return values
+
+
+def _excluded_instruments(
+    design: Design, structure: Structure, spatial: SpatialFilter | None, lags_too: bool
+) -> pd.DataFrame | None:
+    """The formula's instruments, and their lags if an endogenous term's lag is a regressor."""
+    if design.endogenous.empty:
+        return None
+    given = design.instruments
+    if spatial is None or not lags_too:
+        return given
+    known = pd.concat([design.exogenous, given], axis=1)
+    lags = lag_terms(list(given), known, structure, spatial.matrix).columns.add_prefix(LAGGED)
+    return pd.concat([given, lags], axis=1)
+
+
+def _check_instruments(problem: Problem) -> None:
+    """Refuse instruments that the exogenous terms or the fixed effects span, or too few."""
+    assert problem.instruments is not None
+    exogenous = problem.regressors.drop(columns=list(problem.endogenous))
+    columns = pd.concat([exogenous, problem.instruments], axis=1)
+    if problem.structure.is_fixed:
+        _without_fixed_effects(columns, pd.DataFrame(), problem.structure)
+    else:
+        check_full_rank(columns, "An excluded instrument must add to the exogenous terms.")
+    if problem.instruments.shape[1] < len(problem.endogenous):
+        raise InputError(
+            f"Too few instruments: {listing(problem.instruments.columns)} for "
+            f"{listing(problem.endogenous)}. Give at least one for each."
+        )
+
+
 def build_problem(
     design: Design,
     effects: str | None,
@@ -163,17 +239,22 @@ def build_problem(
     error: SpatialFilter | None,
     durbin: bool | Sequence[str],
     time_dummies: bool = False,
+    row_weights: np.ndarray | None = None,
 ) -> Problem:
     """Add the Durbin terms, and check that everything asked for can be estimated.
 
     `time_dummies` estimates two-way effects' time effects instead of removing them.
+    `durbin=True` lags the exogenous terms. An endogenous one is lagged only if it is named.
     """
     layout, regressors = design.layout, design.exogenous
     periods = len(layout.rows) // len(layout.ids) if layout.is_balanced else None
     structure = Structure(layout.units, "fixed" if time_dummies else effects, periods)
     if structure.has_effects and not structure.is_nested:
         raise InputError(f"effects={effects!r} needs units with several rows, and each has one.")
-    chosen, skipped = choose_terms(durbin, list(regressors)), list[str]()
+    if endogenous := list(design.endogenous):
+        regressors = pd.concat([regressors, design.endogenous], axis=1)
+    chosen = choose_terms(durbin, list(design.exogenous if durbin is True else regressors))
+    skipped: list[str] = []
     time_effects: tuple[str, ...] = ()
     if time_dummies:
         dummies = _time_dummies(layout)
@@ -188,6 +269,7 @@ def build_problem(
         regressors = pd.concat([regressors, lags.set_axis(names, axis=1)], axis=1)
     if structure.is_fixed:
         regressors = _without_fixed_effects(regressors, design.outcome, structure)
+    endogenous_lags = [LAGGED + term for term in chosen if term in endogenous]
     problem = Problem(
         design.outcome.to_numpy()[:, 0],
         regressors,
@@ -199,6 +281,9 @@ def build_problem(
         error,
         time_effects,
         tuple(skipped),
+        (*endogenous, *endogenous_lags),
+        _excluded_instruments(design, structure, spatial, bool(endogenous_lags)),
+        row_weights,
     )
     if taken := set(problem.scalars) & set(regressors):
         raise InputError(f"{listing(taken)} is the name of a parameter. Rename that column.")
@@ -212,4 +297,6 @@ def build_problem(
         if structure.is_fixed:
             columns[:] = structure.strata(columns.to_numpy(), None).plain
         check_full_rank(columns, advice)
+    if endogenous:
+        _check_instruments(problem)
     return problem

@@ -50,6 +50,8 @@ class Surface:
     """Does the work that depends on N once, and refines the log-determinants on demand."""
 
     def __init__(self, problem: Problem) -> None:
+        problem.check_exogenous("The likelihood of the outcome alone")
+        problem.check_unweighted("The likelihood")
         self.strata, self.units, log_ratios = whiten(problem)
         self.moments = summarise(self.strata, problem, log_ratios)
         shape = problem.structure.copies, problem.structure.is_two_way

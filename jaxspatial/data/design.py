@@ -1,6 +1,6 @@
 """The checked arrays that a regression model is built from."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxspatial._errors import InputError, check_choice, listing
 from jaxspatial.data.align import Layout, lay_out
-from jaxspatial.data.columns import check_finite, check_table
+from jaxspatial.data.columns import check_finite, check_table, incomplete_rows
 from jaxspatial.data.formula import INTERCEPT
 from jaxspatial.data.panel_index import read_panel_index
 from jaxspatial.data.rank import check_full_rank
@@ -73,11 +73,13 @@ def build_design(
     advice: str = "select one period, or aggregate",
     join: str | None = None,
     panel: bool = False,
+    also: Sequence[Any] = (),
 ) -> Design:
     """Check a table, join it to the weights, and apply the formula.
 
     A unit has one row, or one for each `time`, or any number if `nested`. `advice` says what to
     do about a repeated unit. With `panel`, the index may supply `unit` and `time`.
+    `also` names columns outside the formula that a row needs, under `missing="drop"`.
     """
     data, notes = check_table(data), list[str]()
     check_choice("missing", missing, ("raise", "drop"))
@@ -91,7 +93,8 @@ def build_design(
     lacking = terms.look_across(
         lambda: whole.timeline(data), lambda: whole.index[np.argsort(whole.rows)]
     )
-    if missing == "drop" and (gaps := terms.incomplete(lacking)[layout.rows]).any():
+    others = {name: incomplete_rows(data, {name: False}) for name in also}
+    if missing == "drop" and (gaps := terms.incomplete(lacking | others)[layout.rows]).any():
         if gaps.all():
             raise InputError(f"Every row lacks a value in one of {listing(terms.used | lacking)}.")
         notes.append(

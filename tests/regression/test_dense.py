@@ -353,7 +353,7 @@ LEVEL = DENSE.data.assign(level=DENSE.data.groupby("id")["a"].transform("mean"))
             "absorb 'level', constant",
         ),
         (lambda: build(DENSE.data.assign(a=np.nan)), r"column 'a' for ids \('u0', "),
-        (lambda: build(formula="y ~ [a ~ b]"), "IVCAR does"),
+        (lambda: build(formula="y ~ [a ~ b]", error=True).likelihood_surface(), "as exogenous"),
         (lambda: build(weights=None), "need weights="),
         (lambda: build(weights=W1.sparse), "give them ids"),
         (lambda: build(durbin=["c"]), "A Durbin term"),

@@ -26,7 +26,12 @@ from jaxspatial.models.regression import cautions, classical, search
 from jaxspatial.models.regression.bayes import Bayes
 from jaxspatial.models.regression.gaussian import Gaussian
 from jaxspatial.models.regression.mixing import Mixture, best_mixture
-from jaxspatial.models.regression.prepare import Problem, build_problem, needs_time_dummies
+from jaxspatial.models.regression.prepare import (
+    Problem,
+    build_problem,
+    needs_time_dummies,
+    read_row_weights,
+)
 from jaxspatial.models.regression.results import SpatialFit, SpatialPosterior
 from jaxspatial.models.regression.surface import Surface
 from jaxspatial.results.labels import Labels
@@ -45,16 +50,19 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
     units' share of the variance.
 
     Args:
+        formula: Such as "y ~ x", or "y ~ x + [price ~ z]" if z instruments an endogenous price.
+        data: The table.
         weights: The neighbours; optional only if the model has no spatial term.
         unit: The column of ids that joins rows to the weights.
         lag, error: Whether the model has φ, and τ.
-        durbin: True for the lags of all regressors, or a list of terms. They are named "W_x".
+        durbin: True for the lags of the exogenous regressors, or a list of terms, named "W_x".
             The intercept is lagged too where W's row sums differ, and redundant lags are skipped.
             With `lag=False` this is the SLX model.
         effects: "random"; "fixed"; "two_way" for fixed unit and time effects; or "pooled" for
             none. None is "pooled" in a panel, and otherwise means one row a unit.
         time: The column of periods. Spatial terms and two-way effects need a balanced panel.
         error_weights: A second W, for the error.
+        row_weights: A column of positive observation weights: a row's ε has variance σ²/weight.
         standardize: Whether to row-standardise the weights.
         missing: "drop" leaves out rows with missing values, and units left without a row.
         join: "id" or "position": how rows meet weights whose ids could be mere row numbers.
@@ -75,6 +83,7 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         effects: str | None = None,
         time: Hashable | None = None,
         error_weights: Any = None,
+        row_weights: Hashable | None = None,
         standardize: bool = True,
         missing: str = "raise",
         join: str | None = None,
@@ -98,10 +107,10 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
             missing,
             time=time,
             nested=bool(effects),
-            instrumented=False,
             advice=advice,
             join=join,
             panel=True,
+            also=as_list(row_weights),
         )
         time = design.layout.time
         if effects == "two_way" and time is None:
@@ -134,7 +143,10 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         second = second if error else None
         dummies = needs_time_dummies(effects, spatial if lag else None, second)
         self._effects, self._durbin = effects, durbin
-        self._problem = build_problem(design, effects, spatial, lag, second, durbin, dummies)
+        by_row = read_row_weights(design, row_weights)
+        self._problem = build_problem(
+            design, effects, spatial, lag, second, durbin, dummies, by_row
+        )
         if time is not None:
             self._notes += cautions.panel_notes(self._problem)
         self._notes += cautions.durbin_notes(self._problem, by_name=durbin is not True)
@@ -208,9 +220,8 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
             matrix.eliminate_zeros()
             spatial = SpatialFilter(matrix)
             error = spatial if base.error is base.spatial else base.error
-            problem = build_problem(
-                self._design, self._effects, spatial, base.has_lag, error, self._durbin, dummies
-            )
+            terms = base.has_lag, error, self._durbin, dummies, base.row_weights
+            problem = build_problem(self._design, self._effects, spatial, *terms)
             return problem, Surface(problem)
 
         return best_mixture(

@@ -1,6 +1,6 @@
 """The `SpatialRegression` class."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -22,7 +22,7 @@ from jaxspatial.mcmc.collector import Collector
 from jaxspatial.mcmc.model import ExtensibleModel
 from jaxspatial.mcmc.program import Arrays
 from jaxspatial.mcmc.sampler import Sampler
-from jaxspatial.models.regression import cautions, classical, search
+from jaxspatial.models.regression import cautions, classical, evidence, search
 from jaxspatial.models.regression.bayes import Bayes
 from jaxspatial.models.regression.gaussian import Gaussian
 from jaxspatial.models.regression.mixing import Mixture, best_mixture
@@ -230,6 +230,42 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
             prob,
             tilt,
         )
+
+    def model_probabilities(
+        self, forms: str | Sequence[str] | None = None, *, weights: Mapping[Any, Any] | None = None
+    ) -> pd.DataFrame:
+        """Posterior probabilities of spatial forms and of weights, for this formula and effects.
+
+        Args:
+            forms: Among "none", "lag", "error", "slx", "durbin", "durbin_error" and "lag_error".
+                By default all but the last. The model's own `lag` and `error` play no part, and
+                its `durbin` only if that names terms.
+            weights: Candidates by name. By default the model's own.
+
+        Returns:
+            Each form's `log_marginal_likelihood` and `probability`, best first. With candidates
+            the index is (weights, form). All its rows are equally likely beforehand.
+        """
+        base = self._problem
+        if type(self._bayes) is not Gaussian:
+            raise InputError("Only plain Gaussian models have these. Use js.compare.")
+        if weights is not None and not (isinstance(weights, Mapping) and weights):
+            raise InputError("weights must be a dict of candidates, as in {'queen': w, 'k4': k4}.")
+        if weights is None and base.spatial is None:
+            raise InputError("The model has no weights. Pass candidates as weights={'queen': w}.")
+        if base.structure.is_fixed and self._design.layout.time is None:
+            raise InputError("Fixed district effects absorb the spatial terms. Use 'random'.")
+        self._design.layout.check_balanced("A model with spatial terms")
+        given = {name: self._filter(w, f"weights[{name!r}]") for name, w in (weights or {}).items()}
+        candidates: dict[Any, Any] = given or {"": base.spatial}
+        dummies = needs_time_dummies(self._effects, *candidates.values())
+
+        def build(spatial: SpatialFilter, lag: bool, error: bool, durbin: bool) -> Problem:
+            terms = lag, spatial if error else None, durbin and (self._durbin or True), dummies
+            return build_problem(self._design, self._effects, spatial, *terms, base.row_weights)
+
+        table = evidence.probabilities(build, forms, candidates)
+        return table if given else table.droplevel("weights")
 
     # The posterior
 

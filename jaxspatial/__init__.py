@@ -30,10 +30,12 @@ from jaxspatial.models.regression.model import SpatialRegression
 from jaxspatial.models.regression.results import SpatialFit, SpatialPosterior
 from jaxspatial.regularity.certificate import Certificate
 from jaxspatial.regularity.regions import Box, Points, Strings
+from jaxspatial.results.comparison import compare
 from jaxspatial.results.display import to_latex
 from jaxspatial.results.fit import Fit
 from jaxspatial.results.loading import load
 from jaxspatial.results.posterior import Posterior
+from jaxspatial.results.side_by_side import Table, table
 from jaxspatial.spatial.determinant_table import log_determinant
 from jaxspatial.weights.core import Weights
 
@@ -68,6 +70,7 @@ __all__ = [
     "SpatialPosterior",
     "SpatialRegression",
     "Strings",
+    "Table",
     "TranslogRegularity",
     "TripleDifference",
     "WeakInstrumentWarning",
@@ -75,6 +78,7 @@ __all__ = [
     "Weights",
     "__version__",
     "bench",
+    "compare",
     "datasets",
     "kernels",
     "load",
@@ -82,6 +86,7 @@ __all__ = [
     "plots",
     "stats",
     "sweep",
+    "table",
     "to_latex",
     "welfare",
 ]

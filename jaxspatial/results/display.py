@@ -1,6 +1,7 @@
 """How result tables look in a terminal, a notebook, a paper and a spreadsheet."""
 
 import html
+import re
 import textwrap
 from collections.abc import Sequence
 from typing import Any
@@ -24,6 +25,10 @@ _LATEX = {
 }
 
 
+class Figure(str):
+    """A cell of formatted numbers, perhaps in brackets or with stars, to be set as mathematics."""
+
+
 def _formatter(column: Any) -> Any:
     name = str(column)
     if name.startswith("ess_"):
@@ -36,14 +41,24 @@ def _formatter(column: Any) -> Any:
 def _options(table: pd.DataFrame) -> dict[str, Any]:
     formatters = {column: _formatter(column) for column in table.select_dtypes(float).columns}
     named = table.index.nlevels > 2
-    return {"formatters": formatters, "max_rows": _MOST_ROWS, "index_names": named, "na_rep": "-"}
+    most = _MOST_ROWS if formatters else None  # a table of text is for a reader, and is shown whole
+    return {"formatters": formatters, "max_rows": most, "index_names": named, "na_rep": "-"}
 
 
 def _escape(text: Any) -> str:
     return str(text).translate(str.maketrans(_LATEX))
 
 
+def _latex_figure(text: str) -> str:
+    digits, stars = text.rstrip("*").replace("inf", r"\infty"), "*" * text.count("*")
+    digits = re.sub(r",(?=\d)", "{,}", digits)
+    digits = re.sub(r"e([+-]\d+)", lambda m: rf" \times 10^{{{int(m[1])}}}{{}}", digits)
+    return f"${digits}^{{{stars}}}$" if stars else f"${digits}$"
+
+
 def _latex_cell(column: Any, value: Any) -> str:
+    if isinstance(value, Figure):
+        return _latex_figure(value)
     if not isinstance(value, float):
         return _escape(value)
     if value != value:
@@ -54,6 +69,11 @@ def _latex_cell(column: Any, value: Any) -> str:
 
 def to_latex(table: pd.DataFrame) -> str:
     """Any table of results as a LaTeX `tabular`, with its text escaped. It needs no package."""
+    return tabular(table)
+
+
+def tabular(table: pd.DataFrame, notes: Sequence[str] = ()) -> str:
+    """The same, with notes below the last rule."""
     levels = table.index.nlevels
     names = ["" if name is None else name for name in (*table.index.names, *table.columns)]
     rows = [list(map(_escape, names))]
@@ -62,7 +82,9 @@ def to_latex(table: pd.DataFrame) -> str:
         rows.append([*labels, *map(_latex_cell, table.columns, values)])
     header, *body = (" & ".join(row) + r" \\" for row in rows)
     start = rf"\begin{{tabular}}{{{'l' * levels}{'r' * table.shape[1]}}}"
-    return "\n".join([start, r"\hline", header, r"\hline", *body, r"\hline", r"\end{tabular}", ""])
+    below = [rf"\multicolumn{{{len(names)}}}{{l}}{{{_escape(note)}}} \\" for note in notes]
+    rule = r"\hline"
+    return "\n".join([start, rule, header, rule, *body, rule, *below, r"\end{tabular}", ""])
 
 
 def write_csv(table: pd.DataFrame, path: PathLike) -> None:

@@ -14,7 +14,10 @@ from jaxspatial._files import PathLike
 from jaxspatial.results import display, storage
 from jaxspatial.results.packing import Packer, Unpacker
 
+VARIANCES = ("sigma2", "sigma2_unit", "sigma2_spatial")
+
 _VERSION = 1
+_TIED = 1e-13  # an eigenvalue of the estimates' correlations that marks a restriction
 
 
 class Fit(display.Displayed):
@@ -87,6 +90,19 @@ class Fit(display.Displayed):
     def notes(self) -> tuple[str, ...]:
         """What a reader of the table should know."""
         return self._notes
+
+    def _ties(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each parameter's scale, and the combinations of scaled parameters that are held fixed."""
+        variances, scale = np.diag(self._cov), np.ones(len(self._cov))
+        scale[variances > 0] = np.sqrt(variances[variances > 0])
+        correlations = np.nan_to_num(self._cov / np.outer(scale, scale))
+        free = np.isnan(variances) | self._params.index.isin(VARIANCES)
+        values, vectors = np.linalg.eigh(correlations + np.diag(free))
+        return scale, vectors[:, values < _TIED * values[-1]]
+
+    def _free_parameters(self) -> int:
+        """How many parameters there are, less the restrictions on them."""
+        return len(self._params) - self._ties()[1].shape[1]
 
     def summary(self, *, prob: float = 0.95) -> pd.DataFrame:
         """Estimates, standard errors, z tests and normal confidence intervals."""

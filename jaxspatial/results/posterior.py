@@ -8,13 +8,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxspatial._errors import InputError, as_list, check_choice, check_probability, listing
+from jaxspatial._errors import (
+    InputError,
+    as_list,
+    check_choice,
+    check_count,
+    check_probability,
+    listing,
+)
 from jaxspatial._files import PathLike
 from jaxspatial._placement import on_own_device
 from jaxspatial.diagnostics import single_chain
 from jaxspatial.diagnostics.convergence import find_problems, is_judged_by_nesting
 from jaxspatial.diagnostics.draws import Entries, diagnose_variables, gather
 from jaxspatial.results import arviz_adapter, display, storage
+from jaxspatial.results.by_unit import subsample
+from jaxspatial.results.pointwise import HeldOut
 from jaxspatial.results.summaries import SAMPLE_DIMS, describe_variables, name_entries
 
 Names = str | Sequence[str] | None
@@ -49,6 +58,8 @@ class Posterior(display.Displayed):
         """`kind` is the name under which stored files refer to the subclass."""
         if kind is not None:
             cls._kind, Posterior._kinds[kind] = kind, cls
+            if "_log_likelihood" not in vars(cls):  # its parent's is that of another model
+                cls._held_out = Posterior._held_out  # type: ignore[method-assign]
 
     def __init__(
         self,
@@ -299,6 +310,50 @@ class Posterior(display.Displayed):
         info["notes"] = [*info.get("notes", []), note]
         return self._replace(pool(self._draws), pool(self._stats), info)
 
+    # Leaving rows out; `pointwise` describes the two hooks
+
+    def _held_out(self) -> HeldOut:
+        raise InputError(f"{self._info.get('model', 'This posterior')} has no likelihood by row.")
+
+    def _log_likelihood(self, draws: xr.Dataset, seed: int) -> np.ndarray:
+        raise NotImplementedError
+
+    @on_own_device
+    def log_likelihood(self, draws: int | None = None, *, seed: int = 0) -> xr.DataArray:
+        """Each row's log-likelihood given all the other rows, with its own effect integrated out.
+
+        Neighbours are dependent, so these do not add up to the joint log-likelihood.
+
+        Args:
+            draws: How many evenly spaced draws of each chain to use. By default all, unless the
+                result would exceed 2²⁴ values; then fewer are used, with a warning.
+            seed: For a model that must draw latent effects first.
+
+        Returns:
+            (chain, draw, unit). If units have several rows the last dimension is `row`, with the
+            coordinates `unit` and `label`, which is the period or the table's own label.
+        """
+        rows, chosen = self._held_out(), self._draws
+        if rows.places is not None:
+            chosen = chosen.isel(dict(zip(SAMPLE_DIMS, rows.places, strict=True)))
+        chosen = subsample(chosen, len(rows.outcome), draws)
+        values = self._log_likelihood(chosen, check_count("seed", seed, 0))
+        return rows.label(values, "outcome", chosen)
+
+    def loo(self, draws: int | None = None, *, seed: int = 0) -> Any:
+        """Leave-one-out cross-validation, by Pareto-smoothed importance sampling.
+
+        It needs the `arviz` extra, and ArviZ warns if some rows' scores are unreliable.
+
+        Args:
+            draws: As in `log_likelihood`.
+            seed: As in `log_likelihood`.
+
+        Returns:
+            ArviZ's `ELPDData`, with each row's score and Pareto k.
+        """
+        return arviz_adapter.loo(self.log_likelihood(draws, seed=seed))
+
     # Export
 
     def _groups(self) -> dict[str, xr.Dataset]:
@@ -308,9 +363,23 @@ class Posterior(display.Displayed):
             "constant_data": self._constants,
         }
 
-    def to_arviz(self) -> Any:
-        """An `InferenceData` under ArviZ 0.x, or a `DataTree` under ArviZ 1.x."""
-        return arviz_adapter.to_arviz(self._groups())
+    def to_arviz(self, *, log_likelihood: bool | None = None) -> Any:
+        """An `InferenceData` under ArviZ 0.x, or a `DataTree` under ArviZ 1.x.
+
+        Args:
+            log_likelihood: Whether to add that group, and `observed_data`. By default they are
+                added if the model has a likelihood by row.
+        """
+        groups, rows = self._groups(), None
+        try:
+            rows = None if log_likelihood is False else self._held_out()
+        except InputError:
+            if log_likelihood:
+                raise
+        if rows is not None:
+            groups["log_likelihood"] = self.log_likelihood().to_dataset()
+            groups["observed_data"] = rows.label(rows.outcome.to_numpy(), "outcome").to_dataset()
+        return arviz_adapter.to_arviz(groups)
 
     def save(self, path: PathLike) -> None:
         """Write a netCDF file, atomically. `jaxspatial.load` restores everything."""

@@ -18,8 +18,6 @@ from jaxspatial.weights.ids import as_labels, locate
 
 Result = TypeVar("Result", pd.Series, pd.DataFrame)
 
-VARIANCES = ("sigma2", "sigma2_unit", "sigma2_spatial")
-
 
 def _labelled(values: Any, weights: Weights) -> Any:
     """A dict as a Series, and a DataArray too if its coordinate holds the weights' ids."""

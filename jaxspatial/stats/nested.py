@@ -7,23 +7,11 @@ import pandas as pd
 from scipy.special import betainc, chdtrc
 
 from jaxspatial._errors import InputError, listing, warn
-from jaxspatial.results.fit import Fit
-from jaxspatial.stats.common import VARIANCES, check_fits, chi_squared_test, regression_pair
+from jaxspatial.results.fit import VARIANCES, Fit
+from jaxspatial.stats.common import check_fits, chi_squared_test, regression_pair
 
 _SHORTFALL = 0.02  # of a statistic: how far the log-determinants' error may take it below zero
-_TIED = 1e-13  # an eigenvalue of the estimates' correlations that marks a restriction
 _BIAS = 0.5  # of the chi-squared's standard deviation, in the statistic's mean
-
-
-def _ties(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-    """Each parameter's scale, and the combinations of scaled parameters that a fit holds fixed."""
-    cov = fit.cov.to_numpy()
-    variances, scale = np.diag(cov), np.ones(len(cov))
-    scale[variances > 0] = np.sqrt(variances[variances > 0])
-    correlations = np.nan_to_num(cov / np.outer(scale, scale))
-    free = np.isnan(variances) | fit.params.index.isin(VARIANCES)
-    values, vectors = np.linalg.eigh(correlations + np.diag(free))
-    return scale, vectors[:, values < _TIED * values[-1]]
 
 
 def _obstacle(small: Fit, large: Fit) -> str | None:
@@ -34,7 +22,7 @@ def _obstacle(small: Fit, large: Fit) -> str | None:
     absorbed = ["Intercept"] * (large._likelihood_of[0] < large.nobs)
     if len(extra := small.params.index.difference([*names, *absorbed], sort=False)):
         return listing(extra)
-    scale, ties = _ties(large)
+    scale, ties = large._ties()
     cov = small.cov.reindex(index=names, columns=names).fillna(0).to_numpy()
     gap = (small.params.reindex(names, fill_value=0) - large.params).to_numpy()
     moves = (cov + np.outer(gap, gap)) / np.outer(scale, scale)
@@ -46,7 +34,7 @@ def _obstacle(small: Fit, large: Fit) -> str | None:
 def _likelihood(fit: Any, removed: str | None) -> tuple[float, int, int]:
     """The log-likelihood of data without these fixed effects, its parameters, and its rows."""
     if not hasattr(fit, "_with_effects_as_terms"):
-        return fit.loglik, len(fit.params) - _ties(fit)[1].shape[1], fit.nobs
+        return fit.loglik, fit._free_parameters(), fit.nobs
     loglik, rows = fit._with_effects_as_terms(removed)
     return loglik, len(fit.params) + rows - fit._likelihood_of[0], rows
 

@@ -13,10 +13,11 @@ from jaxspatial._errors import InputError, check_choice, check_count, check_prob
 from jaxspatial._memory import check_fits
 from jaxspatial.data.align import storable
 from jaxspatial.data.formula import INTERCEPT
-from jaxspatial.models.car import checks
+from jaxspatial.models.car import checks, pointwise
 from jaxspatial.models.car.families import CONTINUOUS, COUNTS, draw_outcome, inverse_link
 from jaxspatial.models.car.rows import Rows
 from jaxspatial.models.car.structure import Structure
+from jaxspatial.results.pointwise import HeldOut
 from jaxspatial.results.posterior import Posterior
 from jaxspatial.results.storage import pack_links, unpack_links
 
@@ -123,6 +124,14 @@ class CARPosterior(Posterior, kind="car"):
     def _check_rows_fit(self) -> None:
         values = self._constants.sizes["row"] * self._constants.sizes["sample"]
         check_fits(24 * values, "A value for each row and draw", "Lower effect_draws.")
+
+    def _held_out(self) -> HeldOut:
+        return pointwise.held_out(self._constants, self._info["family"], self._places())
+
+    def _log_likelihood(self, draws: xr.Dataset, seed: int) -> np.ndarray:
+        places = self._stats["snapshot"].sel(chain=draws["chain"], draw=draws["draw"])
+        effects = self._data("effects")[places.to_numpy().ravel()]
+        return pointwise.log_likelihood(self._constants, self._info, draws, effects, seed)
 
     def spatial_effects(self) -> xr.DataArray:
         """Every unit's whole effect, on the link's scale: (chain, draw, unit)."""

@@ -11,8 +11,10 @@ from jaxspatial._placement import is_on_cpu, on_own_device
 from jaxspatial._precision import float64
 from jaxspatial.data.design import Design
 from jaxspatial.linalg.car import CarGraph, CarStructure
+from jaxspatial.models.ivcar import pointwise
 from jaxspatial.models.ivcar.prediction import conditional_residual
 from jaxspatial.results.by_unit import label_draws, subsample
+from jaxspatial.results.pointwise import HeldOut
 from jaxspatial.results.posterior import Posterior
 from jaxspatial.results.storage import pack_links, unpack_links
 from jaxspatial.weights.core import Weights
@@ -84,6 +86,13 @@ class IVCARPosterior(Posterior, kind="ivcar"):
                 "orders of magnitude; try weights.binary()."
             )
         return effects
+
+    def _held_out(self) -> HeldOut:
+        return HeldOut(self._constants["outcome"].to_series())
+
+    def _log_likelihood(self, draws: xr.Dataset, seed: int) -> np.ndarray:
+        effects = self._effects(draws, seed) if "sigma2_spatial" in self else None
+        return pointwise.log_likelihood(self._constants, draws, effects)
 
     def spatial_effects(self, draws: int | None = None, *, seed: int = 0) -> xr.DataArray:
         """An exact draw of every unit's effect for each posterior draw: (chain, draw, unit).

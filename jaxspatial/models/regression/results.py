@@ -9,10 +9,11 @@ import xarray as xr
 
 from jaxspatial._errors import check_count, check_probability
 from jaxspatial.diagnostics.residuals import ResidualView
-from jaxspatial.models.regression import contrast, effects, nesting
+from jaxspatial.models.regression import contrast, effects, nesting, pointwise
 from jaxspatial.models.regression.prepare import Problem
 from jaxspatial.results.by_unit import label_draws, subsample
 from jaxspatial.results.fit import Fit, estimates_table
+from jaxspatial.results.pointwise import HeldOut
 from jaxspatial.results.posterior import Posterior
 from jaxspatial.results.summaries import describe
 from jaxspatial.spatial.panel_structure import Structure
@@ -114,6 +115,12 @@ class SpatialPosterior(Posterior, kind="spatial_regression"):
     @cached_property
     def _problem(self) -> Problem:
         return Problem.from_dataset(self._constants, self._info["specification"])
+
+    def _held_out(self) -> HeldOut:
+        return pointwise.held_out(self._problem)
+
+    def _log_likelihood(self, draws: xr.Dataset, seed: int) -> np.ndarray:
+        return pointwise.log_likelihood(self._problem, draws)
 
     def _impacts(self) -> np.ndarray:
         beta = self["beta"].to_numpy().reshape(-1, self._draws.sizes["term"])

@@ -171,8 +171,10 @@ def test_each_familys_integral_matches_a_fine_grid(family):
     data = pd.DataFrame({"id": range(4), "y": y})
     model = js.CARRegression("y ~ 1", data, weights=weights, unit="id", **options)
     constants = results.constants(model._rows, model._structure)
-    at = {"beta": 0.0, "sigma": 3.0, "rho": 0.9, "alpha": 0.25}
-    at |= {"nu": 3.0} if family == "student_t" else {}
+    at = {"beta": 0.0, "sigma": 3.0, "rho": 0.9}
+    at |= {"student_t": {"nu": 3.0, "sigma_noise": 0.5}, "negative_binomial": {"alpha": 0.25}}.get(
+        family, {}
+    )
     draws, info = {k: pd.Series([x]) for k, x in at.items()}, options
     values = pointwise.log_likelihood(constants, info, draws, b[None], 0)[0]
     w, grid = weights.sparse.toarray(), np.arange(-30, 20, 0.001)[:, None]

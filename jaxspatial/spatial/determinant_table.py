@@ -28,6 +28,14 @@ def _settle(function: LogDeterminant, points: np.ndarray) -> None:
         change = np.abs(function(points) - before)
 
 
+def whole_table(spatial_filter: SpatialFilter, periods: int = 1) -> LogDeterminantTable:
+    """The log-determinant, accurate over all of the filter's reach."""
+    function = LogDeterminant(spatial_filter, periods)
+    everywhere = np.linspace(*spatial_filter.reach, _CHECKS)
+    _settle(function, everywhere)
+    return LogDeterminantTable(spatial_filter.bounds, function.table(everywhere))
+
+
 def log_determinant(weights: Any, *, periods: int = 1) -> LogDeterminantTable:
     """Tabulate log|I − ρW| over the whole range of ρ, for `kernels.spatial_parameter` or NUTS.
 
@@ -47,7 +55,4 @@ def log_determinant(weights: Any, *, periods: int = 1) -> LogDeterminantTable:
     spatial_filter = SpatialFilter(weights.sparse)
     start, stop = spatial_filter.reach
     spatial_filter.reach = start - _FURTHER, stop + _FURTHER
-    function = LogDeterminant(spatial_filter, periods)
-    everywhere = np.linspace(*spatial_filter.reach, _CHECKS)
-    _settle(function, everywhere)
-    return LogDeterminantTable(spatial_filter.bounds, function.table(everywhere))
+    return whole_table(spatial_filter, periods)

@@ -4,29 +4,16 @@ import re
 from typing import Any
 
 import numpy as np
-from scipy.linalg import null_space
 from scipy.special import logsumexp
 
 from jaxspatial._errors import listing
+from jaxspatial.linalg.separation import separating_direction
 from jaxspatial.models.car.density import Data
 from jaxspatial.models.car.families import CONTINUOUS, COUNTS
 from jaxspatial.models.car.rows import Rows
 
-_TRIED_FIRST = 2000  # rows, among which overlap is nearly always found
 _LARGEST_LOG = 30  # an exposure above this is no logarithm
 _LOG_NAME = re.compile(r"^(log|ln)([_.( ]|pop|exp|e$)|[_. ](log|ln)$", re.IGNORECASE)
-
-
-def _separating(signed: np.ndarray) -> np.ndarray | None:
-    """A b with `signed @ b` nowhere negative and somewhere positive, if there is one."""
-    from scipy.optimize import linprog
-
-    if len(signed) > 2 * _TRIED_FIRST:
-        some = signed[:: len(signed) // _TRIED_FIRST]
-        if np.linalg.matrix_rank(some) == some.shape[1] and _separating(some) is None:
-            return None
-    found = linprog(-signed.sum(axis=0), -signed, np.zeros(len(signed)), bounds=(-1, 1))
-    return found.x if found.status == 0 and (signed @ found.x).max() > 1e-5 else None
 
 
 def separation(data: Data, rows: Rows) -> list[str]:
@@ -36,13 +23,11 @@ def separation(data: Data, rows: Rows) -> list[str]:
         return []
     x, y = data.columns.T[seen], data.outcome.y[seen]
     side = ((y == data.outcome.trials[seen]) & (family == "binomial")) - 1.0 * (y == 0)
-    inner = x[side == 0]
-    free = null_space(inner.T @ inner, 1e-12) if len(inner) else np.eye(x.shape[1])
-    if free.size == 0 or (found := _separating((side[:, None] * x)[side != 0] @ free)) is None:
+    if (found := separating_direction(x, side)) is None:
         return []
-    sizes = np.abs(data.units.beta_map @ free @ found) * rows.x[rows.seen].std().to_numpy()
+    sizes = np.abs(data.units.beta_map @ found) * rows.x[rows.seen].std().to_numpy()
     terms = rows.x.columns[sizes > max(1e-6, 0.01 * sizes.max())].tolist() or ["Intercept"]
-    exact = rows.layout.index[rows.seen][np.abs(x @ free @ found) > 1e-5]
+    exact = rows.layout.index[rows.seen][np.abs(x @ found) > 1e-5]
     return [
         f"Separation: {listing(terms)} can predict the outcome of ids {listing(exact, 4)} "
         "perfectly, so the data bound those coefficients on one side only, and the prior sets "

@@ -12,6 +12,7 @@ from jaxspatial.data.align import Layout, lay_out
 from jaxspatial.data.columns import check_finite, check_table, incomplete_rows
 from jaxspatial.data.formula import INTERCEPT
 from jaxspatial.data.panel_index import read_panel_index
+from jaxspatial.data.partial_outcome import read_partial_outcome
 from jaxspatial.data.rank import check_full_rank
 from jaxspatial.data.terms import Terms
 from jaxspatial.weights.core import Weights, as_weights
@@ -74,19 +75,21 @@ def build_design(
     join: str | None = None,
     panel: bool = False,
     also: Sequence[Any] = (),
+    unknown_outcomes: bool = False,
 ) -> Design:
     """Check a table, join it to the weights, and apply the formula.
 
     A unit has one row, or one for each `time`, or any number if `nested`. `advice` says what to
     do about a repeated unit. With `panel`, the index may supply `unit` and `time`.
     `also` names columns outside the formula that a row needs, under `missing="drop"`.
+    With `unknown_outcomes`, a row that lacks only its outcome is kept, with NaN for it.
     """
     data, notes = check_table(data), list[str]()
     check_choice("missing", missing, ("raise", "drop"))
     weights = None if weights is None else as_weights(weights)
     if panel:
         data, unit, time = read_panel_index(data, weights, unit, time, nested, notes)
-    terms = Terms(formula, data, notes)
+    terms = Terms(formula, data, notes, without_outcome=unknown_outcomes)
     if terms.parsed.endogenous and not instrumented:
         raise InputError("This model takes no [endogenous ~ instruments] block. IVCAR does.")
     layout = whole = lay_out(data, weights, unit, time, nested, advice, join, notes)
@@ -103,17 +106,23 @@ def build_design(
         layout = layout.keep(~gaps)
     terms.fit(terms.clean(layout.rows, layout.index, lacking), layout.rows, layout.index)
     parts: dict[str, Any] = {role: terms.columns(role) for role in _ROLES}
+    left = Terms(formula, data, [], only_outcome=True) if unknown_outcomes else terms
+    if unknown_outcomes:
+        parts["outcome"] = read_partial_outcome(left, whole, layout)
     design = Design(**parts, layout=layout, notes=tuple(notes), terms=terms)
-    _check_columns(design, str(terms.parsed.outcome[0]))
+    _check_columns(design, str(left.parsed.outcome[0]), unknown_outcomes)
     return design
 
 
-def _check_columns(design: Design, outcome: str) -> None:
+def _check_columns(design: Design, outcome: str, unknown_outcomes: bool = False) -> None:
     if design.outcome.shape[1] != 1:
         raise InputError(f"The outcome {outcome!r} must be one numeric column, not categories.")
     parts = [design.exogenous, design.instruments, design.endogenous, design.outcome]
     columns = pd.concat(parts, axis=1)
-    check_finite(columns, design.layout.index, "The term", "Check for logs of zero and the like.")
+    given = columns.iloc[:, :-1] if unknown_outcomes else columns
+    check_finite(given, design.layout.index, "The term", "Check for logs of zero and the like.")
+    if unknown_outcomes:  # the rows that have one must identify the model
+        columns = columns.dropna()
     p, z, m, _ = (part.shape[1] for part in parts)
     if p + m == 0:
         raise InputError("The formula has no regressors. Keep at least the intercept: 'y ~ 1'.")

@@ -43,6 +43,10 @@ class Data:
         )
         return phi, tau, log_ratio
 
+    def moments_at(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The Gram matrix of [X, Wy, y], and the log-determinant that the unit effects add."""
+        return self.moments.at(*self.unpack(x)[1:])
+
     def outside_terms(self, x: jax.Array) -> jax.Array:
         """The log-determinants, and the uniform priors on φ, τ and κ/(1 + κ)."""
         total = -jnp.sum(jnp.logaddexp(x, 0) + jnp.logaddexp(-x, 0))
@@ -82,8 +86,7 @@ def _support(data: Data, x: jax.Array) -> jax.Array:
 def logdensity(data: Data, position: dict[str, jax.Array]) -> jax.Array:
     """The log posterior density up to a constant."""
     x, log_sigma2 = position.get("x", jnp.zeros(0)), position["log_sigma2"]
-    phi, tau, log_ratio = data.unpack(x)
-    gram, logs = data.moments.at(tau, log_ratio)
+    phi, (gram, logs) = data.unpack(x)[0], data.moments_at(x)
     c = jnp.concatenate([-position["delta"], jnp.stack([data.units.pivot - phi, jnp.ones(())])])
     fit = data.moments.dof * log_sigma2 + logs + c @ gram @ c * jnp.exp(-log_sigma2)
     return data.outside_terms(x) + _support(data, x) - fit / 2
@@ -96,24 +99,27 @@ def constrain(data: Data, position: dict[str, Any]) -> dict[str, Any]:
 
 
 def program(data: Data) -> None:
-    """The NumPyro model, which forms every row's residual instead of using the moments."""
+    """The NumPyro model, which forms every row's residual if it is given the rows."""
     import numpyro
     import numpyro.distributions as dist
 
-    assert data.rows is not None
     shapes = {"delta": data.units.center.shape, "log_sigma2": (), "x": (sum(data.active),)}
     position = {
         name: numpyro.sample(name, dist.ImproperUniform(dist.constraints.real, (), shape))
         for name, shape in shapes.items()
         if shape != (0,)
     }
+    numpyro.factor("posterior", (logdensity if data.rows is None else _by_rows)(data, position))
+    for name, value in constrain(data, position).items():
+        numpyro.deterministic(name, value)
+
+
+def _by_rows(data: Data, position: dict[str, jax.Array]) -> jax.Array:
+    assert data.rows is not None
     x, log_sigma2 = position.get("x", jnp.zeros(0)), position["log_sigma2"]
     phi, tau, log_ratio = data.unpack(x)
     c = jnp.concatenate([-position["delta"], jnp.stack([data.units.pivot - phi, jnp.ones(())])])
     residual = data.rows.plain @ c - (tau * (data.rows.lagged @ c) if data.active[1] else 0)
     inflation = 1 + data.rows.size * jnp.exp(log_ratio) if data.active[2] else jnp.ones(1)
     fit = jnp.sum(residual**2 / inflation) * jnp.exp(-log_sigma2) + jnp.sum(jnp.log(inflation))
-    numpyro.factor("likelihood", -(fit + data.moments.dof * log_sigma2) / 2)
-    numpyro.factor("determinants_and_priors", data.outside_terms(x) + _support(data, x))
-    for name, value in constrain(data, position).items():
-        numpyro.deterministic(name, value)
+    return data.outside_terms(x) + _support(data, x) - (fit + data.moments.dof * log_sigma2) / 2

@@ -240,15 +240,18 @@ def build_problem(
     durbin: bool | Sequence[str],
     time_dummies: bool = False,
     row_weights: np.ndarray | None = None,
+    *,
+    structure: Structure | None = None,
 ) -> Problem:
     """Add the Durbin terms, and check that everything asked for can be estimated.
 
     `time_dummies` estimates two-way effects' time effects instead of removing them.
     `durbin=True` lags the exogenous terms. An endogenous one is lagged only if it is named.
+    `structure` is for a panel with gaps, which the layout alone does not describe.
     """
     layout, regressors = design.layout, design.exogenous
     periods = len(layout.rows) // len(layout.ids) if layout.is_balanced else None
-    structure = Structure(layout.units, "fixed" if time_dummies else effects, periods)
+    structure = structure or Structure(layout.units, "fixed" if time_dummies else effects, periods)
     if structure.has_effects and not structure.is_nested:
         raise InputError(f"effects={effects!r} needs units with several rows, and each has one.")
     if endogenous := list(design.endogenous):

@@ -63,12 +63,13 @@ def _refine(surface: Surface, axis: int, s: np.ndarray, shortfall: np.ndarray) -
 
 def _refine_under(surface: Surface, scans: list[Scan], depth: float) -> bool:
     """Add factorizations where these points could come within `depth` of the highest of them."""
-    if all(logdet is None or logdet.is_exact for logdet in surface.logdets):
+    if surface.is_exact:
         return False
     x = np.concatenate([scan.x.reshape(-1, 3) for scan in scans])
     heights = np.concatenate([scan.heights.ravel() for scan in scans])
     shortfall = np.nanmax(heights) - heights - depth
-    return sum(_refine(surface, axis, x[:, axis], shortfall) for axis in (0, 1)) > 0
+    moved = surface.refine_moments(x, shortfall + depth, posterior=depth == DEPTH)
+    return moved + sum(_refine(surface, axis, x[:, axis], shortfall) for axis in (0, 1)) > 0
 
 
 def find_peaks(surface: Surface, posterior: bool) -> list[Peak]:
@@ -86,8 +87,12 @@ def find_peaks(surface: Surface, posterior: bool) -> list[Peak]:
 
 def maximise(surface: Surface) -> Peak:
     """The likelihood's highest peak."""
-    peak, function = find_peaks(surface, False)[0], partial(surface.values, posterior=False)
-    # Nodes close around the peak pin down the slope and curvature there.
+    return pin_down(surface, find_peaks(surface, False)[0])
+
+
+def pin_down(surface: Surface, peak: Peak) -> Peak:
+    """A peak of the likelihood, once nodes close around it have fixed its slope and curvature."""
+    function = partial(surface.values, posterior=False)
     anchor, around = np.full(3, np.inf), _NODE_SPACING * np.arange(-1, 2)
     while np.abs(peak.x - anchor)[:2].max() > _NODE_SPACING / 2:
         anchor, pairs = peak.x, zip(surface.logdets, peak.x, strict=False)

@@ -63,6 +63,15 @@ class Surface:
         reaches = [logdet.filter.reach if logdet else (0, 0) for logdet in self.logdets]
         self.ranges = np.array([*reaches, log_ratios if problem.is_random else (0, 0)], float)
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether nothing is interpolated."""
+        return all(logdet is None or logdet.is_exact for logdet in self.logdets)
+
+    def refine_moments(self, x: np.ndarray, shortfall: np.ndarray, posterior: bool) -> bool:
+        """Improve the moments at points this far below the top. False if they need nothing."""
+        return False
+
     def _rho(self, axis: int, s: np.ndarray) -> np.ndarray:
         logdet = self.logdets[axis]
         return 0 * s if logdet is None else logdet.filter.rho(s)

@@ -30,8 +30,7 @@ class Noise(NamedTuple):
 
 def step(data: Data, state: Any, noise: Noise) -> tuple[Any, jax.Array]:
     """One proposal. The state is its importance weight and its record (δ, σ², x)."""
-    phi, tau, log_ratio = data.unpack(noise.x)
-    gram, logs = data.moments.at(tau, log_ratio)
+    phi, (gram, logs) = data.unpack(noise.x)[0], data.moments_at(noise.x)
     k, phi = len(noise.normal), phi - data.units.pivot
     # The Gram matrix of [X, y − φWy]; its factor's last row holds the fit.
     gram = gram[:, np.r_[:k, k + 1]] - phi * (np.arange(k + 1) == k)[None] * gram[:, k : k + 1]

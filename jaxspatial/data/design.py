@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from jaxspatial.data.formula import INTERCEPT
 from jaxspatial.data.panel_index import read_panel_index
 from jaxspatial.data.partial_outcome import read_partial_outcome
 from jaxspatial.data.rank import check_full_rank
+from jaxspatial.data.recipe import Recipe
 from jaxspatial.data.terms import Terms
 from jaxspatial.weights.core import Weights, as_weights
 
@@ -59,6 +61,12 @@ class Design:
     @property
     def z_names(self) -> list[Any]:
         return [*self.exogenous, *self.instruments]
+
+    @cached_property
+    def recipe(self) -> Recipe:
+        """What makes these columns again on other rows."""
+        columns = {role: getattr(self, role) for role in _ROLES[:-1]}
+        return Recipe.of(self.terms, self.layout, columns)
 
 
 def build_design(

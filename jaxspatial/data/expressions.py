@@ -70,9 +70,10 @@ def read_python(text: str) -> Python:
     return Python(tree, _unalias(ast.unparse(tree), "`"))
 
 
-def _dotted(node: ast.AST) -> str | None:
+def dotted(node: ast.AST) -> str | None:
+    """The name, such as `np.log`, that a node spells, if it is one."""
     if isinstance(node, ast.Attribute):
-        return (base := _dotted(node.value)) and f"{base}.{node.attr}"
+        return (base := dotted(node.value)) and f"{base}.{node.attr}"
     return _unalias(node.id) if isinstance(node, ast.Name) else None
 
 
@@ -117,6 +118,7 @@ class Expression:
 
     Attributes:
         columns: The columns that it reads, by their names in `code`.
+        current: Those that it reads outside any lag.
         values: Everything else that it reads.
         scalars: The caller's single values among those, by the caller's names.
         lagged: The parts that look across periods, and so need the rows that a model leaves out.
@@ -136,7 +138,9 @@ class Expression:
         for node in ast.walk(python.tree):
             if isinstance(node, ast.comprehension):
                 self._local |= names_in(node.target)
-        self.code = _compile(self._set_aside(self._rewrite(copy.deepcopy(python.tree))))
+        tree = self._set_aside(self._rewrite(copy.deepcopy(python.tree)))
+        self.code, read = _compile(tree), names_in(tree)
+        self.current = [name for alias, name in self.columns.items() if alias in read]
 
     def _column(self, name: str) -> ast.Name:
         self.columns[alias := f"_column_{name.encode().hex()}"] = name
@@ -148,9 +152,9 @@ class Expression:
 
     def _is_module(self, node: ast.AST) -> bool:
         """Whether this is the `np` of `np.log`, even beside a column of that name."""
-        if not (isinstance(node, ast.Attribute) and _dotted(node.value) in ("np", "pd", "contr")):
+        if not (isinstance(node, ast.Attribute) and dotted(node.value) in ("np", "pd", "contr")):
             return False
-        return _dotted(node.value) not in self._available or not hasattr(pd.Series, node.attr)
+        return dotted(node.value) not in self._available or not hasattr(pd.Series, node.attr)
 
     def _is_callers(self, node: ast.AST) -> bool:
         """Whether this only picks something out of a variable, as `table["x"]` does."""
@@ -164,11 +168,11 @@ class Expression:
         return not any(n in self._available or n in self._local for n in names_in(node))
 
     def _rewrite(self, node: Any, by_row: bool = True) -> Any:
-        name = _dotted(node)
+        name = dotted(node)
         if name in self._local:
             return node
         if self._is_module(node) and name not in self._available:
-            module = {**TRANSFORMS, "pd": pd}[str(_dotted(node.value))]
+            module = {**TRANSFORMS, "pd": pd}[str(dotted(node.value))]
             return ast.Attribute(self._value(module), node.attr, ast.Load())
         if name is not None and name in self._available:
             return self._column(name)
@@ -196,7 +200,7 @@ class Expression:
 
     def _over_time(self, node: ast.Call) -> tuple[str, list[ast.expr]] | None:
         """The operation of a timeline that a call asks for, and its arguments."""
-        name, function = _dotted(node.func), node.func
+        name, function = dotted(node.func), node.func
         if name == "lag" or (name in ("lead", "diff") and not callable(self._scope.get(name))):
             self.shadowed += [name] * _is_own(self._scope.get(name))
             return name, node.args
@@ -205,7 +209,7 @@ class Expression:
                 return None
             return name[3:].replace("diff", "repeated_diff"), node.args
         if isinstance(function, ast.Attribute) and function.attr in _OVER_TIME:
-            owner = _dotted(function.value)
+            owner = dotted(function.value)
             if self._is_module(function) or inspect.ismodule(self._scope.get(owner or "")):
                 return None
             return function.attr, [function.value, *node.args]
@@ -224,11 +228,11 @@ class Expression:
         return getattr(builtins, name, None)
 
     def _rewrite_call(self, node: ast.Call) -> ast.expr:
-        name, function = _dotted(node.func), node.func
+        name, function = dotted(node.func), node.func
         if name == "Q" and len(node.args) == 1 and not node.keywords:
             label = node.args[0]
             text = label.value if isinstance(label, ast.Constant) else None
-            return self._column(str(self._scope.get(_dotted(label) or "", text)))
+            return self._column(str(self._scope.get(dotted(label) or "", text)))
         keywords = [self._rewrite(item) for item in node.keywords]
         if (operation := self._over_time(node)) is not None:
             arguments = map(self._rewrite, operation[1])

@@ -1,6 +1,6 @@
 """Running a formula's pieces of Python on some rows of a table."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ class Rows:
     index: pd.Index  # of the whole table
     notes: list[str] | None  # None if all has been said
     timeline: Timeline | None = None
+    borrowed: set[str] = field(default_factory=set)  # the caller's variables that `pick` has met
 
     def take(self, order: np.ndarray) -> "Rows":
         timeline = self.timeline and self.timeline.take(order)
@@ -50,6 +51,7 @@ class Rows:
         return value.iloc[self.positions].set_axis(self.frame.index)
 
     def _say(self, name: str, how: str, doubtful: bool) -> None:
+        self.borrowed.add(name)
         note = f"{name!r} is not a column of data but the caller's, and meets the rows by {how}."
         if self.notes is not None and doubtful:
             advice = "Its index is not that of data, so check this, or make it a column."

@@ -5,7 +5,7 @@ tildes and keywords within one mean nothing to it.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -33,6 +33,11 @@ class ParsedFormula:
     instruments: list[Any]
     doubts: tuple[str, ...] = ()  # about pieces that add nothing
     nestings: tuple[tuple[str, str], ...] = ()  # the two sides of each a/b
+
+    def only(self, roles: Collection[str]) -> "ParsedFormula":
+        """The terms of some roles, without the others."""
+        every = ("outcome", "exogenous", "endogenous", "instruments")
+        return ParsedFormula(*(getattr(self, role) if role in roles else [] for role in every))
 
     @property
     def factors(self) -> list[Any]:

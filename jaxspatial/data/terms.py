@@ -61,6 +61,8 @@ class Terms:
         used: The table's columns that it reads, each mapped to whether `C(...)` reads it.
         dates: Those of them that it takes as dates.
         formula: The text, with the caller's functions and variables that it names.
+        borrowed: Those of the caller's variables that have a value for each row.
+        learnt: What its transforms and summaries, such as `center`, found in the data.
     """
 
     def __init__(
@@ -70,15 +72,20 @@ class Terms:
         notes: list[str],
         only_outcome: bool = False,
         without_outcome: bool = False,
+        roles: Collection[str] | None = None,
     ) -> None:
+        """`roles` keeps only those terms of a `BoundFormula`, and looks for no other names."""
         self.parsed, self.data, self._notes = parse_formula(formula), data, notes
         if only_outcome:
             self.parsed = ParsedFormula(self.parsed.outcome, [], [], [])
         if without_outcome:
             self.parsed = replace(self.parsed, outcome=[])
-        self._index = data.index
+        if roles is not None:
+            self.parsed = self.parsed.only(roles)
+        self._index, self.borrowed = data.index, set[str]()
         self._available = available = {*data.columns, *filter(None, data.index.names)}
-        self.formula = _look_up(formula, self.parsed, available)
+        bound = roles is not None and isinstance(formula, BoundFormula)
+        self.formula: Any = formula if bound else _look_up(formula, self.parsed, available)
         self.used: dict[str, bool] = {}
         self._outside_c: set[str] = set()
         self._expressions: dict[str, Expression] = {}
@@ -90,7 +97,7 @@ class Terms:
             shown = ", ".join(f"{name} = {listing([value])}" for name, value in scalars.items())
             notes.append(f"The formula takes {shown} from the calling code.")
         warn_and_note(notes, *self.parsed.doubts)
-        self._learnt: dict[str, Any] = {}
+        self.learnt: dict[str, Any] = {}
         self._specs: dict[str, Any] = {}
         self._whole: Rows | None = None
         self._lagged: dict[str, dict[str, pd.Series]] = {}
@@ -161,9 +168,12 @@ class Terms:
         elif line.note not in self._notes:
             self._notes.append(line.note)
         names = {name: self.used[name] for e in timed.values() for name in e.columns.values()}
-        frame = read_with_gaps(data, names, labels(), self.dates).set_axis(data.index)
-        self._whole = Rows(frame, np.arange(len(data)), data.index, self._notes, line)
-        self._lagged = {t: lagged_parts(e, self._whole, self._learnt) for t, e in timed.items()}
+        self._whole_labels = labels()
+        frame = read_with_gaps(data, names, self._whole_labels, self.dates).set_axis(data.index)
+        self._whole = Rows(
+            frame, np.arange(len(data)), data.index, self._notes, line, self.borrowed
+        )
+        self._lagged = {t: lagged_parts(e, self._whole, self.learnt) for t, e in timed.items()}
         gaps = {
             text: np.any([part.isna().to_numpy() for part in parts.values()], axis=0)
             for text, parts in self._lagged.items()
@@ -218,17 +228,16 @@ class Terms:
         positions, index = self._rows[self._order], self._index
         frame = frame.iloc[self._order].reset_index(drop=True)
         values = dict(frame.items())
-        rows = Rows(
-            frame.set_axis(index[positions]), positions, index, self._notes if first else None
-        )
+        notes = self._notes if first else None
+        rows = Rows(frame.set_axis(index[positions]), positions, index, notes, None, self.borrowed)
         lagged = self._lagged if first else self._lagged_at(frame, positions)
         for text, expression in self._expressions.items():
-            value = evaluate(expression, rows, lagged.get(text, {}), self._learnt)
+            value = evaluate(expression, rows, lagged.get(text, {}), self.learnt)
             values[text] = self._check_categories(text, value, first)
             whole = self._whole if expression.lagged else None
             if not first or expression.orderless:
                 continue
-            if depends_on_order(expression, value, rows, whole, self._learnt):
+            if depends_on_order(expression, value, rows, whole, self.learnt):
                 warn_and_note(
                     self._notes,
                     f"In the formula, {text!r} depends on the order of the rows. It ran down the "
@@ -246,7 +255,7 @@ class Terms:
             old, new = self.frame[name].to_numpy()[self._order], frame[name].to_numpy()
             table.iloc[positions[old != new], k] = new[old != new]
         moved = Rows(table, whole.positions, whole.index, None, whole.timeline)
-        return {t: lagged_parts(self._expressions[t], moved, self._learnt) for t in self._lagged}
+        return {t: lagged_parts(self._expressions[t], moved, self.learnt) for t in self._lagged}
 
     def _check_categories(self, text: str, value: Any, first: bool) -> Any:
         """Refuse rows without a category, which formulaic would put in the first."""
@@ -305,6 +314,40 @@ class Terms:
                 idle = f"In the formula, {str(term)!r} adds no column of its own to the others."
                 warn_and_note(self._notes, idle)
         return self._in_order(values, [str(matrix.columns[k]) for k in keep])
+
+    def source(self) -> tuple[pd.DataFrame, np.ndarray, pd.Index, Timeline | None]:
+        """The columns in use, the fitted rows' places in them, all rows' labels, and the timeline.
+
+        Rows are in the table's order. Those left out of the fit are there only if lags read them.
+        """
+        order = np.argsort(self._rows, kind="stable")
+        if (whole := self._whole) is None:
+            table = self.frame.iloc[order].reset_index(drop=True)
+            return table, np.argsort(order), self._labels[order], None
+        places = np.zeros(len(whole.frame), dtype=int)
+        places[self._rows] = np.arange(len(self._rows))
+        table = self.frame.iloc[places].reset_index(drop=True)
+        for name, column in whole.frame.items():
+            table[name] = column.array
+        return table, self._rows, self._whole_labels, whole.timeline
+
+    @property
+    def current(self) -> list[str]:
+        """The columns whose value in a row is read for that row, and not only through a lag."""
+        read = {name for e in self._expressions.values() for name in e.current}
+        return [name for name in self.used if name in read or name in self._outside_c]
+
+    def categories(self) -> dict[str, np.ndarray]:
+        """Each fitted row's category, for each factor that has them."""
+        found, back = {}, slice(None) if self._order is None else np.argsort(self._order)
+        for factor in self.parsed.factors:
+            value = (self._values or {})[factor.expr]
+            wrapped = isinstance(value, FactorValues)
+            asked = wrapped and value.__formulaic_metadata__.kind is Factor.Kind.CATEGORICAL
+            inner = value.__wrapped__ if wrapped else value
+            if np.ndim(inner) == 1 and (asked or inner.dtype.kind not in "biuf"):
+                found[factor.expr] = np.asarray(inner)[back]
+        return found
 
     def _in_order(self, values: np.ndarray, names: list[str]) -> pd.DataFrame:
         if self._order is not None:

@@ -9,18 +9,23 @@ import xarray as xr
 
 from jaxspatial._errors import check_count, check_probability
 from jaxspatial.diagnostics.residuals import ResidualView
-from jaxspatial.models.regression import contrast, effects, nesting, pointwise
+from jaxspatial.models.regression import contrast, effects, nesting, pointwise, prediction
 from jaxspatial.models.regression.prepare import Problem
 from jaxspatial.results.by_unit import label_draws, subsample
-from jaxspatial.results.fit import Fit, estimates_table
+from jaxspatial.results.fit import estimates_table
 from jaxspatial.results.pointwise import HeldOut
-from jaxspatial.results.posterior import Posterior
+from jaxspatial.results.prediction import PredictiveFit, PredictivePosterior, Request
+from jaxspatial.results.predictive import Predictive
 from jaxspatial.results.summaries import describe
 from jaxspatial.spatial.panel_structure import Structure
 
 
-class SpatialFit(Fit, kind="spatial_regression_fit", stored=("problem", "beta", "scalars")):
+class SpatialFit(
+    PredictiveFit, kind="spatial_regression_fit", stored=("problem", "beta", "scalars")
+):
     """Maximum-likelihood estimates of a spatial regression."""
+
+    _options = ("error_weights", "row_weights")
 
     def __init__(
         self, problem: Problem, params: pd.Series, cov: np.ndarray, **details: Any
@@ -75,6 +80,9 @@ class SpatialFit(Fit, kind="spatial_regression_fit", stored=("problem", "beta", 
         estimate, se = effects.effect_moments(problem, means[:, 0], *variances)
         return pd.DataFrame({"estimate": estimate, "se": se}, problem.ids)
 
+    def _predictive(self, request: Request) -> Predictive:
+        return prediction.from_estimates(self._problem, request, self._params, self.cov)
+
     def _paired_with(self, other: "SpatialFit") -> nesting.Pair:
         return nesting.Pair(self._problem, other._problem)
 
@@ -109,8 +117,10 @@ class SpatialFit(Fit, kind="spatial_regression_fit", stored=("problem", "beta", 
         )
 
 
-class SpatialPosterior(Posterior, kind="spatial_regression"):
+class SpatialPosterior(PredictivePosterior, kind="spatial_regression"):
     """Draws of `beta`, `rho_lag`, `rho_error`, `sigma2` and `sigma2_unit`, where present."""
+
+    _options = ("error_weights", "row_weights")
 
     @cached_property
     def _problem(self) -> Problem:
@@ -121,6 +131,9 @@ class SpatialPosterior(Posterior, kind="spatial_regression"):
 
     def _log_likelihood(self, draws: xr.Dataset, seed: int) -> np.ndarray:
         return pointwise.log_likelihood(self._problem, draws)
+
+    def _predictive(self, request: Request) -> Predictive:
+        return prediction.from_draws(self._problem, request, self._draws)
 
     def _impacts(self) -> np.ndarray:
         beta = self["beta"].to_numpy().reshape(-1, self._draws.sizes["term"])

@@ -1,0 +1,50 @@
+"""Which of a stored formula's pieces of Python may run without the user's word for the file."""
+
+import ast
+from collections.abc import Collection
+
+import numpy as np
+from formulaic.transforms import TRANSFORMS
+
+from jaxspatial.data.expressions import dotted, read_python
+
+_FUNCTIONS = {*TRANSFORMS, "lead", "diff"} - {"np", "contr"} | {
+    *("abs", "bool", "float", "int", "len", "list", "max", "min", "pow", "range", "round", "str"),
+}
+_SUMMARIES = {"max", "mean", "median", "min", "quantile", "std", "sum", "var"}
+_SHARED = {*_SUMMARIES, "clip", "cumprod", "cumsum", "diff", "round", "where"}
+_IN_MODULES = {
+    "np": {
+        *_SHARED,
+        *("arange", "array", "asarray", "average", "digitize", "e", "float64", "inf", "int64"),
+        *("interp", "isin", "linspace", "nan", "nan_to_num", "percentile", "pi", "select"),
+    },
+    "pd": {"Categorical", "Timestamp", "cut", "qcut", "to_datetime", "to_numeric"},
+    "contr": {"custom", "diff", "helmert", "poly", "SAS", "sum", "treatment"},
+}
+_ATTRIBUTES = {
+    *_SHARED,
+    *("abs", "astype", "between", "bfill", "cummax", "cummin", "ffill", "fillna", "groupby"),
+    *("isin", "isna", "map", "mask", "notna", "pct_change", "pow", "rank", "replace", "shift"),
+    *("cat", "codes", "values", "str", "contains", "endswith", "lower", "startswith", "strip"),
+    *("upper", "dt", "day", "dayofweek", "dayofyear", "days", "hour", "month", "quarter", "year"),
+}
+
+
+def unvetted(text: str, given: Collection[str]) -> str | None:
+    """The first name in an expression that is neither known to only compute, nor `given`."""
+
+    def check(node: ast.AST) -> str | None:
+        name = dotted(node)
+        if isinstance(node, ast.Name) or name in given:
+            known = name in given or name in _FUNCTIONS or name in ("True", "False", "None")
+            return None if known and name not in _IN_MODULES else name
+        if isinstance(node, ast.Attribute):
+            if (module := dotted(node.value)) in _IN_MODULES:
+                is_ufunc = module == "np" and isinstance(getattr(np, node.attr, None), np.ufunc)
+                return None if is_ufunc or node.attr in _IN_MODULES[module] else name
+            if node.attr not in _ATTRIBUTES:
+                return f".{node.attr}"
+        return next(filter(None, map(check, ast.iter_child_nodes(node))), None)
+
+    return check(read_python(text).tree)

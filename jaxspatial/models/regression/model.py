@@ -184,7 +184,8 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         doubts += cov.doubts or cautions.identification_doubts(problem, errors)
         said = self._notes + cautions.warned(doubts)
         details = {"title": self._title, "method": "maximum likelihood", "notes": said}
-        return SpatialFit(problem, params, cov.matrix, loglik=peak.height, **details)
+        fit = SpatialFit(problem, params, cov.matrix, loglik=peak.height, **details)
+        return fit._with_recipe(self._design.recipe, standardize=self._standardize)
 
     def likelihood_surface(self, points: int = 121) -> xr.DataArray:
         """The log-likelihood over `rho_lag` × `rho_error`, at the best of the other parameters."""
@@ -286,7 +287,8 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         self, draws: xr.Dataset, stats: xr.Dataset, info: dict[str, Any]
     ) -> SpatialPosterior:
         info = {"model": self._title, **info, "notes": list(self._notes)}
-        return self._bayes.posterior(draws, stats, info)
+        posterior = self._bayes.posterior(draws, stats, info)
+        return posterior._with_recipe(self._design.recipe, standardize=self._standardize)
 
     def _logdensity(self) -> tuple[Any, Any]:
         return self._bayes.logdensity()

@@ -1,4 +1,4 @@
-"""The classical comparators, and the strength of the instruments. All work in whitened units."""
+"""The classical comparators. All work in whitened units."""
 
 from typing import NamedTuple
 
@@ -6,8 +6,16 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from jaxspatial._errors import InputError
-from jaxspatial.models.ivcar.prepare import Geometry
+from jaxspatial.models.ivcar.prepare import Coordinates, Geometry
+from jaxspatial.results.fit import Fit
 from jaxspatial.spatial.car_table import CarTable
+from jaxspatial.spatial.sandwich import Sandwich
+
+
+class RobustFit(Fit, kind="robust_fit"):
+    """Least squares or 2SLS with a robust, clustered or Conley covariance."""
+
+    _is_robust = True
 
 
 class Estimate(NamedTuple):
@@ -24,8 +32,9 @@ def _gaussian_loglik(squares: np.ndarray, n: float) -> np.ndarray:
     return -n / 2 * (np.log(2 * np.pi * squares / n) + 1)
 
 
-def least_squares(geometry: Geometry, instrumented: bool) -> Estimate:
+def least_squares(whitened: Coordinates, instrumented: bool, sandwich: Sandwich | None) -> Estimate:
     """OLS or 2SLS, with the usual degrees-of-freedom correction."""
+    geometry = whitened.geometry
     k, q, _ = geometry.sizes
     rows = slice(q) if instrumented else slice(None)
     design = geometry.regressors[rows]
@@ -36,9 +45,17 @@ def least_squares(geometry: Geometry, instrumented: bool) -> Estimate:
         )
     solver = np.linalg.pinv(design)
     delta = solver @ geometry.outcome[rows]
-    squares = np.sum((geometry.outcome - geometry.regressors @ delta) ** 2)
+    residual = geometry.outcome - geometry.regressors @ delta
+    squares = np.sum(residual**2)
     sigma2 = squares / (geometry.n - k)
     cov = block_diag(sigma2 * solver @ solver.T, 2 * sigma2**2 / (geometry.n - k))
+    if sandwich is not None:
+        errors = whitened.basis @ residual[:, None]
+        excess = (errors**2 - np.mean(errors**2)) / (geometry.n - k)
+        scores = whitened.basis[:, rows] @ solver.T * errors
+        meat, noise = sandwich.meats([scores, excess])
+        cov = block_diag(sandwich.mended(meat, scores), max(noise[0, 0], np.sum(excess**2)))
+        cov *= sandwich.factor(len(errors), k)
     loglik = None if instrumented else float(_gaussian_loglik(squares, geometry.n))
     return Estimate(delta, np.array([sigma2]), cov, loglik)
 
@@ -102,28 +119,3 @@ def maximum_likelihood_car(geometry: Geometry, table: CarTable) -> Estimate:
         psi * np.linalg.inv(information), jacobian @ np.linalg.solve(fisher, jacobian.T)
     )
     return Estimate(delta, np.array([psi, sigma2]), cov, float(loglik), bool(end_height > loglik))
-
-
-def instrument_strength(factor: np.ndarray, n: int, p: int, q: int) -> dict[str, np.ndarray]:
-    """First-stage F, partial R², and the Sanderson–Windmeijer conditional F of each regressor.
-
-    `factor` is R for [p exogenous, q − p excluded instruments, x, y].
-    """
-    explained, unexplained = factor[p:q, q:-1], factor[q:-1, q:-1]
-    m = explained.shape[1]
-
-    def f_statistic(combinations: np.ndarray, df: int) -> np.ndarray:
-        fit, rest = (np.sum((part @ combinations) ** 2, 0) for part in (explained, unexplained))
-        return (fit / df) / (rest / (n - q))
-
-    # Column j is regressor j less its 2SLS projection on the other endogenous regressors.
-    scale = np.linalg.norm(factor[p:-1, q:-1], axis=0)
-    residuals = np.eye(m)
-    for j in range(m):
-        others, unit = np.arange(m) != j, explained / scale
-        residuals[others, j] = -np.linalg.lstsq(unit[:, others], unit[:, j])[0]
-    return {
-        "f": f_statistic(np.eye(m), q - p),
-        "conditional_f": f_statistic(residuals / scale[:, None], q - p - m + 1),
-        "partial_r2": np.sum(explained**2, axis=0) / scale**2,
-    }

@@ -1,7 +1,7 @@
 """The `IVCAR` class."""
 
 import copy
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -34,9 +34,10 @@ from jaxspatial.models.ivcar.simulate import draw
 from jaxspatial.results.fit import Fit
 from jaxspatial.results.labels import Labels
 from jaxspatial.spatial.car_table import CarTable, build_car_table
+from jaxspatial.spatial.covariance_choice import CovarianceChoice
+from jaxspatial.spatial.first_stage import WEAK_F, instrument_strength
 from jaxspatial.weights.core import Weights
 
-_WEAK_F = 10
 _OUTDONE = (
     "This estimate is a local maximum. The likelihood is higher where sigma2 is too small to tell "
     "from zero, because the connected groups' means are fitted almost exactly."
@@ -109,10 +110,10 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
         strength = zip(
             self._names.coords["endogenous"], self._strength()["conditional_f"], strict=True
         )
-        if weak := {name: f for name, f in strength if f < _WEAK_F}:
+        if weak := {name: f for name, f in strength if f < WEAK_F}:
             found = ", ".join(f"{f:.1f} for {name!r}" for name, f in weak.items())
             self._notes.append(
-                f"Weak instruments: the first-stage F is {found}, under {_WEAK_F}. The posterior "
+                f"Weak instruments: the first-stage F is {found}, under {WEAK_F}. The posterior "
                 "may have heavy tails and lean on the prior, so report medians and intervals."
             )
             warn(self._notes[-1], WeakInstrumentWarning)
@@ -141,25 +142,51 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
 
     def _strength(self) -> dict[str, np.ndarray]:
         (n, p), q = self._design.exogenous.shape, self._coordinates.geometry.sizes[1]
-        return classical.instrument_strength(self._coordinates.factor, n, p, q)
+        return instrument_strength(self._coordinates.factor, n, p, q)
 
-    def fit(self, method: str = "auto") -> Fit:
+    def fit(
+        self,
+        method: str = "auto",
+        *,
+        cov: str | None = None,
+        cluster: Hashable | None = None,
+        coords: Sequence[Hashable] | None = None,
+        cutoff: float | None = None,
+        lonlat: bool | None = None,
+        kernel: Any = None,
+    ) -> Fit:
         """A classical estimate to set beside the posterior.
 
         Args:
             method: "ols"; "2sls", which ignores the weights; or "ml_car", maximum likelihood
                 with CAR effects, which ignores the instruments. "auto" is "2sls" if a regressor
                 is endogenous, else "ml_car" if there are weights, else "ols".
+            cov: For "ols" and "2sls": "classical" (the default), "robust", "cluster" or "conley".
+            cluster, coords, cutoff, lonlat, kernel: As in `SpatialRegression.fit`.
+
+        Returns:
+            The coefficients, `sigma2`, and with "ml_car" `sigma2_spatial`.
         """
         check_choice("method", method, ("auto", "ols", "2sls", "ml_car"))
+        choice = CovarianceChoice(cov, cluster, coords, cutoff, lonlat, kernel)
         geometry, units = self._coordinates.geometry, self._coordinates.units
         n, m = self._design.endogenous.shape
         if method == "auto":
             method = "2sls" if m else "ols" if self._car is None else "ml_car"
         notes = list(self._notes)
         if method != "ml_car":
-            estimate = classical.least_squares(geometry, instrumented=method == "2sls" and m > 0)
+            sandwich = choice.sandwich(self._design.terms.data, self._design.layout)
+            estimate = classical.least_squares(
+                self._coordinates, method == "2sls" and m > 0, sandwich
+            )
             notes += ["This estimator ignores the weights."] * (self._car is not None)
+            if sandwich is not None:
+                notes += [sandwich.description, *_announce(sandwich.doubts)]
+        elif not choice.is_classical:
+            raise InputError(
+                "method='ml_car' assumes noise of one variance, and its variances are inconsistent "
+                f"without that. Use fit({'2sls' if m else 'ols'!r}, cov={cov!r})."
+            )
         elif self._table is None:
             raise InputError("method='ml_car' needs a model with weights.")
         else:
@@ -176,13 +203,13 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
             *sigma**2 * estimate.variances,
         ]
         k = len(estimate.delta)
-        cov = block_diag(
+        matrix = block_diag(
             units.beta_map @ estimate.cov[:k, :k] @ units.beta_map.T,
             sigma**4 * estimate.cov[k:, k:],
         )
-        return Fit(
+        return (Fit if choice.is_classical else classical.RobustFit)(
             pd.Series(values, index=[*self._labels().coords["term"], *names]),
-            cov,
+            matrix,
             title=self._title,
             method=method,
             outcome=self._design.outcome.to_numpy(),

@@ -44,6 +44,20 @@ def panel_notes(problem: Problem) -> list[str]:
     return notes
 
 
+def likelihood_notes(problem: Problem) -> list[str]:
+    """What the likelihood assumes of the errors' variances, if its estimates depend on that."""
+    if problem.lag is None and problem.error is None:
+        return []
+    remedy = "fit('gmm') is not"
+    if problem.is_random:
+        remedy += ", with effects='fixed' or 'pooled'"
+    if problem.structure.is_nested and problem.structure.periods is None and problem.error:
+        remedy = "fit('gmm') is not, with error=False and effects='pooled'"
+    return [
+        f"With a spatial term this estimator is inconsistent under heteroskedasticity; {remedy}."
+    ]
+
+
 def durbin_notes(problem: Problem, by_name: bool) -> list[str]:
     """Which lags were added or skipped. A skip warns, unless it is of a mere time effect."""
     notes, periods = [], problem.structure.periods or 1

@@ -8,6 +8,7 @@ from scipy.special import expit
 
 from jaxspatial.models.regression.prepare import Problem
 from jaxspatial.models.regression.surface import Point, Surface
+from jaxspatial.models.regression.weighting import Weighting
 from jaxspatial.spatial.log_determinant import LogDeterminant
 
 EXACT_LIMIT = 600  # units, above which traces come from random probes
@@ -68,9 +69,14 @@ class _VarianceInformation:
                 self._known[0, 1] = self._known[1, 0] = trace / point.sigma2
 
     @property
+    def size(self) -> int:
+        """The length of a probe."""
+        return len(self._root)
+
+    @property
     def first_count(self) -> int:
         """How many probes are usually enough."""
-        n = len(self._root)
+        n = self.size
         count = int(np.clip((200_000 if self._lone else 3_000_000) // n, 4, 512))
         return n if n <= EXACT_LIMIT or not self._spatial else min(n, count)
 
@@ -121,6 +127,69 @@ class _VarianceInformation:
         return self._known + np.concatenate(parts)
 
 
+class _WeightedInformation:
+    """The same under observation weights, which make periods differ, so probes run over rows."""
+
+    def __init__(self, problem: Problem, rows: Weighting, point: Point, solvers: list) -> None:
+        self._problem, self._rows, self._point, self._solvers = problem, rows, point, solvers
+        self.size = n = len(rows.weights)
+        self.first_count = n if n <= EXACT_LIMIT else int(np.clip(300_000 // n, 8, 512))
+
+    def _scaled(self, z: np.ndarray, power: float) -> np.ndarray:
+        """z times a power of the scaled errors' covariance over σ², or less its fixed effects."""
+        rows, structure = self._rows, self._problem.structure
+        if structure.is_fixed:
+            return rows.strata(z / rows.root, None).plain
+        return z + self._along_units(z, (1 + rows.counts * self._point.ratio) ** power - 1)
+
+    def _along_units(self, z: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """The part of z that the units' effects span, times a factor for each."""
+        rows = self._rows
+        return rows.root * (factors[:, None] * rows.means(z / rows.root))[rows.structure.units]
+
+    def _on_units(self, name: str, z: np.ndarray, transposed: bool) -> np.ndarray:
+        """A spatial parameter's effect on a cross-section of filtered errors, or its transpose."""
+        lag, error, (lag_lu, error_lu) = self._problem.lag, self._problem.error, self._solvers
+        how, steps = "T" if transposed else "N", list[Any]()
+
+        def times(spatial: Any) -> Any:
+            return (spatial.matrix.T if transposed else spatial.matrix).dot
+
+        if error is not None:
+            steps.append(lambda x: error_lu.solve(x, how))
+        if name == "rho_error":
+            steps.append(times(error))
+        else:
+            steps += [lambda x: lag_lu.solve(x, how), times(lag)]
+            if error is not None:
+                steps.append(lambda x: x - self._point.tau * times(error)(x))
+        counts = self._problem.structure.counts[:, None] if transposed else 1
+        z = z * counts  # for nested rows, the transpose of a mean
+        for step in steps[::-1] if transposed else steps:
+            z = step(z)
+        return z / counts
+
+    def _change(self, name: str, z: np.ndarray) -> np.ndarray:
+        """Sz for one parameter."""
+        rows, point, across = self._rows, self._point, self._problem.structure.across
+        if name == "sigma2":
+            return self._scaled(z, -1) / point.sigma2
+        if name == "sigma2_unit":
+            factors = rows.counts / (1 + rows.counts * point.ratio) / point.sigma2
+            return self._along_units(z, factors)
+        ahead = across(lambda x: self._on_units(name, x, False), self._scaled(z, 0.5) / rows.root)
+        back = across(lambda x: self._on_units(name, x, True), self._scaled(z, -0.5) * rows.root)
+        return self._scaled(ahead * rows.root, -0.5) + self._scaled(back / rows.root, 0.5)
+
+    def by_probe(self, count: int) -> np.ndarray:
+        """Each probe's estimate of the matrix."""
+        parts = []
+        for z in _probes(self.size, count):
+            changes = np.array([self._change(name, z) for name in self._problem.scalars])
+            parts.append(np.einsum("anz,bnz->zab", changes, changes) / 2)
+        return np.concatenate(parts)
+
+
 def _mean_information(problem: Problem, surface: Surface, point: Point, lag_lu: Any) -> np.ndarray:
     """The information that comes from the outcome's mean."""
     structure, units, strata, k = problem.structure, surface.units, surface.strata, len(point.delta)
@@ -130,7 +199,7 @@ def _mean_information(problem: Problem, surface: Surface, point: Point, lag_lu: 
         x = problem.regressors.to_numpy()
         trend = x @ units.beta(point.delta, np.array(point.phi))[:, None]
         expected = structure.lag(problem.lag.matrix, structure.across(lag_lu.solve, trend))
-        rows = structure.strata(
+        rows = problem.weighted.strata(
             (expected - x @ units.pull[:, None]) / units.sigma,
             problem.error and problem.error.matrix,
         )
@@ -148,18 +217,22 @@ def _inverse_root(information: np.ndarray) -> tuple[np.ndarray, bool]:
 
 def covariance(problem: Problem, surface: Surface, point: Point) -> Covariance:
     """The inverse of the expected information, with probes added until it is precise."""
-    units, k, n = surface.units, len(point.delta), len(problem.structure.counts)
+    units, k = surface.units, len(point.delta)
     filters = (problem.lag, point.phi), (problem.error, point.tau)
     solvers: list[Any] = [f and f.lu(rho) for f, rho in filters]
     of_mean = _mean_information(problem, surface, point, solvers[0])
-    of_variance = _VarianceInformation(problem, surface, point, solvers)
+    of_variance = (
+        _WeightedInformation(problem, problem.weighted, point, solvers)
+        if isinstance(problem.weighted, Weighting)
+        else _VarianceInformation(problem, surface, point, solvers)
+    )
     jacobian = np.diag(
         [1.0] * k + [units.sigma**2 if "sigma" in name else 1 for name in problem.scalars]
     )
     jacobian[:k, :k] = units.matrix
     if problem.lag is not None:
         jacobian[:k, k] = -units.pull
-    count = of_variance.first_count
+    n, count = of_variance.size, of_variance.first_count
     most = max(count, min(n, _MOST_PROBE_ENTRIES // n))
     while True:
         estimates = of_variance.by_probe(count)

@@ -35,7 +35,7 @@ def scoring_step(problem: Problem, start: pd.Series) -> tuple[np.ndarray, np.nda
     )
     sigma2, terms = start["sigma2"], problem.regressors.columns
     columns = np.column_stack([problem.regressors, problem.lagged_outcome(), problem.outcome])
-    strata = problem.structure.strata(columns, problem.error and problem.error.matrix)
+    strata = problem.weighted.strata(columns, problem.error and problem.error.matrix)
     filtered = strata.plain - tau * strata.lagged
     mix = np.r_[-start.reindex(terms, fill_value=0), -phi, 1]
     if (free := np.flatnonzero(~terms.isin(start.index))).size:

@@ -18,6 +18,7 @@ from jaxspatial.models.regression.prepare import Problem
 from jaxspatial.spatial.panel_structure import Strata
 
 _LARGE_RATIO = 100.0  # from which the first fit weights the units' means down
+_MOST_ENTRIES = 4_000_000  # of κ by unit size, held at once; weights give each unit its own size
 _PANEL_WIDTH, _PANEL_BATCH = 0.3, 144  # in log κ; panels come in batches so that shapes repeat
 
 
@@ -64,16 +65,18 @@ class Moments(NamedTuple):
 
 def _first_fit(problem: Problem, columns: np.ndarray) -> tuple[np.ndarray, float]:
     """The triangular factor of [X, Wy, y] by least squares, and the rough κ that weighted it."""
-    structure = problem.structure
+    structure, weighted = problem.structure, problem.weighted
     if not structure.has_effects:
+        if problem.row_weights is not None:
+            columns = weighted.strata(columns, None).plain
         return np.asarray(np.linalg.qr(columns, mode="r")), 0.0
-    rows = structure.strata(columns, None)
+    rows = weighted.strata(columns, None)
     within = np.asarray(np.linalg.qr(rows.plain[: len(columns)], mode="r"))
     if structure.is_fixed:
         return within, 0.0
 
     def factor(ratio: float) -> np.ndarray:
-        means = rows.plain[len(columns) :] / np.sqrt(1 + ratio * structure.counts)[:, None]
+        means = rows.plain[len(columns) :] / np.sqrt(1 + ratio * weighted.counts)[:, None]
         return np.asarray(np.linalg.qr(np.vstack([within, means]), mode="r"))
 
     pooled = factor(0)
@@ -109,9 +112,9 @@ def whiten(problem: Problem) -> tuple[Strata, Units, tuple[float, float]]:
     if not structure.is_fixed:  # put the means back, in the intercept
         fitted[0] += means[k:] - means[:k] @ fitted
         inverse[0] -= means[:k] @ inverse
-    strata = structure.strata(white, None if problem.error is None else problem.error.matrix)
+    strata = problem.weighted.strata(white, problem.error and problem.error.matrix)
     units = Units(fitted[:, 1], fitted[:, 0], sigma * inverse, np.float64(sigma), np.float64(pivot))
-    return strata, units, (-18 - np.log(structure.counts.max()), 16 + np.log1p(ratio))
+    return strata, units, (-18 - np.log(problem.weighted.counts.max()), 16 + np.log1p(ratio))
 
 
 def _grams(plain: np.ndarray, lagged: np.ndarray) -> np.ndarray:
@@ -126,11 +129,13 @@ def summarise(strata: Strata, problem: Problem, log_ratios: tuple[float, float])
         return Moments(_grams(strata.plain, strata.lagged), None, dof)
     order = np.argsort(strata.size, kind="stable")
     sizes, starts, counts = np.unique(strata.size[order], return_index=True, return_counts=True)
-    grams = [
-        _grams(strata.plain[rows], strata.lagged[rows]) for rows in np.split(order, starts[1:])
-    ]
+    grams = np.array(
+        [_grams(strata.plain[rows], strata.lagged[rows]) for rows in np.split(order, starts[1:])]
+    )
 
     def between(log_ratio: np.ndarray) -> np.ndarray:
+        if len(log_ratio) > 1 and len(log_ratio) * len(sizes) > _MOST_ENTRIES:
+            return np.vstack([between(half) for half in np.array_split(log_ratio, 2)])
         ratio = np.exp(log_ratio)[:, None]
         weights = (1 + ratio) / (1 + ratio * sizes[1:])
         logs = np.log1p(ratio * sizes[1:]) @ counts[1:]

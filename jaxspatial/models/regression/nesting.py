@@ -75,6 +75,12 @@ class Pair:
     def obstacle(self) -> str | None:
         """What the first has and the second lacks, or None if it is nested in the second."""
         small, large, columns = self.first, self.second, self._mean_columns()
+        mine, theirs = (
+            np.ones(len(columns)) if p.row_weights is None else p.row_weights
+            for p in (small, large)
+        )
+        if not np.allclose(mine[self._rows], theirs, rtol=_SAME, atol=0):
+            return "observation weights"
         if small.is_random and not (large.is_random and self.same_units):
             return "random effects"
         if not _spans(large, columns[self._rows]):
@@ -110,12 +116,14 @@ def with_effects_as_terms(
         dummies = np.tile(np.eye(structure.periods)[:, 1:], (len(structure.counts), 1))
         regressors = pd.concat([problem.regressors, pd.DataFrame(dummies)], axis=1)
         structure = replace(structure, effects="fixed")
-        surface = Surface(replace(problem, regressors=regressors, structure=structure))
+        problem = replace(problem, regressors=regressors, structure=structure)
+        surface = Surface(problem)
         peak = search.maximise(surface)
         loglik, sigma2 = peak.height, surface.point(peak.x).sigma2 * surface.units.sigma**2
     if removed == "fixed":
         return loglik, structure.dof
     # Dummies for the units leave the maximum where it is, with one more period's Jacobian.
     rows, dof = len(problem.outcome), structure.dof
-    jacobian = loglik + dof / 2 * (np.log(2 * np.pi * sigma2) + 1)
-    return rows / dof * jacobian - rows / 2 * (np.log(2 * np.pi * sigma2 * dof / rows) + 1), rows
+    jacobian = loglik - problem.log_scale + dof / 2 * (np.log(2 * np.pi * sigma2) + 1)
+    whole = rows / dof * jacobian - rows / 2 * (np.log(2 * np.pi * sigma2 * dof / rows) + 1)
+    return whole + replace(problem, structure=replace(structure, effects="pooled")).log_scale, rows

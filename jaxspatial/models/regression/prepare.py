@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,13 @@ from jaxspatial.data.columns import get_column
 from jaxspatial.data.design import Design
 from jaxspatial.data.formula import INTERCEPT
 from jaxspatial.data.rank import check_full_rank
+from jaxspatial.models.regression.weighting import Weighting
 from jaxspatial.results.storage import pack_links, unpack_links
 from jaxspatial.spatial.durbin import LAGGED, choose_terms, lag_terms
 from jaxspatial.spatial.filters import SpatialFilter
 from jaxspatial.spatial.panel_structure import Structure
+
+_WIDEST_WEIGHTS = 1e12  # the largest observation weight over the smallest
 
 
 @dataclass(frozen=True)
@@ -27,7 +31,7 @@ class Problem:
     `time_effects` names the regressors that stand in for the time effects of a two-way model.
     `durbin` may start with the intercept; `skipped` names the terms whose lags were redundant.
     `endogenous` names some of the regressors, and `instruments` holds their excluded instruments.
-    A row's innovation has variance σ² over its entry in `row_weights`.
+    A row's innovation has variance σ² over its entry in `row_weights`, whose mean is one.
     """
 
     outcome: np.ndarray
@@ -71,6 +75,18 @@ class Problem:
     def lagged_slopes(self) -> list[str]:
         """The Durbin terms but the intercept. Their lags are the last regressors."""
         return [term for term in self.durbin if term != INTERCEPT]
+
+    @cached_property
+    def weighted(self) -> Structure | Weighting:
+        """The structure's `counts`, `means`, `without_time_effects` and `strata`, under weights."""
+        if self.row_weights is None:
+            return self.structure
+        return Weighting(self.structure, self.row_weights)
+
+    @property
+    def log_scale(self) -> float:
+        """What any observation weights add to the log-likelihood."""
+        return self.weighted.log_scale if isinstance(self.weighted, Weighting) else 0.0
 
     def check_exogenous(self, what: str) -> None:
         """Refuse endogenous regressors. `what` names the method that would ignore the brackets."""
@@ -188,7 +204,7 @@ def needs_time_dummies(effects: str | None, *filters: SpatialFilter | None) -> b
 
 
 def read_row_weights(design: Design, name: Hashable | None) -> np.ndarray | None:
-    """A column of observation weights, in the order of the design's rows."""
+    """A column of observation weights, in the order of the design's rows and with mean one."""
     if name is None:
         return None
     column = get_column(design.terms.data, name).iloc[design.layout.rows]
@@ -198,7 +214,12 @@ def read_row_weights(design: Design, name: Hashable | None) -> np.ndarray | None
             f"row_weights must be positive numbers, and column {name!r} has none for ids "
             f"{listing(design.layout.index[bad])}. Correct or remove those rows."
         )
-    return values
+    if values.max() > _WIDEST_WEIGHTS * values.min():
+        raise InputError(
+            f"The row_weights in {name!r} span more than a factor of {_WIDEST_WEIGHTS:.0e}. Remove "
+            "the rows that count for nothing."
+        )
+    return values / values.mean()
 
 
 def _excluded_instruments(

@@ -51,9 +51,9 @@ class Surface:
 
     def __init__(self, problem: Problem) -> None:
         problem.check_exogenous("The likelihood of the outcome alone")
-        problem.check_unweighted("The likelihood")
         self.strata, self.units, log_ratios = whiten(problem)
         self.moments = summarise(self.strata, problem, log_ratios)
+        self._log_scale = problem.log_scale
         shape = problem.structure.copies, problem.structure.is_two_way
         lag = error = None if problem.lag is None else LogDeterminant(problem.lag, *shape)
         if problem.error is not problem.lag:
@@ -95,6 +95,7 @@ class Surface:
             return Section(
                 gram, rest + self._own_term(2, log_ratio, True) - np.linalg.slogdet(xx)[1] / 2
             )
+        rest = rest + self._log_scale
         return Section(gram, rest - dof / 2 * (np.log(2 * np.pi * self.units.sigma**2 / dof) + 1))
 
     def _fit_term(self, section: Section, s: np.ndarray, posterior: bool) -> np.ndarray:

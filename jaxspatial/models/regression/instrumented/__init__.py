@@ -1,0 +1,1 @@
+"""Least squares, spatial 2SLS and GMM, with covariances that do not assume equal variances."""

@@ -3,31 +3,91 @@
 import numpy as np
 import xarray as xr
 
+from jaxspatial._errors import listing
+from jaxspatial.models.frontier.classical import Maximum
+from jaxspatial.models.frontier.laws import Law
+from jaxspatial.models.frontier.likelihood import Observations
 from jaxspatial.models.frontier.panel import Panel
 
 _LARGEST_LOG_SD = 5  # a typical residual is then a factor of 150
 _NEAR_END, _MOST_NEAR_END = 3e-3, 0.05  # of an end of ρ's range; and of the draws
 _MOST_PULL = 0.5  # posterior sds
 
+DESPITE_SKEW = (
+    "The residuals have the wrong skewness, so the evidence of inefficiency comes from their "
+    "spread or from the determinants, and may have other causes. Check kind=."
+)
 
-def _skewness(panel: Panel, time_varying: bool) -> float:
+
+def skewness(rows: Observations) -> float:
     """Of the least-squares residuals, at the level where inefficiency shows. Positive is right."""
-    means = panel.outcome.sum(axis=1) / panel.counts
-    values = means
-    if time_varying:
-        within = panel.has_effects is not None and panel.counts.max() > 2
-        values = (panel.outcome - within * means[:, None])[panel.seen > 0]
+    basis, counts = np.linalg.qr(rows.x)[0], np.bincount(rows.unit)
+    residuals = rows.y - basis @ (basis.T @ rows.y)
+    values = means = np.bincount(rows.unit, residuals) / counts
+    if rows.varies:
+        values = residuals - (rows.has_effects and counts.max() > 2) * means[rows.unit]
     values = values - values.mean()
-    return float(np.mean(values**3) / np.mean(values**2) ** 1.5)
+    return float(np.mean(values**3) / np.mean(values**2) ** 1.5) if values.any() else 0.0
 
 
-def about_data(panel: Panel, columns: int, kind: str) -> list[str]:
+def no_inefficiency(skew: float, kind: str, has_effects: bool) -> str:
+    """Why a fit is the one without inefficiency."""
+    why = "The likelihood is highest with no inefficiency"
+    if skew < 0:
+        why = f"The residuals have the wrong skewness for a {kind} frontier ({-skew:.2f} the other "
+        why += "way), so the likelihood finds no inefficiency"
+    return (
+        f"{why}. This is the {'random-effects ' * has_effects}least-squares fit, and every score "
+        "is 1. Check kind=. In a small sample this can happen by chance, and sample() still "
+        "gives scores."
+    )
+
+
+def about_maximum(best: Maximum, law: Law) -> list[str]:
+    """Warnings that name the parameters which the likelihood leaves open."""
+    found, is_open = [], {name: x for name, x in best.open.items() if np.any(x)}
+    if is_open.pop("sigma2", False):
+        found.append(
+            "The likelihood rises as sigma2 falls to zero, so all deviations are read as "
+            "inefficiency, and the standard errors cannot be trusted. sample() allows for noise."
+        )
+    if is_open.pop("sigma2_unit", False):
+        found.append("sigma2_unit is estimated at zero, so effects=None fits as well.")
+    if "mu" in is_open and best.values["mu"] < -10 * best.values["sigma2_u"] ** 0.5:
+        del is_open["mu"]
+        found.append(
+            "The likelihood rises as mu falls without limit, where the truncated normal becomes "
+            "an exponential. The terms and scores have settled, but not the law's own parameters. "
+            "Use inefficiency='exponential'."
+        )
+    if (determinants := is_open.pop("delta", None)) is not None:
+        is_open.pop(law.variables[0], None)  # the average inefficiency runs off with them
+        found.append(
+            f"The effects of the determinants {listing(np.array(law.terms)[determinants])} cannot "
+            "be identified: the likelihood is flat in them, or rises without limit, as when a "
+            "group shows no inefficiency. Remove them, or use sample()."
+        )
+    if is_open:
+        names = ["the frontier's level" if name == "beta" else name for name in is_open]
+        found.append(
+            f"The data cannot identify {', '.join(names)}: the likelihood is flat there, so the "
+            "level of the scores is arbitrary. Try a simpler law, or sample()."
+        )
+    if not best.converged and not found:
+        found.append("The search stopped short of a maximum. Try a simpler law, or sample().")
+    if not best.is_accurate:
+        found.append("The noise is too small to integrate the unit effects out accurately.")
+    return found
+
+
+def about_data(panel: Panel, columns: int, kind: str, skew: float) -> list[str]:
     """Warnings that need no draws. `columns` is the number of inefficiencies for each unit."""
     found, sd = [], np.sqrt(np.sum(panel.outcome**2) / panel.counts.sum())
-    if (skew := _skewness(panel, columns > 1)) < 0:
+    if skew < 0:
         found.append(
             f"The residuals are skewed the wrong way for a {kind} frontier ({-skew:.2f}), so "
-            "the data show little inefficiency and scores will lean on the prior. Check kind=."
+            "the data show little inefficiency: fit() may find none, and the scores of sample() "
+            "will lean on the prior. Check kind=."
         )
     if sd > _LARGEST_LOG_SD:
         found.append(

@@ -16,8 +16,9 @@ from scipy import sparse
 from jaxspatial._errors import InputError, check_choice, check_count, check_probability, warn
 from jaxspatial._memory import check_fits
 from jaxspatial._sharing import shared
-from jaxspatial.data.columns import clean_columns
+from jaxspatial.data.columns import check_table, clean_columns
 from jaxspatial.data.design import build_design
+from jaxspatial.data.scope import BoundFormula
 from jaxspatial.mcmc.chains import Chains
 from jaxspatial.mcmc.interrupts import immediate_interrupt
 from jaxspatial.mcmc.model import ExtensibleModel
@@ -26,6 +27,8 @@ from jaxspatial.mcmc.nuts import Nuts, Target
 from jaxspatial.mcmc.program import Arrays
 from jaxspatial.mcmc.sampler import Sampler
 from jaxspatial.models.frontier import cautions, density, prepare
+from jaxspatial.models.frontier.fit import FrontierFit
+from jaxspatial.models.frontier.laws import build_law, read_determinants
 from jaxspatial.models.frontier.panel import Panel
 from jaxspatial.models.frontier.restrictions import TranslogRegularity, build_restrictions
 from jaxspatial.models.frontier.results import FrontierPosterior
@@ -45,19 +48,26 @@ _DEFAULT_SNAPSHOTS, _DEFAULT_VALUES = 500, 2**24
 class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
     """A stochastic frontier whose inefficiency spills over between neighbours.
 
-        yᵢₜ = xᵢₜ′β + αᵢ ± uᵢₜ + vᵢₜ,    uₜ = ρWuₜ + ũₜ,    ũ ~ Exponential(rate)
+        yᵢₜ = xᵢₜ′β + αᵢ ± uᵢₜ + vᵢₜ,    uₜ = ρWuₜ + ũₜ,    ũ > 0
 
     `logdensity` integrates α out, and `constrain` also gives `own_inefficiency` and `deviance`.
 
     Args:
         formula: With the outcome in logs.
+        data: One row for each unit, or for each unit and period.
         weights: The neighbours. Without them ρ is zero.
         unit, time: The columns that identify a row. The panel may be unbalanced. Without `time`
             the data are a cross-section.
         kind: "cost" adds u, and "production" subtracts it.
+        inefficiency: The law of ũ: "exponential", with a `rate`; "half_normal", with variance
+            `sigma2_u` before folding; or "truncated_normal", which also has a mean `mu`.
+        determinants: The right side of a formula, or a list of columns, that changes that law.
+        determinants_of: "scale" multiplies ũ by exp(δ′(z − z̄)). "mean" adds δ′z to `mu` (Battese
+            and Coelli 1995). "auto" is "mean" for the truncated normal, and otherwise "scale".
         effects: "random" for the unit effects α, or None. "auto" has them in a panel.
         rho: "nonnegative", which efficiency scores need; "full"; or "zero".
-        time_varying: False gives each unit one inefficiency for all periods.
+        time_varying: False gives each unit one inefficiency for all periods. "decay", which only
+            `fit` takes, multiplies that by exp(−η(t − T)) (Battese and Coelli 1992).
         mundlak: True adds each term's unit mean, as "mean(x)"; or a list of terms.
         prior_efficiency: The prior median of exp(−ũ).
         restrictions: A dict from terms to (low, high); a `TranslogRegularity`; or a list of
@@ -80,9 +90,12 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
         unit: Hashable | None = None,
         time: Hashable | None = None,
         kind: str = "cost",
+        inefficiency: str = "exponential",
+        determinants: str | Sequence[str] | None = None,
+        determinants_of: str = "auto",
         effects: str | None = "auto",
         rho: str = "nonnegative",
-        time_varying: bool = True,
+        time_varying: bool | str = True,
         mundlak: bool | Sequence[str] = False,
         prior_efficiency: float = 0.8,
         restrictions: Any = None,
@@ -99,6 +112,12 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
         check_choice("rho", rho, ("nonnegative", "full", "zero"))
         if weights is None and rho == "full":
             raise InputError("rho='full' needs weights=.")
+        if isinstance(time_varying, str):
+            check_choice("time_varying", time_varying, (True, False, "decay"))
+        else:
+            time_varying = bool(time_varying)
+        remarks: list[str] = []
+        self._determinants = drivers = read_determinants(determinants, check_table(data), remarks)
         self._design = design = build_design(
             formula,
             data,
@@ -110,12 +129,18 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
             advice="pass time=",
             join=join,
             panel=True,
+            also=[] if drivers is None else list(drivers.used),
         )
         self._arguments |= {"unit": design.layout.keys.unit, "time": design.layout.time}
         self._arguments |= {"formula": design.terms.formula, "data": design.terms.data.copy()}
         self._regressors, notes = prepare.add_unit_means(design, mundlak)
         self._title = f"SpatialFrontier({formula})"
-        self._notes = [*design.notes, *notes]
+        varies = time_varying is True
+        self._law, z = build_law(inefficiency, determinants_of, drivers, design, varies)
+        if drivers is not None:
+            text = drivers.formula.partition("~")[2]
+            self._arguments["determinants"] = BoundFormula(text, drivers.formula.names)
+        self._notes = [*design.notes, *notes, *remarks]
         self._filter = None
         if design.weights is not None and rho != "zero":
             self._filter = make_filter(design.weights, standardize)
@@ -130,20 +155,24 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
         has_effects = effects == "random" or (
             effects == "auto" and len(design.ids) < len(self._regressors)
         )
+        sign = 1 if kind == "cost" else -1
+        self._rows = prepare.observations(
+            design, self._regressors, z, sign, has_effects, time_varying
+        )
         self._panel, sd = prepare.build_panel(
             design,
             self._regressors,
-            1 if kind == "cost" else -1,
+            sign,
             self._filter,
             rho == "nonnegative",
             has_effects,
-            time_varying,
+            varies,
             check_probability("prior_efficiency", prior_efficiency),
         )
         if rho == "full" and self._filter is not None:
             low, high = self._panel.rho_range
             self._notes.append(f"rho ranges from {low:.3f} to {high:.3f}.")
-        self._columns = self._panel.seen.shape[1] if time_varying else 1
+        self._columns = self._panel.seen.shape[1] if varies else 1
         self._inside = np.zeros(self._regressors.shape[1])
         if restrictions:
             self._restrict(restrictions, sd)
@@ -154,8 +183,9 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
         check_fits(
             24 * cells * self._snapshots, "The draws of inefficiency", "Lower efficiency_draws."
         )
-        for doubt in cautions.about_data(self._panel, self._columns, kind):
-            self._notes.append(doubt)
+        skew = cautions.skewness(self._rows)
+        self._doubts = cautions.about_data(self._panel, self._columns, kind, skew)
+        for doubt in self._doubts:
             warn(doubt)
 
     def _restrict(self, restrictions: Any, sd: float) -> None:
@@ -184,7 +214,6 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
             check=check._replace(frame=self._panel.frame, affine=affine)
         )
         self._inside = sd * inside
-        self._notes.append("Every draw meets the restrictions.")
 
     @staticmethod
     def simulate(
@@ -196,6 +225,24 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
         true own_inefficiency.
         """
         return simulate(n, periods, scenario, rho, seed)
+
+    def fit(self) -> FrontierFit:
+        """Maximum likelihood, for a model without spillovers.
+
+        It climbs from several starts, and warns of any parameter that the data leave open.
+        Residuals with the wrong skewness give the least-squares fit, with a warning.
+
+        Returns:
+            The estimates, with efficiency scores and the test of no inefficiency.
+        """
+        if self._filter is not None:
+            raise InputError(
+                "fit() has no spillovers. Leave out weights= or pass rho='zero'; or use sample()."
+            )
+        if self._panel.check is not None:
+            raise InputError("fit() takes no restrictions. Leave them out, or use sample().")
+        layout, kind, terms = self._design.layout, self._arguments["kind"], list(self._regressors)
+        return FrontierFit(self._rows, self._law, layout, terms, kind, self._title, self._notes)
 
     def compare_weights(self, candidates: Mapping[str, Any], **settings: Any) -> pd.DataFrame:
         """Sample this model under each of some weights, and tabulate DIC and ρ, best first.
@@ -239,6 +286,8 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
         return shared("colouring", matrix, lambda: colour(matrix))
 
     def _sampler(self, method: str, warmup: int) -> Sampler:
+        if self._law.name != "exponential" or self._law.terms or self._rows.age is not None:
+            raise InputError("sample() takes only exponential inefficiency so far. Use fit().")
         common = self._panel, self._columns, self._inside
         if method == "interwoven":
             matrix = None if self._filter is None else self._filter.matrix
@@ -285,12 +334,13 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
         noise_notes = cautions.about_noise(self._panel, draws)
         for doubt in at_bound:
             warn(doubt)
+        kept = ["Every draw meets the restrictions."] * (self._panel.check is not None)
         info = {
             "model": self._title,
             **info,
             "kind": self._arguments["kind"],
             "columns": names,
-            "notes": [*self._notes, *at_bound, *noise_notes],
+            "notes": [*self._notes, *kept, *self._doubts, *at_bound, *noise_notes],
             "noise_notes": noise_notes,
         }
         constants = prepare.constants(self._design, self._regressors, self._filter)

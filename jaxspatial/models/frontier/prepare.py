@@ -14,6 +14,7 @@ from jaxspatial.data.align import Layout, storable
 from jaxspatial.data.design import Design
 from jaxspatial.data.formula import INTERCEPT
 from jaxspatial.data.rank import check_full_rank, find_dependence
+from jaxspatial.models.frontier.likelihood import Observations
 from jaxspatial.models.frontier.panel import SHORT_OF_SINGULAR, Panel
 from jaxspatial.regularity.constraints import Frame
 from jaxspatial.results.storage import pack_links
@@ -49,6 +50,33 @@ def add_unit_means(design: Design, mundlak: bool | Sequence[str]) -> tuple[pd.Da
             x = wider
     check_full_rank(pd.concat([x, design.outcome], axis=1))
     return x, [f"The unit means of {listing(skipped)} are collinear, and left out."] * bool(skipped)
+
+
+def _ages(layout: Layout) -> np.ndarray:
+    """How long before the last period each row is. Periods that are not numbers count as one."""
+    if layout.times is None or np.bincount(layout.units).max() < 2:
+        raise InputError("time_varying='decay' needs units with several periods. Pass time=.")
+    times = layout.times
+    clock = times.to_numpy(dtype=float) if times.dtype.kind in "iuf" else np.arange(len(times))
+    if isinstance(times, pd.PeriodIndex):
+        clock = times.asi8
+    return (clock.max() - clock)[layout.periods].astype(float)
+
+
+def observations(
+    design: Design,
+    regressors: pd.DataFrame,
+    z: np.ndarray,
+    sign: int,
+    has_effects: bool,
+    time_varying: bool | str,
+) -> Observations:
+    """The rows, for the likelihood without spillovers."""
+    layout, y = design.layout, design.outcome.to_numpy()[:, 0]
+    age = _ages(layout) if time_varying == "decay" else None
+    varies = time_varying is True or len(y) == len(layout.ids)
+    x = regressors.to_numpy()
+    return Observations(sign * y, sign * x, z, layout.units, age, varies, has_effects)
 
 
 def _within_variance(layout: Layout, basis: np.ndarray, residuals: np.ndarray) -> float:

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxspatial._errors import InputError, check_choice, check_probability, warn
-from jaxspatial.diagnostics.convergence import effective_size, highest_density
+from jaxspatial._errors import InputError, check_choice, warn
+from jaxspatial.diagnostics.convergence import effective_size
+from jaxspatial.models.frontier import scores
 from jaxspatial.results.posterior import Posterior
 from jaxspatial.results.storage import unpack_links
 from jaxspatial.spatial.filters import SpatialFilter
@@ -23,7 +24,6 @@ MEASURES = (
     "overall",
     "inefficiency",
 )
-_INEFFICIENCIES = ("own_inefficiency", "inefficiency")  # lower is better, and ρ may be negative
 
 
 class FrontierPosterior(Posterior, kind="spatial_frontier"):
@@ -58,7 +58,7 @@ class FrontierPosterior(Posterior, kind="spatial_frontier"):
             yield from (own[k] for k in index)
             return
         if (
-            measure not in _INEFFICIENCIES
+            measure not in scores.INEFFICIENCIES
             and "rho" in self
             and (negative := float((self["rho"] < 0).mean()))
         ):
@@ -92,24 +92,6 @@ class FrontierPosterior(Posterior, kind="spatial_frontier"):
         for k, draw in enumerate(self._each(measure)):
             values[k] = np.where(seen.to_numpy(), draw, np.nan)
         return xr.DataArray(values, seen.coords, ("sample", *seen.dims), measure)
-
-    def _table(self, draws: np.ndarray, index: pd.Index, prob: float) -> pd.DataFrame:
-        """Draws of shape (sample, row) as a table."""
-        step = max(1, 2**22 // len(draws))
-        ends = [
-            highest_density(draws[:, k : k + step].T, check_probability("prob", prob))
-            for k in range(0, len(index), step)
-        ]
-        lower, upper = np.concatenate(ends, axis=1)
-        return pd.DataFrame(
-            {
-                "mean": draws.mean(axis=0),
-                "sd": draws.std(axis=0),
-                "hdi_lower": lower,
-                "hdi_upper": upper,
-            },
-            index,
-        )
 
     def _index(self, dim: str) -> pd.Index:
         return self._constants.get_index(dim).rename(self._info["columns"][dim] or dim)
@@ -146,7 +128,7 @@ class FrontierPosterior(Posterior, kind="spatial_frontier"):
         index = pd.MultiIndex.from_product([self._index("unit"), self._index("time")])[seen.ravel()]
         columns: dict[str, pd.Series] = {}
         for measure, draws in self._every_measure():
-            table = self._table(draws, index, prob)
+            table = scores.describe(draws, index, prob)
             columns |= {
                 measure: table["mean"],
                 f"{measure}_lower": table["hdi_lower"],
@@ -156,10 +138,7 @@ class FrontierPosterior(Posterior, kind="spatial_frontier"):
 
     def efficiency_by_time(self, measure: str = "absolute", *, prob: float = 0.95) -> pd.DataFrame:
         """The average of one of `efficiency`'s measures over the units observed in each period."""
-        averages = self.efficiency_draws(measure).mean("unit").to_numpy()
-        table = self._table(averages, self._index("time"), prob)
-        table.attrs["measure"] = measure
-        return table
+        return scores.by_time(self.efficiency_draws(measure), self._index("time"), prob)
 
     def ranks(
         self, measure: str = "absolute", *, time: object = None, prob: float = 0.95
@@ -169,23 +148,8 @@ class FrontierPosterior(Posterior, kind="spatial_frontier"):
         Beside the score: the median `rank` (1 is best), its equal-tailed interval, and the
         probabilities of being in the best and the worst quarter.
         """
-        draws, units = self.efficiency_draws(measure), self._index("unit")
-        if time is not None:
-            if time not in self._index("time"):
-                raise InputError(f"{time!r} is not one of the periods.")
-            draws = draws.isel(time=[self._index("time").get_loc(time)])
-        scores = draws.mean("time").to_numpy()
-        scores, units = scores[:, ~np.isnan(scores[0])], units[~np.isnan(scores[0])]
-        sign = 1 if measure in _INEFFICIENCIES else -1
-        ranks, tail = 1 + (sign * scores).argsort(axis=1).argsort(axis=1), (1 - prob) / 2
-        table = self._table(scores, units, prob)
-        table[["rank", "rank_lower", "rank_upper"]] = np.quantile(
-            ranks, [0.5, tail, 1 - tail], axis=0, method="nearest"
-        ).T
-        table["p_best_quarter"] = np.mean(ranks <= np.ceil(len(units) / 4), axis=0)
-        table["p_worst_quarter"] = np.mean(ranks > len(units) - np.ceil(len(units) / 4), axis=0)
-        table.attrs["measure"] = measure
-        return table.sort_values("mean", ascending=sign > 0)
+        draws = self.efficiency_draws(measure)
+        return scores.rank(draws, self._index("unit"), self._index("time"), time, prob)
 
     def signal_to_noise(self) -> xr.DataArray:
         """The sd of own inefficiency over the sd of the noise, for each draw."""

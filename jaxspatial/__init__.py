@@ -25,6 +25,7 @@ from jaxspatial.models.load.results import LoadFit
 from jaxspatial.models.load.shifted import LoadSimulation
 from jaxspatial.models.load.triple import TripleDifference
 from jaxspatial.models.load.weeks import WeekBeforeAfter
+from jaxspatial.models.regression.instrumented.results import InstrumentedFit
 from jaxspatial.models.regression.mixing import Mixture
 from jaxspatial.models.regression.model import SpatialRegression
 from jaxspatial.models.regression.results import SpatialFit, SpatialPosterior
@@ -56,6 +57,7 @@ __all__ = [
     "IVCARPosterior",
     "IVCARPriors",
     "InputError",
+    "InstrumentedFit",
     "LoadFit",
     "LoadSimulation",
     "LogDensityModel",

@@ -75,7 +75,8 @@ class Terms:
         roles: Collection[str] | None = None,
     ) -> None:
         """`roles` keeps only those terms of a `BoundFormula`, and looks for no other names."""
-        self.parsed, self.data, self._notes = parse_formula(formula), data, notes
+        self.parsed, self._notes = parse_formula(formula), notes
+        self.data = data.copy(deep=False)  # read again later, perhaps after the caller sorts theirs
         if only_outcome:
             self.parsed = ParsedFormula(self.parsed.outcome, [], [], [])
         if without_outcome:

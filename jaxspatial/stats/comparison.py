@@ -52,7 +52,7 @@ def wald(fit: Fit, hypothesis: str | Sequence[Any] | Mapping[str, float]) -> pd.
 def _shares_a_model(consistent: Any, efficient: Fit) -> bool:
     """Whether these are a fixed-effects regression and another with the same units and weights."""
     pair = regression_pair(consistent, efficient)
-    if pair is None or not pair.first.structure.is_fixed:
+    if pair is None or not pair.first.structure.is_fixed or consistent.loglik is None:
         return False
     first, second = pair.first, pair.second
     if second.is_random and not pair.same_units:
@@ -93,6 +93,12 @@ def hausman(consistent: Fit, efficient: Fit) -> pd.Series:
     Directions in which it is less precise are left out, with a warning.
     """
     check_fits(consistent, efficient)
+    if any(getattr(fit, "_is_robust", False) for fit in (consistent, efficient)):
+        raise InputError(
+            "Hausman's test needs classical covariances: under any other, neither fit is "
+            "efficient. Refit with cov='classical', or add the first-stage residuals or the units' "
+            "means as regressors and test them by wald."
+        )
     if consistent.loglik is not None and consistent._likelihood_of >= efficient._likelihood_of:
         raise InputError(
             "The first fit must use fixed effects or 2SLS. Test spatial terms by likelihood_ratio."

@@ -49,7 +49,9 @@ def likelihood_ratio(restricted: Fit, full: Fit) -> pd.Series:
     """
     check_fits(restricted, full)
     if restricted.loglik is None or full.loglik is None:
-        raise InputError("Both fits must have a likelihood.")
+        raise InputError("Both fits must have a likelihood. After 2SLS or GMM, use wald.")
+    if any(getattr(fit, "_is_robust", False) for fit in (restricted, full)):
+        warn("The likelihood ratio ignores the fits' robust covariances, which wald uses.")
     if any(fit.method.startswith("posterior") for fit in (restricted, full)):
         warn("A posterior's point estimate does not maximise the likelihood. Use fit().")
     pair = regression_pair(restricted, full)

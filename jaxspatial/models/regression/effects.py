@@ -73,7 +73,7 @@ def effect_moments(
     """The mean and sd of each unit's effect, given the unit means of `filtered_errors`."""
     if not problem.structure.has_effects:
         raise InputError("This model has no unit effects. Pass effects='random' or 'fixed'.")
-    noise = sigma2 / problem.structure.counts
+    noise = sigma2 / problem.weighted.counts
     kept = sigma2_unit / (sigma2_unit + noise) if problem.is_random else 1.0
     return kept * means, np.sqrt(kept * noise)
 
@@ -83,9 +83,9 @@ def innovations(problem: Problem, beta: np.ndarray, scalars: Mapping[str, float]
     errors = filtered_errors(problem, beta, scalars)
     if problem.structure.has_effects:
         variances = (np.array(scalars.get(name, 0.0)) for name in ("sigma2", "sigma2_unit"))
-        means = problem.structure.means(errors[:, None])[:, 0]
+        means = problem.weighted.means(errors[:, None])[:, 0]
         errors -= effect_moments(problem, means, *variances)[0][problem.structure.units]
-        errors = problem.structure.without_time_effects(errors[:, None])[:, 0]
+        errors = problem.weighted.without_time_effects(errors[:, None])[:, 0]
     return pd.Series(errors, problem.index, name="residual")
 
 

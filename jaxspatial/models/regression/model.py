@@ -25,6 +25,7 @@ from jaxspatial.mcmc.sampler import Sampler
 from jaxspatial.models.regression import cautions, classical, evidence, search
 from jaxspatial.models.regression.bayes import Bayes
 from jaxspatial.models.regression.gaussian import Gaussian
+from jaxspatial.models.regression.instrumented.estimate import Request, fit_by_moments
 from jaxspatial.models.regression.mixing import Mixture, best_mixture
 from jaxspatial.models.regression.prepare import (
     Problem,
@@ -36,6 +37,7 @@ from jaxspatial.models.regression.results import SpatialFit, SpatialPosterior
 from jaxspatial.models.regression.surface import Surface
 from jaxspatial.results.labels import Labels
 from jaxspatial.spatial import spectrum
+from jaxspatial.spatial.covariance_choice import CovarianceChoice
 from jaxspatial.spatial.filters import SpatialFilter, make_filter
 from jaxspatial.weights.core import as_weights
 
@@ -62,7 +64,8 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
             none. None is "pooled" in a panel, and otherwise means one row a unit.
         time: The column of periods. Spatial terms and two-way effects need a balanced panel.
         error_weights: A second W, for the error.
-        row_weights: A column of positive observation weights: a row's ε has variance σ²/weight.
+        row_weights: A column of positive observation weights. Once they are scaled to a mean of
+            one, a row's ε has variance σ²/weight.
         standardize: Whether to row-standardise the weights.
         missing: "drop" leaves out rows with missing values, and units left without a row.
         join: "id" or "position": how rows meet weights whose ids could be mere row numbers.
@@ -162,8 +165,49 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         filters = {"rho_lag": self._problem.lag, "rho_error": self._problem.error}
         return {name: f.bounds for name, f in filters.items() if f is not None}
 
-    def fit(self) -> SpatialFit:
-        """Maximum likelihood, with standard errors from the expected information."""
+    def fit(
+        self,
+        method: str = "auto",
+        *,
+        cov: str | None = None,
+        cluster: Hashable | None = None,
+        coords: Sequence[Hashable] | None = None,
+        cutoff: float | None = None,
+        lonlat: bool | None = None,
+        kernel: Any = None,
+        lags: int | None = None,
+        instrument_order: int = 2,
+        lag_instruments: bool = True,
+    ) -> SpatialFit:
+        """A classical estimate.
+
+        Args:
+            method: "ml", with errors from the expected information; "ols", without a lag or
+                error; "2sls"; or "gmm", which is "2sls" with robust errors. With an error term
+                the last two are both Kelejian and Prucha's estimator. "auto" is "2sls" if the
+                formula has brackets, and otherwise "ml".
+            cov: "classical", "robust", "cluster" or "conley". The default is "robust" for "gmm"
+                and for "2sls" with an error term, and otherwise "classical". Under fixed effects
+                "robust" clusters by unit. "ml" takes the last three only where it is least squares.
+            cluster: The column of clusters. By default the unit, where units have several rows.
+            coords: The columns of coordinates, for "conley". By default a GeoDataFrame's shapes.
+            cutoff: The distance beyond which errors are uncorrelated.
+            lonlat: Whether `coords` are longitude and latitude. `cutoff` is then in km.
+            kernel: "bartlett" (the default), "uniform", "epanechnikov" or "parzen"; or kernel
+                weights between units, in place of `coords` and `cutoff`.
+            lags: For "conley" in a panel, how many periods apart errors may be correlated. By
+                default any number.
+            instrument_order: Wy's instruments are WX, W²X and so on, up to this power.
+            lag_instruments: Whether X there includes the formula's excluded instruments.
+
+        Returns:
+            A `SpatialFit`. Other than by maximum likelihood it is an `InstrumentedFit`, which
+            also tests the instruments.
+        """
+        choice = CovarianceChoice(cov, cluster, coords, cutoff, lonlat, kernel, lags)
+        request = Request(method, choice, instrument_order, lag_instruments)
+        if not request.is_likelihood(self._problem):
+            return fit_by_moments(request, self._problem, self._design, self._title, self._notes)
         return self._fit(self._problem, Surface(self._problem))
 
     def _fit(self, problem: Problem, surface: Surface) -> SpatialFit:
@@ -182,7 +226,7 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         cov = classical.covariance(problem, surface, point)
         errors = pd.Series(np.sqrt(np.diag(cov.matrix)), params.index)
         doubts += cov.doubts or cautions.identification_doubts(problem, errors)
-        said = self._notes + cautions.warned(doubts)
+        said = self._notes + cautions.likelihood_notes(problem) + cautions.warned(doubts)
         details = {"title": self._title, "method": "maximum likelihood", "notes": said}
         fit = SpatialFit(problem, params, cov.matrix, loglik=peak.height, **details)
         return fit._with_recipe(self._design.recipe, standardize=self._standardize)

@@ -73,7 +73,7 @@ class SpatialFit(
     def district_effects(self) -> pd.DataFrame:
         """Each unit's effect and its standard error, taking the parameters as known."""
         problem, scalars = self._problem, self._scalars
-        means = problem.structure.means(
+        means = problem.weighted.means(
             effects.filtered_errors(problem, self._beta, scalars)[:, None]
         )
         variances = (np.array(scalars.get(name, 0.0)) for name in ("sigma2", "sigma2_unit"))
@@ -96,6 +96,7 @@ class SpatialFit(
 
     def _residual_view(self) -> ResidualView:
         problem = self._problem
+        problem.check_unweighted("This test")
         structure, x = problem.structure, problem.regressors.to_numpy()
         design, spatial = x, problem.spatial or problem.error
         if problem.error is not None:
@@ -180,9 +181,12 @@ class SpatialPosterior(PredictivePosterior, kind="spatial_regression"):
             for name in ("beta", "rho_lag", "rho_error", "sigma2", "sigma2_unit")
         )
         columns = np.column_stack([problem.regressors, problem.lagged_outcome(), problem.outcome])
-        means = np.hstack([-beta, -phi, np.ones((size, 1))]) @ structure.means(columns).T
+        mix = np.hstack([-beta, -phi, np.ones((size, 1))])
+        means = mix @ problem.weighted.means(columns).T
         if problem.error is not None:
-            means -= tau * (problem.error.matrix @ means.T).T
+            means -= (
+                tau * mix @ problem.weighted.means(structure.lag(problem.error.matrix, columns)).T
+            )
         center, sd = effects.effect_moments(problem, means, sigma2, sigma2_unit)
         noise = np.random.default_rng(check_count("seed", seed, 0)).standard_normal(center.shape)
         return label_draws(

@@ -15,6 +15,7 @@ from jaxspatial.models.cost.results import CostFit, CostPosterior
 from jaxspatial.models.custom.model import LogDensityModel, NumPyroModel
 from jaxspatial.models.distance.model import MinimumDistancePanel
 from jaxspatial.models.distance.results import MinimumDistanceFit
+from jaxspatial.models.frontier.fit import FrontierFit
 from jaxspatial.models.frontier.model import SpatialFrontier
 from jaxspatial.models.frontier.restrictions import TranslogRegularity
 from jaxspatial.models.frontier.results import FrontierPosterior
@@ -53,6 +54,7 @@ __all__ = [
     "CostPosterior",
     "CostSystem",
     "Fit",
+    "FrontierFit",
     "FrontierPosterior",
     "IVCARPosterior",
     "IVCARPriors",

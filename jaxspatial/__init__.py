@@ -38,6 +38,7 @@ from jaxspatial.results.fit import Fit
 from jaxspatial.results.loading import load
 from jaxspatial.results.posterior import Posterior
 from jaxspatial.results.side_by_side import Table, table
+from jaxspatial.results.validation import CrossValidation, cross_validate
 from jaxspatial.spatial.determinant_table import log_determinant
 from jaxspatial.weights.core import Weights
 
@@ -53,6 +54,7 @@ __all__ = [
     "CostFunction",
     "CostPosterior",
     "CostSystem",
+    "CrossValidation",
     "Fit",
     "FrontierFit",
     "FrontierPosterior",
@@ -83,6 +85,7 @@ __all__ = [
     "__version__",
     "bench",
     "compare",
+    "cross_validate",
     "datasets",
     "kernels",
     "load",

@@ -76,7 +76,7 @@ class Gaussian(Bayes):
             return Nuts(
                 Target(density.logdensity, data, self.positions, Partial(density.constrain, data))
             )
-        keep, dense = tuple(self.labels().dims), tuple(self.initial_position())
+        keep, dense = tuple(self.labels().dims), tuple(self.positions(np.random.default_rng(0), 1))
         return NumPyroNuts(
             density.program, self._row_data, warmup, keep, dense, disperse=self.positions
         )

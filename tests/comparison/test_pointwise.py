@@ -31,7 +31,8 @@ def given_others(residual, precision):
     [(None, None), ("random", None), ("pooled", None)]
     + [(effects, "t") for effects in ("pooled", "random", "fixed", "two_way")],
 )
-def test_a_regressions_rows_have_their_dense_conditionals(effects, time):
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_regressions_rows_have_their_dense_conditionals(effects, time, weighted):
     rng, n = np.random.default_rng(0), 14
     first, second = (js.Weights.knn(rng.random((n, 2)), k) for k in (3, 4))
     units = np.repeat(np.arange(n), 3 if time else 1 + np.arange(n) % 3 * bool(effects))
@@ -39,8 +40,14 @@ def test_a_regressions_rows_have_their_dense_conditionals(effects, time):
     y = x + rng.standard_normal(len(units)) + rng.standard_normal(n)[units]
     data = pd.DataFrame({"id": units, "t": np.arange(len(y)) % 3, "x": x, "y": y})
     options = {"error": True, "error_weights": second, "effects": effects, "time": time}
+    data["w"] = rng.uniform(0.2, 3, len(y)) if weighted else 1.0
+    options |= {"row_weights": "w"} if weighted else {}
     model = js.SpatialRegression("y ~ x", data, weights=first, unit="id", join="id", **options)
     post = model.sample(4, warmup=10)
+    if weighted and effects == "two_way":
+        with pytest.raises(js.InputError, match="two-way model cannot take row_weights"):
+            post.log_likelihood()
+        return
     at, one = post.draws.isel(chain=1, draw=2), np.eye(len(y))
 
     def by_row(weights):
@@ -49,7 +56,8 @@ def test_a_regressions_rows_have_their_dense_conditionals(effects, time):
 
     lag = one - float(at["rho_lag"]) * by_row(first)
     error = one - float(at["rho_error"]) * by_row(second)
-    cov = float(at["sigma2"]) * one + float(at.get("sigma2_unit", 0)) * member @ member.T
+    cov = float(at["sigma2"]) * np.diag(data["w"].mean() / data["w"])
+    cov += float(at.get("sigma2_unit", 0)) * member @ member.T
     if effects in ("fixed", "two_way"):  # as effects with a very wide prior
         periods = np.eye(3)[data["t"]] * (effects == "two_way")
         cov += 1e7 * (member @ member.T + periods @ periods.T)

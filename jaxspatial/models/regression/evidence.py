@@ -84,7 +84,7 @@ def _log_marginal(plain: Problem, whole: Problem | None) -> tuple[float, list[st
         total = surface.values([np.zeros(1)] * 3, True).item()
     half = (dof - len(units.center)) / 2
     total += np.log(np.abs(np.diag(units.matrix))).sum() - dof * np.log(units.sigma)
-    return total + gammaln(half) - half * np.log(np.pi), doubts
+    return total + plain.log_scale + gammaln(half) - half * np.log(np.pi), doubts
 
 
 def probabilities(

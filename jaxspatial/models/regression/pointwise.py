@@ -4,8 +4,10 @@ With C = (I − τM)(I − φW), the outcome has precision Q = C′Σ⁻¹C. Uni
 Σ; fixed effects have a flat prior, so that Σ⁻¹ is a projection.
 """
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Iterable, Mapping
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +21,8 @@ from jaxspatial.results.pointwise import HeldOut, in_batches, normal_given_other
 
 def held_out(problem: Problem) -> HeldOut:
     """Every row, if the others can predict it."""
-    problem.check_unweighted("The likelihood by row")
+    if problem.structure.is_two_way:
+        problem.check_unweighted("The likelihood by row of a two-way model")
     if problem.structure.is_fixed and (alone := problem.structure.counts == 1).any():
         raise InputError(
             f"Under fixed effects no other row predicts a unit's only one: "
@@ -36,6 +39,9 @@ class _Precision:
         self._columns = np.column_stack(
             [problem.regressors, problem.lagged_outcome(), problem.outcome]
         )
+        self._weights = np.ones((len(problem.outcome), 1))
+        if problem.row_weights is not None:
+            self._weights = problem.row_weights[:, None]
         self._filters = {"rho_error": problem.error, "rho_lag": problem.lag}
         # On the units, C is a sum of matrices, each times a product of spatial parameters.
         identity = sparse.eye_array(len(self._structure.counts), format="csr")
@@ -50,35 +56,47 @@ class _Precision:
         counts = self._structure.counts[:, None]
         return self._structure.across(lambda x: matrix.T @ (counts * x) / counts, z)
 
+    def _diagonal(self, at: Mapping[str, np.ndarray], kept: np.ndarray) -> np.ndarray:
+        """σ² times Q's."""
+        structure, w, totals = (
+            self._structure,
+            self._weights,
+            self._problem.weighted.counts[:, None],
+        )
+        units, counts = structure.units, structure.counts[:, None]
+
+        def combine(terms: Iterable[tuple[tuple[str, ...], Any]], read: Callable[..., Any]) -> Any:
+            return sum(math.prod(at[name] for name in names) * read(m) for names, m in terms)
+
+        own = w * (1 - w * ((1 - kept) / totals)[units])  # Σ⁻¹'s
+        if structure.periods is None:  # the filters act on the units' means alone
+            moved = (combine(self._terms.items(), lambda m: m.diagonal()[:, None]) - 1) / counts
+            between = combine(self._squares, lambda m: m @ (totals * kept)) / counts**2
+            between -= totals * kept * (2 * moved + 1 / counts) / counts
+            return own + 2 * w * (moved * kept)[units] + between[units]
+        diagonal = combine(self._squares, lambda m: structure.across(m.dot, own))
+        if structure.is_two_way:
+            sums = combine(self._terms.items(), lambda m: m.sum(axis=0)[:, None])
+            diagonal -= own * (sums**2)[units] / len(counts)
+        return diagonal
+
     def log_likelihood(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
-        structure, beta = self._structure, draws["beta"].T
-        at = {name: draws[name].T for name in self._problem.scalars}
-        counts, one = structure.counts[:, None], np.ones_like(at["sigma2"])
+        problem, structure, weighted = self._problem, self._structure, self._problem.weighted
+        at = {name: draws[name].T for name in problem.scalars}
+        sigma2, one = at["sigma2"], np.ones_like(at["sigma2"])
         # The precision of a unit's mean, over that of its mean without any effect.
-        kept = at["sigma2"] / (at["sigma2"] + counts * at.get("sigma2_unit", 0))
+        kept = sigma2 / (sigma2 + weighted.counts[:, None] * at.get("sigma2_unit", 0))
         kept *= not structure.is_fixed
 
-        z = self._columns @ np.vstack([-beta, -at.get("rho_lag", 0 * one), one])
-        if self._problem.error is not None:
-            z -= at["rho_error"] * structure.lag(self._problem.error.matrix, z)
-        z = structure.without_time_effects(z - ((1 - kept) * structure.means(z))[structure.units])
+        z = self._columns @ np.vstack([-draws["beta"].T, -at.get("rho_lag", 0 * one), one])
+        if problem.error is not None:
+            z -= at["rho_error"] * structure.lag(problem.error.matrix, z)
+        z = z - ((1 - kept) * weighted.means(z))[structure.units]
+        z = self._weights * structure.without_time_effects(z)
         for name, spatial in self._filters.items():
             if spatial is not None:
                 z -= at[name] * self._transposed_lag(spatial.matrix, z)
-
-        def factor(names: tuple[str, ...]) -> np.ndarray:
-            return np.prod([one, *(at[name] for name in names)], axis=0)
-
-        if structure.periods is None:  # the filters act on the units' means alone
-            between = sum(factor(names) * (m @ (counts * kept)) for names, m in self._squares)
-            diagonal = 1 - 1 / counts + between / counts**2
-        else:
-            length = sum(factor(names) * m.sum(axis=1)[:, None] for names, m in self._squares)
-            if structure.is_two_way:
-                total = sum(factor(k) * m.sum(axis=0)[:, None] for k, m in self._terms.items())
-                length = length - total**2 / len(counts)
-            diagonal = length * (1 - (1 - kept) / counts)
-        return normal_given_others(z / at["sigma2"], diagonal[structure.units] / at["sigma2"]).T
+        return normal_given_others(z / sigma2, self._diagonal(at, kept) / sigma2).T
 
 
 def log_likelihood(problem: Problem, draws: xr.Dataset) -> np.ndarray:

@@ -71,24 +71,29 @@ def _fresh(case: str | int, **settings: object) -> pd.Series:
     return result
 
 
-def _pymc(case: str | int, draws: int) -> pd.Series:
+def _pymc(case: str | int, draws: int, warmup: int, chains: int) -> pd.Series:
     (data, weights), sd = _inputs(case), PRIOR_SD.get(case, 1)
     table = pd.DataFrame({"y": data["y"], "offset": np.log(data["size"]), "one": 1.0})
     links = pd.DataFrame(np.column_stack(sparse.triu(weights.sparse).tocoo().coords))
     tables = {"data": table.join(data.filter(["x"])), "links": links}
     scale, began = _model(case).scaling_factors[0], time.time()
-    result = run_peer("pymc_bym2.py", tables, draws, scale, sd, sd)["result"].iloc[0].copy()
+    result = run_peer("pymc_bym2.py", tables, draws, warmup, chains, scale, sd, sd)
+    result = result["result"].iloc[0].copy()
     result["ready"] -= began
     return result
 
 
 def _against(case: str | int, peer: str, draws: int, target: float) -> None:
-    """A peer runs one chain on each core. "call" is warm-up and sampling, once compiled."""
+    """Both use both cores. "call" is warm-up and sampling, once compiled.
+
+    On Scotland the peer runs as long as we do by default. Elsewhere it has two short chains.
+    """
     if peer == "nutpie" and "PYMC_PYTHON" not in os.environ:
         print("nutpie is left out, since PYMC_PYTHON is not set.")
         return
-    short = {"draws": draws, "warmup": min(draws, 500), "chains": 2, "method": peer}
-    theirs = _pymc(case, draws) if peer == "nutpie" else _fresh(case, **short)
+    warmup, chains = (1000, 4) if case == "scotland" else (min(draws, 500), 2)
+    run = {"draws": draws, "warmup": warmup, "chains": chains}
+    theirs = _pymc(case, **run) if peer == "nutpie" else _fresh(case, method=peer, **run)
     table = pd.DataFrame({"transport": _fresh(case), peer: theirs}).T
     print(f"\n{case}", table[["ready", "call", "sampling", "cpu", "ess"]].round(2), sep="\n")
     for phase in ("call", "sampling"):
@@ -103,8 +108,8 @@ def _against(case: str | int, peer: str, draws: int, target: float) -> None:
 
 
 def scotland() -> None:
-    _against("scotland", "numpyro", 2000, 3)
-    _against("scotland", "nutpie", 2000, 3)
+    _against("scotland", "numpyro", 1000, 3)
+    _against("scotland", "nutpie", 1000, 3)
 
 
 def new_york_numpyro() -> None:

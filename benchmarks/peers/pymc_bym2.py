@@ -1,7 +1,7 @@
 """A Poisson BYM2 in PyMC, sampled by nutpie on two cores. Runs in an environment that has both.
 
-Usage: python pymc_bym2.py FOLDER DRAWS SCALE BETA_SD SIGMA_SCALE. Reads data.csv (y, offset, then
-regressors) and links.csv.
+Usage: python pymc_bym2.py FOLDER DRAWS WARMUP CHAINS SCALE BETA_SD SIGMA_SCALE. Reads data.csv
+(y, offset, then regressors) and links.csv.
 """
 
 import sys
@@ -14,8 +14,8 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-folder, draws = Path(sys.argv[1]), int(sys.argv[2])
-scale, beta_sd, sigma_scale = map(float, sys.argv[3:])
+folder, (draws, warmup, chains) = Path(sys.argv[1]), map(int, sys.argv[2:5])
+scale, beta_sd, sigma_scale = map(float, sys.argv[5:])
 data, links = (pd.read_csv(folder / f"{name}.csv").to_numpy() for name in ("data", "links"))
 y, offset, x, n, kept = data[:, 0], data[:, 1], data[:, 2:], len(data), ["beta", "sigma", "phi"]
 with pm.Model() as model:
@@ -31,7 +31,7 @@ with pm.Model() as model:
 compiled = nutpie.compile_pymc_model(model, var_names=kept)
 
 ready, cpu = time.time(), time.process_time()
-settings = {"draws": draws, "tune": min(draws, 500), "chains": 2, "cores": 2, "seed": 1}
+settings = {"draws": draws, "tune": warmup, "chains": chains, "cores": 2, "seed": 1}
 trace = nutpie.sample(compiled, progress_bar=False, **settings)
 seconds, cpu = time.time() - ready, time.process_time() - cpu
 after, during = (float(trace[g]["n_steps"].sum()) for g in ("sample_stats", "warmup_sample_stats"))

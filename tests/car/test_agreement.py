@@ -111,6 +111,22 @@ def test_every_family_and_effect_matches_importance_sampling(family, spatial):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("spatial", car.EFFECTS)
+@pytest.mark.parametrize("family", car.FAMILIES)
+def test_every_family_and_effect_matches_nuts(family, spatial):
+    """The priors keep NUTS from the corners where it diverges, and the map has islands."""
+    dense = posed(family, spatial, 3, 1, 0.6)[1]
+    data = pd.DataFrame({"id": dense.unit, "y": dense.y, "x": dense.x[:, 1], "size": dense.size})
+    options = {"family": family, "spatial": spatial, "join": "id"}
+    if family not in car.FAMILIES[3:]:
+        options["trials" if family == "binomial" else "exposure"] = "size"
+    priors = {"sigma": 0.4} | ({"rho": (2, 4)} if spatial in ("leroux", "proper") else {})
+    weights = js.Weights.from_sparse(dense.links, range(len(dense.links)))
+    model = js.CARRegression("y ~ x", data, weights=weights, unit="id", priors=priors, **options)
+    assert_same_posterior(model.sample(2000), model.sample(2000, method="nuts"))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["nuts", "numpyro"])
 @pytest.mark.parametrize("spatial", ["bym2", "leroux"])
 def test_the_other_methods_agree(spatial, method):

@@ -1,0 +1,1 @@
+"""The posterior of a lag model with endogenous regressors."""

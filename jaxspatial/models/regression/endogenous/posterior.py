@@ -1,0 +1,95 @@
+"""What `SpatialRegression` needs to sample with endogenous regressors."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from jax.tree_util import Partial
+
+from jaxspatial._errors import WeakInstrumentWarning
+from jaxspatial.kernels.mixture_proposal import Pilot
+from jaxspatial.mcmc.numpyro_nuts import NumPyroNuts
+from jaxspatial.mcmc.nuts import Nuts, Target
+from jaxspatial.mcmc.program import Arrays
+from jaxspatial.mcmc.sampler import Sampler
+from jaxspatial.models.regression import cautions
+from jaxspatial.models.regression.bayes import Bayes
+from jaxspatial.models.regression.draw_checks import spatial_doubts
+from jaxspatial.models.regression.endogenous import density, prepare, search
+from jaxspatial.models.regression.endogenous.results import EndogenousPosterior
+from jaxspatial.models.regression.endogenous.sampler import Marginal
+from jaxspatial.models.regression.prepare import Problem
+from jaxspatial.results.labels import Labels
+from jaxspatial.spatial.log_determinant import LogDeterminant
+
+
+class Endogenous(Bayes):
+    """The outcome's equation and the first stage together. `outcome` is the outcome's name."""
+
+    def __init__(self, problem: Problem, outcome: str) -> None:
+        prepare.check_problem(problem)
+        self._problem, self._outcome = problem, outcome
+
+    @cached_property
+    def _system(self) -> prepare.System:
+        return prepare.build_system(self._problem)
+
+    @cached_property
+    def _logdet(self) -> LogDeterminant | None:
+        lag, structure = self._problem.lag, self._problem.structure
+        return lag and LogDeterminant(lag, structure.copies, structure.is_two_way)
+
+    @cached_property
+    def _prepared(self) -> tuple[density.Data, Pilot]:
+        return search.fit_proposal(search.whiten(self._problem, self._system), self._logdet)
+
+    def logdensity(self) -> tuple[Any, Any]:
+        return density.logdensity, self._prepared[0]
+
+    def program(self) -> tuple[Any, Any]:
+        return density.program, self._prepared[0]
+
+    def constrain(self, position: dict[str, Any]) -> dict[str, Any]:
+        return density.constrain(self._prepared[0], position)
+
+    def positions(self, rng: np.random.Generator, chains: int) -> Arrays:
+        data, pilot = self._prepared
+        shapes = density.position_shapes(data).items()
+        positions = {name: rng.uniform(-2, 2, (chains, *shape)) for name, shape in shapes}
+        gaps = pilot.resample(rng, chains) - data.center
+        return positions | {"structural": np.linalg.solve(data.root, gaps.T).T}
+
+    def sampler(self, method: str, warmup: int) -> Sampler:
+        data, pilot = self._prepared
+        if method == "collapsed":
+            return Marginal(data, pilot)
+        if method == "nuts":
+            constrain = Partial(density.constrain, data)
+            return Nuts(Target(density.logdensity, data, self.positions, constrain))
+        keep = tuple(self.labels().dims)
+        return NumPyroNuts(
+            density.program, data, warmup, keep, ("structural",), disperse=self.positions
+        )
+
+    def labels(self) -> Labels:
+        terms = prepare.Terms.of(self._problem)
+        dims = {"beta": ["term"]} | {name: [] for name in self._problem.scalars}
+        dims |= {
+            "first_stage": ["endogenous", "instrument"],
+            "omega": ["equation", "other_equation"],
+        }
+        coords = {"term": list(self._problem.regressors), "endogenous": terms.endogenous}
+        coords |= dict.fromkeys(dims["omega"], [self._outcome, *terms.endogenous])
+        return Labels(dims, coords | {"instrument": terms.instruments}, ("omega",))
+
+    def posterior(
+        self, draws: xr.Dataset, stats: xr.Dataset, info: dict[str, Any]
+    ) -> EndogenousPosterior:
+        problem, system = self._problem, self._system
+        weak = cautions.warned(
+            system.weak_instruments(problem.structure.dof), WeakInstrumentWarning
+        )
+        doubts = cautions.warned(system.notes + spatial_doubts(problem, [self._logdet], draws))
+        info = {**info, "specification": problem.describe(), "notes": info["notes"] + weak + doubts}
+        return EndogenousPosterior(draws, stats=stats, constants=problem.to_dataset(), info=info)

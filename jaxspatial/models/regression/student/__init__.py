@@ -1,0 +1,1 @@
+"""The posterior under Student-t errors."""

@@ -1,0 +1,223 @@
+"""The posterior with each row's scale integrated out, as a log-density and as a NumPyro model.
+
+A position's `parameters` are the whitened coefficients δ; whichever of the logits of φ and τ and
+log κ the model has; log s²; and log(ν − 1) unless ν is fixed. Here σ = sν/(ν + 1), which makes s
+and ν orthogonal in the information. Its `effects` are the units' effects, standardised by their
+rough mean and deviation given the parameters.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from scipy import special
+
+from jaxspatial.kernels.noise import namespace
+from jaxspatial.models.regression import density as normal
+from jaxspatial.models.regression.student.prepare import LEAST_NU, MOST_NU
+
+_FACTORS = 8  # multiplied together before each logarithm
+_AT_ONCE = 2**16  # residuals on the host, which then stay in the cache
+
+
+class Parts(NamedTuple):
+    """The parameters. `scales` is log s², and then log(ν − 1) if ν is free."""
+
+    delta: Any
+    x: Any
+    scales: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Data:
+    """The arrays of compiled code.
+
+    Attributes:
+        base: The units, ranges and log-determinants, as under normal errors.
+        columns: As in `Rows`.
+        nu: Its fixed value, or its prior's shape and rate.
+        units: Each row's unit, if there are effects.
+        weights: The rows' weights at the posterior's peak, which standardise the effects.
+        periods: The rows of every unit in a balanced panel.
+    """
+
+    base: normal.Data
+    columns: Any
+    nu: Any
+    units: Any
+    weights: Any
+    n_effects: int = field(metadata={"static": True})
+    periods: int | None = field(metadata={"static": True})
+
+    @property
+    def is_random(self) -> bool:
+        return self.base.active[2]
+
+    def split(self, parameters: Any) -> Parts:
+        """Over any leading axes."""
+        k = self.columns.shape[1] - 2
+        end = k + sum(self.base.active)
+        return Parts(parameters[..., :k], parameters[..., k:end], parameters[..., end:])
+
+    def tails(self, scales: Any) -> tuple[Any, Any]:
+        """log σ² and ν."""
+        xp = namespace((scales, self.nu))
+        if len(self.nu) == 1:
+            nu = self.nu[0] + 0 * scales[..., 0]
+        else:
+            nu = LEAST_NU + xp.exp(scales[..., 1])
+        return scales[..., 0] - 2 * xp.log1p(1 / nu), nu
+
+    def mix(self, delta: Any, x: Any) -> tuple[Any, Any]:
+        """The combination c of `Rows`, and τ."""
+        (phi, tau, _), xp = self.base.unpack(x), namespace((delta, self.nu))
+        ends = xp.stack([self.base.units.pivot - phi, xp.ones(phi.shape)], axis=-1)
+        return xp.concatenate([-delta, ends], axis=-1), tau
+
+    def errors(self, delta: Any, x: Any) -> Any:
+        """Each row's innovation plus its unit's effect."""
+        c, tau = self.mix(delta, x)
+        if len(self.columns) == 2:
+            c = namespace(c).concatenate([c, -tau[..., None] * c], axis=-1)
+        return c @ self.columns.reshape(c.shape[-1], -1)
+
+    def sums(self, values: jax.Array) -> jax.Array:
+        """By unit, along the last axis."""
+        if self.periods is not None:
+            return values.reshape(*values.shape[:-1], -1, self.periods).sum(axis=-1)
+        return jax.ops.segment_sum(values.T, self.units, self.n_effects, True).T
+
+    def effect_moments(self, x: Any, totals: Any, sums: Any) -> tuple[Any, Any]:
+        """Each effect's mean, and its sd over σ, given the sums of weights and weighted errors."""
+        precision = totals + (jnp.exp(-x[-1]) if self.is_random else 0)
+        return sums / precision, jax.lax.rsqrt(precision)
+
+
+def log_sum(z: Any) -> Any:
+    """Σ log(1 + z) along the last axis, with few logarithms. It is +inf past z ≈ 10³⁸."""
+    xp, size = namespace(z), z.shape[-1] // _FACTORS
+    product = 1 + z[..., :size]
+    for k in range(1, _FACTORS):
+        product = product * (1 + z[..., k * size : (k + 1) * size])
+    return xp.log(product).sum(axis=-1) + xp.log(1 + z[..., _FACTORS * size :]).sum(axis=-1)
+
+
+def log_constant(nu: Any) -> Any:
+    """The log of Student's density at zero, but for the factor 1/√π."""
+    xp = namespace(nu)
+    log_gamma = special.gammaln if xp is np else gammaln
+    return log_gamma((nu + 1) / 2) - log_gamma(nu / 2) - xp.log(nu) / 2
+
+
+def nu_prior(prior: Any, nu: Any) -> Any:
+    """The log prior density of log(ν − 1), or 0 if ν is fixed."""
+    if len(prior) == 1:
+        return 0 * nu
+    xp = namespace(nu)
+    height = (prior[0] - 1) * xp.log(nu) - prior[1] * nu + xp.log(nu - LEAST_NU)
+    return xp.where(nu <= MOST_NU, height, -np.inf)
+
+
+def scale_terms(data: Data, scales: Any, squares: Any) -> Any:
+    """The likelihood of innovations with these squares, and the prior of ν."""
+    (log_sigma2, nu), xp = data.tails(scales), namespace((scales, data.nu))
+    fit = (nu + 1) / 2 * log_sum(squares * (xp.exp(-log_sigma2) / nu)[..., None])
+    return squares.shape[-1] * (log_constant(nu) - log_sigma2 / 2) - fit + nu_prior(data.nu, nu)
+
+
+def effect_prior(data: Data, x: jax.Array, log_sigma2: jax.Array, squares: jax.Array) -> Any:
+    """The log prior density of effects with this sum of squares."""
+    if not data.is_random:
+        return 0.0
+    log_variance = x[-1] + log_sigma2
+    return -(data.n_effects * log_variance + squares * jnp.exp(-log_variance)) / 2
+
+
+def outside_terms(data: Data, x: Any) -> Any:
+    """The log-determinants and uniform priors, and −inf beyond the coordinates' ranges."""
+    base, xp = data.base, namespace((x, data.nu))
+    if xp is np:
+        tables = [table for table in base.logdets if table is not None]
+        total = -np.sum(np.logaddexp(x, 0) + np.logaddexp(-x, 0), axis=-1)
+        total += sum(table.on_host(x[:, k])[:, 0] for k, table in enumerate(tables))
+    else:
+        total = base.outside_terms(x)
+    inside = (x >= base.ranges[:, 0]) & (x <= base.ranges[:, 1])
+    return xp.where(inside.all(axis=-1), total, -np.inf)
+
+
+def without_effects(data: Data, parameters: Any) -> Any:
+    """The log posterior density of a model with no effects: at one point in JAX, or rows in NumPy."""
+    delta, x, scales = data.split(parameters)
+    return outside_terms(data, x) + scale_terms(data, scales, data.errors(delta, x) ** 2)
+
+
+def on_host(data: Data, points: np.ndarray) -> np.ndarray:
+    """The same for many points, however far out."""
+    pieces = np.array_split(points, -(-len(points) // max(_AT_ONCE // data.columns.shape[2], 16)))
+    with np.errstate(all="ignore"):
+        heights = np.concatenate([without_effects(data, piece) for piece in pieces])
+    return np.where(np.isfinite(heights), heights, -np.inf)
+
+
+def unit_effects(data: Data, position: dict[str, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    """The effects at a position, and the log Jacobian of their standardisation."""
+    delta, x, scales = data.split(position["parameters"])
+    sums = data.sums(data.weights * data.errors(delta, x))
+    mean, sd = data.effect_moments(x, data.sums(data.weights), sums)
+    sd = sd * jnp.exp(data.tails(scales)[0] / 2)
+    return mean + sd * position["effects"], jnp.log(sd).sum()
+
+
+def _innovations(data: Data, position: dict[str, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    """Each row's innovation, and the terms of the log-density that involve neither them nor ν."""
+    delta, x, scales = data.split(position["parameters"])
+    errors, rest = data.errors(delta, x), outside_terms(data, x)
+    if not data.n_effects:
+        return errors, rest
+    effects, jacobian = unit_effects(data, position)
+    prior = effect_prior(data, x, data.tails(scales)[0], effects @ effects)
+    return errors - effects[data.units], rest + jacobian + prior
+
+
+def logdensity(data: Data, position: dict[str, jax.Array]) -> jax.Array:
+    """The log posterior density up to a constant."""
+    innovations, rest = _innovations(data, position)
+    return rest + scale_terms(data, data.split(position["parameters"]).scales, innovations**2)
+
+
+def restore(data: Data, parameters: Any) -> dict[str, Any]:
+    """The model's variables, over any leading axes, in NumPy or JAX."""
+    delta, x, scales = data.split(parameters)
+    log_sigma2, nu = data.tails(scales)
+    variables = data.base.restore(delta, x, namespace(log_sigma2).exp(log_sigma2))
+    return variables | ({"nu": nu} if len(data.nu) == 2 else {})
+
+
+def record(data: Data, position: dict[str, jax.Array]) -> jax.Array:
+    """What a chain keeps of a position."""
+    return position["parameters"]
+
+
+def program(data: Data) -> None:
+    """The NumPyro model."""
+    import numpyro
+    import numpyro.distributions as dist
+
+    size = data.columns.shape[1] - 2 + sum(data.base.active) + len(data.nu)
+    position = {
+        name: numpyro.sample(name, dist.ImproperUniform(dist.constraints.real, (), (length,)))
+        for name, length in (("parameters", size), ("effects", data.n_effects))
+        if length
+    }
+    innovations, rest = _innovations(data, position)
+    log_sigma2, nu = data.tails(data.split(position["parameters"]).scales)
+    errors = dist.StudentT(nu, 0.0, jnp.exp(log_sigma2 / 2), validate_args=False)
+    numpyro.factor("likelihood", errors.log_prob(innovations).sum())
+    numpyro.factor("determinants_and_priors", rest + nu_prior(data.nu, nu))
+    for name, value in restore(data, position["parameters"]).items():
+        numpyro.deterministic(name, value)

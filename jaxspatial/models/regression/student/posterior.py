@@ -1,0 +1,228 @@
+"""What `SpatialRegression` needs to sample under Student-t errors."""
+
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import xarray as xr
+from jax.tree_util import Partial
+
+from jaxspatial.kernels.mixture_proposal import Laplace, MixtureProposal, Pilot, adapt, laplace
+from jaxspatial.mcmc.chains import Chains
+from jaxspatial.mcmc.collector import Collector
+from jaxspatial.mcmc.latent import LatentDraws
+from jaxspatial.mcmc.numpyro_nuts import NumPyroNuts
+from jaxspatial.mcmc.nuts import Nuts, Target
+from jaxspatial.mcmc.program import Arrays
+from jaxspatial.mcmc.sampler import Sampler
+from jaxspatial.models.regression import cautions
+from jaxspatial.models.regression import density as normal
+from jaxspatial.models.regression.bayes import Bayes
+from jaxspatial.models.regression.draw_checks import spatial_doubts
+from jaxspatial.models.regression.moments import Moments
+from jaxspatial.models.regression.prepare import Problem
+from jaxspatial.models.regression.student import density, prepare, samplers
+from jaxspatial.models.regression.student.modes import Mode, Search
+from jaxspatial.models.regression.student.results import StudentPosterior
+from jaxspatial.results.labels import Labels
+from jaxspatial.spatial.log_determinant import LogDeterminant
+
+_MOST_JOINT = 40  # parameters that are ever proposed together
+_GOOD, _LEAST_EFFICIENCY, _MOST_WEIGHT = 0.75, 0.55, 8.0  # of the pilot; a weight over the mean
+_EFFECT_DRAWS, _EFFECT_VALUES = 1000, 2**22  # kept at most
+_ACCURATE_WITHIN = np.linspace(-8, 8, 33)  # widths of a mode, for the log-determinants
+
+
+class Prepared(NamedTuple):
+    """`peaks` are the modes as parameters. There is a `pilot` if all can be proposed together."""
+
+    data: density.Data
+    modes: list[Mode]
+    peaks: list[Laplace]
+    pilot: Pilot | None
+
+
+def _fits(pilot: Pilot) -> bool:
+    """Whether the proposal is efficient, and nowhere much thinner than the posterior."""
+    is_even = pilot.weights.max() < _MOST_WEIGHT * pilot.weights.mean()
+    return bool(is_even and pilot.efficiency > _LEAST_EFFICIENCY)
+
+
+def _read_effects(data: density.Data, state: Any) -> Any:
+    """Each chain's effects in the outcome's units, whichever sampler's state holds them."""
+    if isinstance(state, samplers.State):
+        return np.asarray(state.effects) * data.base.units.sigma
+    position = state.z if hasattr(state, "z") else state.point.position
+    return _effects_at(data, position)
+
+
+@jax.jit
+def _effects_at(data: density.Data, positions: Arrays) -> jax.Array:
+    return jax.vmap(partial(density.unit_effects, data))(positions)[0] * data.base.units.sigma
+
+
+class Student(Bayes):
+    """Finds the modes once, and takes the independence sampler if a pilot shows that it fits."""
+
+    def __init__(self, problem: Problem, tails: prepare.Tails) -> None:
+        prepare.check_problem(problem, tails)
+        self._is_two_way, self._tails = problem.structure.is_two_way, tails
+        self._problem = prepare.with_time_dummies(problem)
+
+    @cached_property
+    def _logdets(self) -> tuple[LogDeterminant | None, LogDeterminant | None]:
+        """With time dummies, integrating those out centres the error's determinant by itself."""
+        problem, copies = self._problem, self._problem.structure.copies
+        lag = problem.lag and LogDeterminant(problem.lag, copies, self._is_two_way)
+        if problem.error is problem.lag and not self._is_two_way:
+            return lag, lag
+        return lag, problem.error and LogDeterminant(problem.error, copies)
+
+    def _base(self, search: Search, rows: prepare.Rows, modes: list[Mode]) -> normal.Data:
+        tables, bounds = [None, None], np.zeros((2, 2))
+        for axis, logdet in enumerate(self._logdets):
+            if logdet is not None:
+                spans = [m.peak.x[axis] + m.peak.widths[axis] * _ACCURATE_WITHIN for m in modes]
+                s = np.clip(np.concatenate(spans), *logdet.filter.reach)
+                while logdet.refine(s, 0.1):
+                    pass
+                tables[axis], bounds[axis] = logdet.table(s), logdet.filter.bounds
+        return normal.Data(
+            moments=Moments(None, None, np.float64(self._problem.structure.dof)),
+            logdets=(tables[0], tables[1]),
+            bounds=bounds,
+            ranges=search.ranges[search.active],
+            units=rows.units,
+            rows=None,
+            active=tuple(search.active.tolist()),
+        )
+
+    @cached_property
+    def _prepared(self) -> Prepared:
+        problem, structure, (fixed, *prior) = self._problem, self._problem.structure, self._tails
+        nu = np.array(prior if fixed is None else [fixed])
+        search = Search(problem, prepare.build_rows(problem), self._logdets, nu)
+        modes = search.modes()
+        best, k, n = modes[0], problem.regressors.shape[1], len(problem.outcome)
+        root, sigma = np.linalg.cholesky(best.gram[:k, :k]).T, np.sqrt(best.sigma2)
+        pull = np.linalg.solve(best.gram[:k, :k], best.gram[:k, k])
+        rows = search.rows.rebased(root, pull, best.delta, best.phi, sigma)
+        has_effects = structure.has_effects
+        data = density.Data(
+            self._base(search, rows, modes),
+            rows.columns,
+            nu,
+            structure.units if has_effects else None,
+            best.weights if has_effects else None,
+            len(structure.counts) * has_effects,
+            structure.periods,
+        )
+
+        def rough(mode: Mode) -> Laplace:
+            delta = root @ (mode.delta - best.delta + pull * (mode.phi - best.phi)) / sigma
+            ratio = mode.sigma2 / best.sigma2
+            scales = np.log([ratio * (1 + 1 / mode.nu) ** 2, mode.nu - prepare.LEAST_NU + 1e-9])
+            spreads = np.array([2, min(1 + mode.nu, 0.7 * np.sqrt(n))]) / np.sqrt(n)
+            center = np.r_[delta, mode.peak.x[search.active], scales[: len(nu)]]
+            widths = np.r_[[ratio**0.5] * k, mode.peak.widths[search.active], spreads[: len(nu)]]
+            return Laplace(center, np.diag(widths), mode.height)
+
+        peaks = [rough(mode) for mode in modes]
+        if has_effects or (size := len(peaks[0].center)) > _MOST_JOINT:
+            return Prepared(data, modes, peaks, None)
+        heights = partial(density.on_host, data)
+        fitted = [laplace(heights, peak.center, peak.root) for peak in peaks]
+        pilot = adapt(heights, MixtureProposal.around(fitted, 12 + 3 * size), 4, _GOOD)
+        return Prepared(data, modes, peaks, pilot)
+
+    def logdensity(self) -> tuple[Any, Any]:
+        return density.logdensity, self._prepared.data
+
+    def program(self) -> tuple[Any, Any]:
+        return density.program, self._prepared.data
+
+    def constrain(self, position: dict[str, Any]) -> dict[str, Any]:
+        return density.restore(self._prepared.data, position["parameters"])
+
+    def _starts(self, rng: np.random.Generator, chains: int) -> tuple[np.ndarray, np.ndarray]:
+        """Parameters about the modes in turn, so that R-hat sees a mode that holds a chain."""
+        data, _, peaks, pilot = self._prepared
+        which = np.arange(chains) % len(peaks)
+        if pilot is not None:
+            return pilot.resample(rng, chains), which
+        noise = rng.uniform(-1.5, 1.5, (chains, len(peaks[0].center)))
+        points = np.array([peaks[k].center + peaks[k].root @ noise[c] for c, k in enumerate(which)])
+        x, (low, high) = data.split(points).x, data.base.ranges.T
+        x[:] = np.clip(x, low + 1e-3, high - 1e-3)
+        return points, which
+
+    def positions(self, rng: np.random.Generator, chains: int) -> Arrays:
+        positions = {"parameters": self._starts(rng, chains)[0]}
+        if count := self._prepared.data.n_effects:
+            positions["effects"] = rng.standard_normal((chains, count))
+        return positions
+
+    def _states(self, rng: np.random.Generator, chains: int) -> samplers.State:
+        (data, modes, _, _), (points, which) = self._prepared, self._starts(rng, chains)
+        effects, parts = np.zeros((chains, data.n_effects)), data.split(points)
+        for chain in range(chains * (data.n_effects > 0)):
+            weights, x = modes[which[chain]].weights, parts.x[chain]
+            sums = np.bincount(data.units, weights * data.errors(parts.delta[chain], x))
+            prior = np.exp(-x[-1]) if data.is_random else 0
+            precision = np.bincount(data.units, weights) + prior
+            noise = rng.standard_normal(len(sums)) * np.exp(data.tails(parts.scales[chain])[0] / 2)
+            effects[chain] = sums / precision + noise / np.sqrt(precision)
+        return samplers.State(points, effects)
+
+    def _default(self) -> Sampler:
+        data, _, peaks, pilot = self._prepared
+        if pilot is not None and _fits(pilot):
+            return samplers.Independent(data, pilot)
+
+        def block(places: np.ndarray) -> MixtureProposal | None:
+            parts = [Laplace(p.center[places], p.root[places][:, places], 0.0) for p in peaks]
+            return MixtureProposal.around(parts, 6) if len(places) else None
+
+        _, x, scales = data.split(np.arange(len(peaks[0].center)))
+        proposals = samplers.Proposals(pilot and pilot.proposal, block(x), block(scales))
+        return samplers.ScaleMixture(data, proposals, self._states)
+
+    def sampler(self, method: str, warmup: int) -> Sampler:
+        data = self._prepared.data
+        if method == "collapsed":
+            return self._default()
+        if method == "nuts":
+            restore = Partial(density.restore, data)
+            return Nuts(Target(density.logdensity, data, self.positions, restore, density.record))
+        keep = tuple(self.labels().dims)
+        return NumPyroNuts(
+            density.program, data, warmup, keep, ("parameters",), disperse=self.positions
+        )
+
+    def collector(self, chains: Chains, thin: int) -> Collector:
+        data = self._prepared.data
+        if not data.n_effects:
+            return Collector(chains, thin)
+        most = int(np.clip(_EFFECT_VALUES // data.n_effects, 100, _EFFECT_DRAWS))
+        read, size = partial(_read_effects, data), 8 * data.n_effects
+        return LatentDraws(chains, thin, most, read, "effects", ("unit",), copy_bytes=size)
+
+    def labels(self) -> Labels:
+        scalars = [*self._problem.scalars, *["nu"] * (self._tails.fixed is None)]
+        dims = {"beta": ["term"]} | {name: [] for name in scalars}
+        return Labels(dims, {"term": list(self._problem.regressors)})
+
+    def posterior(
+        self, draws: xr.Dataset, stats: xr.Dataset, info: dict[str, Any]
+    ) -> StudentPosterior:
+        problem = self._problem
+        doubts = spatial_doubts(problem, self._logdets, draws)
+        notes = [*info["notes"], self._tails.note, *cautions.warned(doubts)]
+        info = {
+            **info,
+            "specification": problem.describe(),
+            "nu": self._tails.fixed,
+            "notes": notes,
+        }
+        return StudentPosterior(draws, stats=stats, constants=problem.to_dataset(), info=info)

@@ -26,10 +26,12 @@ from jaxspatial.models.load.results import LoadFit
 from jaxspatial.models.load.shifted import LoadSimulation
 from jaxspatial.models.load.triple import TripleDifference
 from jaxspatial.models.load.weeks import WeekBeforeAfter
+from jaxspatial.models.regression.endogenous.results import EndogenousPosterior
 from jaxspatial.models.regression.instrumented.results import InstrumentedFit
 from jaxspatial.models.regression.mixing import Mixture
 from jaxspatial.models.regression.model import SpatialRegression
 from jaxspatial.models.regression.results import SpatialFit, SpatialPosterior
+from jaxspatial.models.regression.student.results import StudentPosterior
 from jaxspatial.regularity.certificate import Certificate
 from jaxspatial.regularity.regions import Box, Points, Strings
 from jaxspatial.results.comparison import compare
@@ -55,6 +57,7 @@ __all__ = [
     "CostPosterior",
     "CostSystem",
     "CrossValidation",
+    "EndogenousPosterior",
     "Fit",
     "FrontierFit",
     "FrontierPosterior",
@@ -76,6 +79,7 @@ __all__ = [
     "SpatialPosterior",
     "SpatialRegression",
     "Strings",
+    "StudentPosterior",
     "Table",
     "TranslogRegularity",
     "TripleDifference",

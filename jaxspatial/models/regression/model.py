@@ -24,6 +24,7 @@ from jaxspatial.mcmc.program import Arrays
 from jaxspatial.mcmc.sampler import Sampler
 from jaxspatial.models.regression import cautions, classical, evidence, search
 from jaxspatial.models.regression.bayes import Bayes
+from jaxspatial.models.regression.endogenous.posterior import Endogenous
 from jaxspatial.models.regression.gaussian import Gaussian
 from jaxspatial.models.regression.instrumented.estimate import Request, fit_by_moments
 from jaxspatial.models.regression.mixing import Mixture, best_mixture
@@ -34,6 +35,8 @@ from jaxspatial.models.regression.prepare import (
     read_row_weights,
 )
 from jaxspatial.models.regression.results import SpatialFit, SpatialPosterior
+from jaxspatial.models.regression.student.posterior import Student
+from jaxspatial.models.regression.student.prepare import check_normal, read_tails
 from jaxspatial.models.regression.surface import Surface
 from jaxspatial.results.labels import Labels
 from jaxspatial.spatial import spectrum
@@ -66,6 +69,9 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         error_weights: A second W, for the error.
         row_weights: A column of positive observation weights. Once they are scaled to a mean of
             one, a row's ε has variance σ²/weight.
+        errors: "normal", or "student_t" for an ε with heavy tails, which only `sample` fits.
+        nu: Student-t errors' degrees of freedom: a number to fix them, or the (shape, rate) of
+            their gamma prior, which is cut off below 1. By default (2, 0.1).
         standardize: Whether to row-standardise the weights.
         missing: "drop" leaves out rows with missing values, and units left without a row.
         join: "id" or "position": how rows meet weights whose ids could be mere row numbers.
@@ -87,11 +93,14 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         time: Hashable | None = None,
         error_weights: Any = None,
         row_weights: Hashable | None = None,
+        errors: str = "normal",
+        nu: float | tuple[float, float] | None = None,
         standardize: bool = True,
         missing: str = "raise",
         join: str | None = None,
     ) -> None:
         check_choice("effects", effects, (None, "random", "fixed", "two_way", "pooled"))
+        self._tails = read_tails(errors, nu)
         durbin = bool(durbin) if isinstance(durbin, bool | np.bool_) else as_list(durbin)
         for name, flag in (("lag", lag), ("error", error), ("standardize", standardize)):
             check_choice(name, flag, (True, False))
@@ -204,6 +213,7 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
             A `SpatialFit`. Other than by maximum likelihood it is an `InstrumentedFit`, which
             also tests the instruments.
         """
+        check_normal(self._tails, "fit()")
         choice = CovarianceChoice(cov, cluster, coords, cutoff, lonlat, kernel, lags)
         request = Request(method, choice, instrument_order, lag_instruments)
         if not request.is_likelihood(self._problem):
@@ -233,6 +243,7 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
 
     def likelihood_surface(self, points: int = 121) -> xr.DataArray:
         """The log-likelihood over `rho_lag` × `rho_error`, at the best of the other parameters."""
+        check_normal(self._tails, "likelihood_surface()")
         if len(self.bounds) < 2:
             raise InputError("The surface needs both spatial terms: lag=True and error=True.")
         surface, coords, axes = Surface(self._problem), {}, []
@@ -251,6 +262,7 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         Both matrices are standardised first if the model's is. The mixture replaces W wherever
         the model uses it; separate `error_weights` stay as they are.
         """
+        check_normal(self._tails, "mix_weights()")
         base, prob = self._problem, check_probability("prob", prob)
         if base.spatial is None or not (base.has_lag or base.durbin or base.error is base.spatial):
             raise InputError("The model has no spatial term whose weights could be mixed.")
@@ -316,6 +328,10 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
 
     @cached_property
     def _bayes(self) -> Bayes:
+        if self._tails is not None:
+            return Student(self._problem, self._tails)
+        if self._problem.endogenous:
+            return Endogenous(self._problem, self._design.outcome.columns[0])
         return Gaussian(self._problem)
 
     def _sampler(self, method: str, warmup: int) -> Sampler:

@@ -78,11 +78,11 @@ def _variances(problem: Problem, request: Request) -> tuple[np.ndarray, np.ndarr
 
 
 def outcomes(
-    problem: Problem, request: Request, beta: np.ndarray, scalars: Mapping[str, float]
+    problem: Problem, request: Request, beta: np.ndarray, scalars: Mapping[str, float], **more: Any
 ) -> Outcomes:
     """The system for any parameters. Typical ones say how much new fixed effects vary."""
     terms, effects = list(problem.regressors), _effects(problem, beta, scalars)
-    more: dict[str, Any] = _maps(problem, request) | {"variances": _variances(problem, request)}
+    more |= _maps(problem, request) | {"variances": _variances(problem, request)}
     return Outcomes(request.rows, request.kind, problem.outcome, terms, effects=effects, **more)
 
 
@@ -109,12 +109,13 @@ def from_estimates(
     return AtEstimates(normal, beta, params[names].to_numpy(), sigma2, matrix, df, inflation)
 
 
-def from_draws(problem: Problem, request: Request, draws: xr.Dataset) -> OverDraws:
-    """A Gaussian for each draw of `beta` and the problem's scalars."""
+def from_draws(problem: Problem, request: Request, draws: xr.Dataset, **more: Any) -> OverDraws:
+    """A Gaussian for each draw of `beta` and the problem's scalars. `more` goes to `Outcomes`."""
     flat = {name: draws[name].to_numpy().ravel() for name in problem.scalars}
     sigma2 = flat["sigma2"]
     beta = draws["beta"].to_numpy().reshape(len(sigma2), -1)
-    system = outcomes(problem, request, beta.mean(axis=0), {k: x.mean() for k, x in flat.items()})
+    typical = {name: values.mean() for name, values in flat.items()}
+    system = outcomes(problem, request, beta.mean(axis=0), typical, **more)
     filters = {"rho_lag": problem.lag, "rho_error": problem.error}
     theta = np.zeros((len(beta), 3))
     for k, (name, spatial) in enumerate(filters.items()):

@@ -36,6 +36,8 @@ class Sandwich:
 
     def meats(self, blocks: Sequence[np.ndarray]) -> list[np.ndarray]:
         """S′KS for each of several S, in one pass. It may have negative eigenvalues."""
+        if type(self) is Sandwich:
+            return [block.T @ block for block in blocks]
         left, right = self._sides(blocks[0] if len(blocks) == 1 else np.hstack(blocks))
         ends = np.cumsum([0, *(block.shape[1] for block in blocks)])
         products = [left[:, part].T @ right[:, part] for part in map(slice, ends, ends[1:])]

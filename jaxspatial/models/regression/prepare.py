@@ -321,6 +321,6 @@ def build_problem(
         if structure.is_fixed:
             columns[:] = structure.strata(columns.to_numpy(), None).plain
         check_full_rank(columns, advice)
-    if endogenous:
+    if endogenous and (chosen or structure.is_fixed):  # otherwise the design's checks suffice
         _check_instruments(problem)
     return problem

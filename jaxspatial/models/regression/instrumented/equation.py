@@ -1,10 +1,10 @@
 """A regression as one linear equation in independent rows, with a basis for its instruments."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import solve_triangular
 
 from jaxspatial._errors import InputError, listing
 from jaxspatial.data.formula import INTERCEPT
@@ -13,6 +13,7 @@ from jaxspatial.models.regression.prepare import Problem
 _REDUNDANT = 1e-7  # of a lag's length, left over after the instruments before it
 _VANISHED = 1e-9  # of the length that a lag would typically have
 _SAME_ROW_SUMS = 1e-5  # of the largest: weights that were standardised, then saved to six digits
+_WELL_CONDITIONED = 1e3  # up to which a Gram matrix loses only six digits
 _UNRELATED = 1e-7  # the least canonical correlation of the regressors with the instruments
 
 
@@ -35,6 +36,16 @@ def _lengths(columns: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("ij,ij->j", columns, columns))
 
 
+def triangular_factor(columns: np.ndarray) -> np.ndarray:
+    """The R of their QR, by the much faster Cholesky route where that is accurate."""
+    gram = columns.T @ columns
+    with suppress(np.linalg.LinAlgError):
+        triangle = np.linalg.cholesky(gram).T
+        if np.abs(np.linalg.inv(triangle / np.sqrt(gram.diagonal()))).max() < _WELL_CONDITIONED:
+            return triangle
+    return np.asarray(np.linalg.qr(columns, mode="r"))
+
+
 def _lags(
     problem: Problem, matrix: sparse.csr_array, sources: np.ndarray, order: int
 ) -> list[np.ndarray]:
@@ -51,7 +62,7 @@ def _lags(
 
 def _basis(columns: np.ndarray, certain: int) -> np.ndarray:
     """Orthonormal columns in order, less any after the first `certain` that adds nothing."""
-    triangle = np.linalg.qr(columns, mode="r")
+    triangle = triangular_factor(columns)
     size, kept = columns.shape[1], list(range(columns.shape[1]))
     if len(triangle) < size or (np.abs(np.diag(triangle)[certain:]) <= _REDUNDANT).any():
         kept, known = kept[:certain], np.eye(len(triangle), certain)
@@ -62,7 +73,7 @@ def _basis(columns: np.ndarray, certain: int) -> np.ndarray:
             if (length := np.linalg.norm(rest)) > _REDUNDANT:
                 kept, known = [*kept, k], np.column_stack([known, rest / length])
         columns, triangle = columns[:, kept], known.T @ triangle[:, kept]
-    return columns @ solve_triangular(triangle, np.eye(len(kept)))
+    return columns @ np.linalg.inv(triangle)
 
 
 class Equation:
@@ -80,15 +91,15 @@ class Equation:
         self._has_intercept = names[0] == INTERCEPT
         self._has_level = self._has_intercept or problem.structure.is_fixed
         lagged_outcome = [problem.lagged_outcome()] if problem.has_lag else []
-        columns = np.column_stack([x, *lagged_outcome, problem.outcome])
+        columns = np.vstack([x.T, *lagged_outcome, problem.outcome]).copy().T  # each contiguous
         self._means = columns.mean(axis=0) * self._has_level
         self._means[0] *= not self._has_intercept
         columns -= self._means
         plain = _rows(problem, columns)
-        triangle = np.linalg.qr(plain, mode="r")
+        triangle = triangular_factor(plain)
         k = len(triangle) - 1
         # Taking the least-squares fit out of y first means that a strong signal costs no digits.
-        self._to_white = solve_triangular(triangle, np.eye(k + 1))
+        self._to_white = np.linalg.inv(triangle)
         self.scale = 1 / self._to_white[k, k]
         self.plain, self.lagged = plain @ self._to_white, None
         if problem.error is not None:
@@ -145,10 +156,10 @@ class Equation:
 
     def solve(self, tau: float = 0.0) -> Solution:
         """2SLS after the error filter, or least squares if nothing is instrumented."""
-        columns = self.plain if self.lagged is None else self.plain - tau * self.lagged
+        columns = self.plain if self.lagged is None or not tau else self.plain - tau * self.lagged
         design, basis = columns[:, :-1], self.basis
         if not self.instrumented and tau:
-            basis = np.linalg.qr(design)[0]
+            basis = _basis(design, design.shape[1])
         projected = basis.T @ columns
         left, sizes, right = np.linalg.svd(projected[:, :-1], full_matrices=False)
         if sizes[-1] < _UNRELATED and not tau:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
 from jaxspatial._errors import (
     InputError,
@@ -16,6 +15,7 @@ from jaxspatial._errors import (
     listing,
 )
 from jaxspatial.data.design import Design
+from jaxspatial.linalg.dense import diagonal_blocks
 from jaxspatial.models.regression import cautions
 from jaxspatial.models.regression.instrumented import checks
 from jaxspatial.models.regression.instrumented.equation import Equation, Solution
@@ -105,7 +105,10 @@ def _sandwich(request: Request, problem: Problem, design: Design) -> Sandwich | 
 def _factor(problem: Problem, sandwich: Sandwich, solution: Solution, terms: int) -> float:
     """For the degrees of freedom that `terms` coefficients and any fixed effects take."""
     structure, rows = problem.structure, len(problem.outcome)
-    factor, absorbed = sandwich.factor(rows, terms), rows - structure.dof
+    factor, absorbed = (
+        sandwich.factor(rows, terms),
+        rows - structure.dof + len(problem.time_effects),
+    )
     if structure.is_fixed:
         kept = 1.0 if sandwich.joins(structure.units) else None
         if kept is None and isinstance(sandwich, Conley):
@@ -128,7 +131,7 @@ class _Estimate:
         self.errors = errors = plain - self.tau * lag
         self.is_least_squares = error is None and not equation.instrumented
         k, terms = len(solution.delta), len(solution.delta) * self.is_least_squares
-        dof = problem.structure.dof - terms
+        dof = problem.structure.dof - len(problem.time_effects) - terms
         self.sigma2 = sigma2 = errors @ errors / dof
 
         first, spare = None, np.empty((len(errors), 0))
@@ -145,7 +148,7 @@ class _Estimate:
             factor = _factor(problem, sandwich, solution, terms)
             cov, of_excess, of_spare, *of_first = (factor * meat for meat in meats)
             cov, noise = sandwich.mended(cov, scores[0]), max(of_excess[0, 0], np.sum(excess**2))
-        self.strength = first.table(of_first) if first else None
+        self.strength = first.statistics(of_first) if first else None
         self.overidentification = None
         if df := spare.shape[1]:
             self.overidentification = [checks.overidentification(errors @ spare, of_spare), df]
@@ -157,7 +160,7 @@ class _Estimate:
         # σ² is a mean square of residuals, so it moves with the other estimates.
         moves = np.eye(k + 1 + (error is not None))
         moves[-1, :-1] = -2 * slopes / dof
-        self.cov = moves @ block_diag(cov, noise) @ moves.T
+        self.cov = moves @ diagonal_blocks(cov, np.array([[noise]])) @ moves.T
 
 
 def _range_doubts(problem: Problem, params: pd.Series) -> list[str]:
@@ -173,10 +176,10 @@ def _range_doubts(problem: Problem, params: pd.Series) -> list[str]:
     return doubts
 
 
-def _weakness(strength: pd.DataFrame | None) -> list[str]:
-    if strength is None or (weak := strength["effective_f"].loc[lambda f: ~(f >= WEAK_F)]).empty:
+def _weakness(names: list[str], strength: dict[str, np.ndarray] | None) -> list[str]:
+    pairs = zip(names, strength["effective_f"] if strength else [], strict=True)
+    if not (found := ", ".join(f"{f:.1f} for {name!r}" for name, f in pairs if not f >= WEAK_F)):
         return []
-    found = ", ".join(f"{f:.1f} for {name!r}" for name, f in weak.items())
     return [
         f"Weak instruments: the first-stage F is {found}, under {WEAK_F}. The estimates lean "
         "toward least squares, and their intervals may be too short. Fewer instruments may be "
@@ -211,23 +214,22 @@ def fit_by_moments(
         [*coefficients, *tau, found.sigma2 * equation.scale**2],
         [*problem.regressors, *problem.scalars],
     )
-    slopes = block_diag(slopes, *[1.0] * len(tau), equation.scale**2)
+    slopes = diagonal_blocks(slopes, np.diag([*[1.0] * len(tau), equation.scale**2]))
 
-    details: dict[str, Any] = {"method": "GMM" if tau else "2SLS", "anselin_kelejian": None}
+    details: dict[str, Any] = {"method": "GMM" if tau else "2SLS"}
     if found.is_least_squares:
         sigma2 = found.errors @ found.errors * equation.scale**2 / structure.dof
         loglik = problem.log_scale - structure.dof / 2 * (np.log(2 * np.pi * sigma2) + 1)
         details |= {"method": "least squares", "loglik": float(loglik)}
-    if problem.spatial is not None and not tau and (structure.periods or not structure.is_nested):
-        details["anselin_kelejian"] = checks.anselin_kelejian(problem, found.solution, found.errors)
     said = [*notes, *_conventions(request, problem, equation, sandwich)]
-    said += cautions.warned(_weakness(found.strength), WeakInstrumentWarning)
+    said += cautions.warned(_weakness(equation.instrumented, found.strength), WeakInstrumentWarning)
     said += cautions.warned(_range_doubts(problem, params) + (sandwich.doubts if sandwich else []))
     return InstrumentedFit(
         problem,
         params,
         slopes @ found.cov @ slopes.T,
         is_robust=sandwich is not None,
+        instrument_options=[int(request.order), request.lag_instruments],
         strength=found.strength,
         overidentification=found.overidentification,
         title=title,

@@ -15,10 +15,14 @@ from jaxspatial.spatial.sandwich import Sandwich
 _MOST_ENTRIES = 2_000_000  # of links by periods, held at once
 
 
+def _with_values(matrix: sparse.csr_array, values: np.ndarray) -> sparse.csr_array:
+    return sparse.csr_array((values, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
+
+
 def hollow(matrix: sparse.csr_array) -> sparse.csr_array:
     """Without its diagonal."""
-    own = matrix.diagonal()
-    return sparse.csr_array(matrix - sparse.diags_array(own)) if own.any() else matrix
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    return _with_values(matrix, matrix.data * (matrix.indices != rows))
 
 
 class Variance(NamedTuple):
@@ -36,7 +40,7 @@ class QuadraticMoments:
     ) -> None:
         self._problem, self._matrices, self._sandwich = problem, matrices, sandwich
         self._overlaps = {
-            (r, s): sparse.csr_array(one.multiply(matrices[s]))
+            (r, s): _with_values(one, one.data**2) if r == s else one.multiply(matrices[s])
             for r, one in enumerate(matrices)
             for s in range(r + 1)
         }

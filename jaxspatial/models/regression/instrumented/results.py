@@ -1,6 +1,7 @@
 """Estimates of a spatial regression by least squares, 2SLS or GMM."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from scipy.special import chdtrc
 from jaxspatial._errors import InputError, check_choice
 from jaxspatial.diagnostics.residuals import ResidualView
 from jaxspatial.models.regression import nesting
+from jaxspatial.models.regression.instrumented import checks
+from jaxspatial.models.regression.instrumented.equation import Equation
 from jaxspatial.models.regression.instrumented.error_parameter import is_inside
 from jaxspatial.models.regression.prepare import Problem
 from jaxspatial.models.regression.results import SpatialFit
@@ -30,7 +33,7 @@ def _in_words(test: pd.Series) -> str:
 class InstrumentedFit(
     SpatialFit,
     kind="spatial_instrumented_fit",
-    stored=("is_robust", "strength", "overidentification", "anselin_kelejian"),
+    stored=("is_robust", "instrument_options", "strength", "overidentification"),
 ):
     """A spatial regression by least squares, 2SLS or GMM, with tests of its instruments.
 
@@ -44,14 +47,14 @@ class InstrumentedFit(
         cov: np.ndarray,
         *,
         is_robust: bool,
-        strength: pd.DataFrame | None,
+        instrument_options: list[Any],
+        strength: dict[str, np.ndarray] | None,
         overidentification: list[float] | None,
-        anselin_kelejian: list[float] | None,
         **details: Any,
     ) -> None:
         super().__init__(problem, params, cov, **details)
-        self._is_robust, self._strength = is_robust, strength
-        self._overidentification, self._anselin_kelejian = overidentification, anselin_kelejian
+        self._is_robust, self._instrument_options = is_robust, instrument_options
+        self._strength, self._overidentification = strength, overidentification
 
     def instrument_strength(self) -> pd.DataFrame:
         """The first-stage tests.
@@ -64,7 +67,8 @@ class InstrumentedFit(
         """
         if self._strength is None:
             raise InputError("This fit has no instruments: no regressor is endogenous.")
-        return self._strength.copy()
+        names = [*self._problem.endogenous, *["rho_lag"] * self._problem.has_lag]
+        return pd.DataFrame(self._strength, pd.Index(names, name="endogenous"))
 
     def overidentification(self) -> pd.Series:
         """A test that all the instruments, spatial lags included, are uncorrelated with ε.
@@ -76,6 +80,17 @@ class InstrumentedFit(
         if self._overidentification is None:
             raise InputError("The test needs more instruments than endogenous regressors.")
         return _test("Hansen's J" if self._is_robust else "Sargan", *self._overidentification)
+
+    @cached_property
+    def _anselin_kelejian(self) -> list[float] | None:
+        problem, structure = self._problem, self._problem.structure
+        if (
+            problem.spatial is None
+            or problem.error
+            or (structure.is_nested and not structure.periods)
+        ):
+            return None
+        return checks.anselin_kelejian(problem, Equation(problem, *self._instrument_options))
 
     def anselin_kelejian(self, *, robust: bool = False) -> pd.Series:
         """A test for spatial correlation in the errors, valid after 2SLS.
@@ -97,7 +112,8 @@ class InstrumentedFit(
         title, table, notes = super()._view()
         tests = []
         if self._strength is not None:
-            found = ", ".join(f"{f:.4g} for {x}" for x, f in self._strength["effective_f"].items())
+            strength = self.instrument_strength()["effective_f"]
+            found = ", ".join(f"{f:.4g} for {name}" for name, f in strength.items())
             tests.append(f"First-stage F: {found}.")
         if self._overidentification is not None:
             test = self.overidentification()

@@ -85,7 +85,7 @@ def gmm(y, z, h, m, scale, kernel, limits):
         return at
 
     def spread(delta, tau):
-        """The covariance of the moments, and that of the coefficients' and moments' linear parts."""
+        """The joint covariance of the coefficients and the moments."""
         _, zs, influence = filtered(tau)
         errors = scale @ (y - z @ delta - tau * m @ (y - z @ delta))
         omega = kernel * np.outer(errors, errors)

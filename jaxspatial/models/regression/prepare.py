@@ -31,7 +31,8 @@ class Problem:
     `time_effects` names the regressors that stand in for the time effects of a two-way model.
     `durbin` may start with the intercept; `skipped` names the terms whose lags were redundant.
     `endogenous` names some of the regressors, and `instruments` holds their excluded instruments.
-    A row's innovation has variance σ² over its entry in `row_weights`, whose mean is one.
+    A row's innovation has variance σ² over its entry in `row_weights`, which are the user's
+    weights over `mean_weight`.
     """
 
     outcome: np.ndarray
@@ -47,6 +48,7 @@ class Problem:
     endogenous: tuple[str, ...] = ()
     instruments: pd.DataFrame | None = None
     row_weights: np.ndarray | None = None
+    mean_weight: float = 1.0
 
     @property
     def lag(self) -> SpatialFilter | None:
@@ -75,6 +77,11 @@ class Problem:
     def lagged_slopes(self) -> list[str]:
         """The Durbin terms but the intercept. Their lags are the last regressors."""
         return [term for term in self.durbin if term != INTERCEPT]
+
+    @property
+    def given_weights(self) -> np.ndarray | None:
+        """The observation weights on the user's scale."""
+        return None if self.row_weights is None else self.row_weights * self.mean_weight
 
     @cached_property
     def weighted(self) -> Structure | Weighting:
@@ -125,6 +132,7 @@ class Problem:
             coords["excluded"] = list(self.instruments)
         if self.row_weights is not None:
             variables["row_weights"] = "row", self.row_weights
+            variables["mean_weight"] = (), self.mean_weight
         return xr.Dataset(variables, coords)
 
     def describe(self) -> dict[str, Any]:
@@ -166,6 +174,7 @@ class Problem:
             endogenous=tuple(facts.get("endogenous", ())),
             instruments=table("instruments") if "instruments" in data else None,
             row_weights=data["row_weights"].to_numpy() if "row_weights" in data else None,
+            mean_weight=float(data.get("mean_weight", 1.0)),
         )
 
 
@@ -204,7 +213,7 @@ def needs_time_dummies(effects: str | None, *filters: SpatialFilter | None) -> b
 
 
 def read_row_weights(design: Design, name: Hashable | None) -> np.ndarray | None:
-    """A column of observation weights, in the order of the design's rows and with mean one."""
+    """A column of observation weights, in the order of the design's rows."""
     if name is None:
         return None
     column = get_column(design.terms.data, name).iloc[design.layout.rows]
@@ -219,7 +228,7 @@ def read_row_weights(design: Design, name: Hashable | None) -> np.ndarray | None
             f"The row_weights in {name!r} span more than a factor of {_WIDEST_WEIGHTS:.0e}. Remove "
             "the rows that count for nothing."
         )
-    return values / values.mean()
+    return values
 
 
 def _excluded_instruments(
@@ -294,6 +303,7 @@ def build_problem(
     if structure.is_fixed:
         regressors = _without_fixed_effects(regressors, design.outcome, structure)
     endogenous_lags = [LAGGED + term for term in chosen if term in endogenous]
+    mean_weight = 1.0 if row_weights is None else float(row_weights.mean())
     problem = Problem(
         design.outcome.to_numpy()[:, 0],
         regressors,
@@ -307,7 +317,8 @@ def build_problem(
         tuple(skipped),
         (*endogenous, *endogenous_lags),
         _excluded_instruments(design, structure, spatial, bool(endogenous_lags)),
-        row_weights,
+        None if row_weights is None else row_weights / mean_weight,
+        mean_weight,
     )
     if taken := set(problem.scalars) & set(regressors):
         raise InputError(f"{listing(taken)} is the name of a parameter. Rename that column.")

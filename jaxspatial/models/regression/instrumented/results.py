@@ -10,13 +10,15 @@ from scipy.special import chdtrc
 
 from jaxspatial._errors import InputError, check_choice
 from jaxspatial.diagnostics.residuals import ResidualView
-from jaxspatial.models.regression import nesting
+from jaxspatial.models.regression import nesting, prediction
 from jaxspatial.models.regression.instrumented import checks
 from jaxspatial.models.regression.instrumented.equation import Equation
 from jaxspatial.models.regression.instrumented.error_parameter import is_inside
 from jaxspatial.models.regression.prepare import Problem
 from jaxspatial.models.regression.results import SpatialFit
 from jaxspatial.results.display import View
+from jaxspatial.results.prediction import Request
+from jaxspatial.results.predictive import AtEstimates
 
 
 def _test(name: str, statistic: float, df: float) -> pd.Series:
@@ -144,6 +146,11 @@ class InstrumentedFit(
         """`SpatialFit.multipliers`, with intervals of level `prob`, if `rho_lag` is in range."""
         self._check_lag()
         return super().multipliers(prob=prob)
+
+    def _predictive(self, request: Request) -> AtEstimates:
+        self._check_lag()
+        unbiased = self._loglik is not None
+        return prediction.from_estimates(self._problem, request, self._params, self.cov, unbiased)
 
     @property
     def _likeliest_sigma2(self) -> float:

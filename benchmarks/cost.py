@@ -21,7 +21,7 @@ def seconds_per_shield_check(model: js.CostSystem) -> float:
     Everything that does not depend on the parameters is computed beforehand, and a condition
     is checked only on the axes that it involves, so this flatters the published sampler.
     """
-    theory, frame = model._analysis.theory(), model._likelihood.frame
+    theory, frame = model._system.analysis.theory(), model._system.likelihood.frame
     constraints = Constraints(frame)
     for condition in theory.conditions:
         counts = 1 + 9 * (condition.degrees > 0)
@@ -31,7 +31,7 @@ def seconds_per_shield_check(model: js.CostSystem) -> float:
         compiled = jax.jit(type(check).__call__)
         for _ in range(6):
             began = time.perf_counter()
-            compiled(check, model._optimum.inside).block_until_ready()
+            compiled(check, model._system.optimum.inside).block_until_ready()
             times.append(time.perf_counter() - began)
     return min(times)
 

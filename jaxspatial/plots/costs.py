@@ -1,4 +1,4 @@
-"""Plots of a cost system's elasticities and violations."""
+"""Plots of a cost system's elasticities, curves and violations."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxspatial._errors import InputError, check_choice, check_probability
-from jaxspatial.plots.canvas import literal, panels
+from jaxspatial.plots.canvas import check_table_of, literal, one_panel, panels
 from jaxspatial.plots.draws import draw_density
 
 
@@ -49,6 +49,42 @@ def elasticities(
             handles, map(literal, named), loc="outside upper center", ncols=4, frameon=False
         )
     figure.supxlabel(literal(first.name or ""), fontsize=10)
+    return figure
+
+
+def cost_curve(curves: Any, *, log: bool = True, ax: Any = None) -> Any:
+    """A cost curve with its band, or several laid over each other.
+
+    Args:
+        curves: The table from `cost_curve()`; a cost fit or posterior, for its average cost; or a
+            dict of those, by label.
+        log: Whether output has a logarithmic axis.
+        ax: Matplotlib axes to draw on.
+
+    Returns:
+        The figure.
+    """
+    named = dict(curves) if isinstance(curves, Mapping) and not hasattr(curves, "summary") else {}
+    tables = {
+        label: curve.cost_curve() if hasattr(curve, "cost_curve") else curve
+        for label, curve in (named or {"": curves}).items()
+    }
+    for table in tables.values():
+        check_table_of(table, {"estimate", "lower", "upper"}, "cost_curve(), or a dict of them")
+    figure, ax = one_panel(ax, (6.0, 4.0))
+    for label, table in tables.items():
+        ordered = table.sort_index()
+        (line,) = ax.plot(ordered.index, ordered["estimate"], label=literal(label))
+        band = ordered.index, ordered["lower"], ordered["upper"]
+        ax.fill_between(*band, color=line.get_color(), alpha=0.2, linewidth=0)
+    measures = dict.fromkeys(table.attrs.get("measure", "cost") for table in tables.values())
+    if "scale economies" in measures:
+        ax.axhline(0, color="0.4", linewidth=0.7, linestyle=":")
+    ax.set(xscale="log" if log else "linear", ylabel=" and ".join(measures))
+    ax.set_xlabel(literal(table.index.name or "output"))
+    ax.spines[["top", "right"]].set_visible(False)
+    if named:
+        ax.legend(frameon=False)
     return figure
 
 

@@ -4,8 +4,8 @@ A plain inequality is a 1 × 1 matrix. Both kinds of condition are JAX pytrees.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,13 @@ def is_positive(matrices: Any, shift: Any = 0.0, xp: Any = np) -> Any:
     return verdict
 
 
+class Square(NamedTuple):
+    """The coefficients of vv′, where the vector v is a polynomial that is affine in β."""
+
+    factors: Any  # v's coefficients: (term of v, n, 1 + len(β))
+    collect: Any  # (term, term of v, term of v): 1 where the pair's product is that term
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Polynomial:
@@ -42,7 +49,7 @@ class Polynomial:
 
     Attributes:
         linear: (term, n, n, 1 + len(β)), applied to [1, β].
-        quadratic: None, or for n = 1 a further (term, 1 + len(β), 1 + len(β)).
+        quadratic: None, or a `Square` that is added.
         roots: Variable z enters as z^root, or as log z where the root is 0.
         powers: Each term's whole powers of those.
         prices: Scaling this many leading variables together changes no sign.
@@ -94,8 +101,11 @@ class Polynomial:
         result = xp.tensordot(b, self.linear, (-1, -1))
         if self.quadratic is None:
             return result
-        square = (xp.tensordot(b, self.quadratic, (-1, -1)) * b[..., None, :]).sum(axis=-1)
-        return result + square[..., None, None]
+        v = xp.tensordot(b, self.quadratic.factors, (-1, -1))
+        pairs = v[..., :, None, :, None] * v[..., None, :, None, :]
+        return result + xp.moveaxis(
+            xp.tensordot(pairs, self.quadratic.collect, ((-4, -3), (1, 2))), -1, -3
+        )
 
     def matrices(self, beta: jax.Array, point: jax.Array) -> jax.Array:
         """Shape (1, n, n), in JAX."""
@@ -116,9 +126,24 @@ class Polynomial:
         """The derivative of `evaluate`, with β last."""
         slopes = self.linear
         if self.quadratic is not None:
-            both = self.quadratic + self.quadratic.swapaxes(1, 2)
-            slopes = slopes + (both @ np.r_[1, beta])[:, None, None]
+            factors, collect = self.quadratic
+            half = np.einsum("tia,ibl->tabl", collect @ (factors @ np.r_[1, beta]), factors)
+            slopes = slopes + half + half.swapaxes(1, 2)
         return np.tensordot(self.monomials(points), slopes[..., 1:], 1)[:, None]
+
+    def widened(self, count: int) -> "Polynomial":
+        """The same condition on a β that ends with `count` more entries, which play no part."""
+
+        def widen(rows: np.ndarray) -> np.ndarray:
+            return np.concatenate([rows, np.zeros((*rows.shape[:-1], count))], axis=-1)
+
+        square, parabola = self.quadratic, self.parabola
+        return replace(
+            self,
+            linear=widen(self.linear),
+            quadratic=square and square._replace(factors=widen(square.factors)),
+            parabola=None if parabola is None else widen(parabola),
+        )
 
 
 def polynomial(
@@ -127,17 +152,25 @@ def polynomial(
     powers: np.ndarray,
     linear: np.ndarray,
     prices: int,
-    quadratic: np.ndarray | None = None,
+    factors: np.ndarray | None = None,
 ) -> Polynomial:
-    """Collect equal terms, and leave out those that are zero for every β."""
+    """Collect equal terms, and leave out those that are zero for every β.
+
+    With the `factors` of a `Square`, the terms are the pairs of its own, in row-major order.
+    """
     used = np.asarray(linear.any(axis=(1, 2, 3)))
-    used |= False if quadratic is None else quadratic.any(axis=(1, 2))
+    if factors is not None:
+        used |= np.outer(*[factors.any(axis=(1, 2))] * 2).ravel()
     used[0] |= not used.any()
     distinct, which = np.unique(powers[used], axis=0, return_inverse=True)
     collect = 1.0 * (np.arange(len(distinct))[:, None] == which.ravel())
+    square = None
+    if factors is not None:
+        pairs = collect @ np.eye(len(used))[used]
+        square = Square(factors, pairs.reshape(len(pairs), len(factors), -1))
     return Polynomial(
         np.tensordot(collect, linear[used], 1),
-        None if quadratic is None else np.tensordot(collect, quadratic[used], 1),
+        square,
         name,
         tuple(map(float, roots)),
         tuple(map(tuple, distinct.astype(int).tolist())),

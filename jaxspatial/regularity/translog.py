@@ -33,15 +33,24 @@ def concave(name: str, roots: Any, slopes: np.ndarray, count: int, prices: int) 
     return polynomial(name, roots, _powers(slopes), linear, prices)
 
 
-def convex(name: str, roots: Any, slopes: np.ndarray, which: int, prices: int) -> Polynomial:
-    """Convexity in one variable, with elasticity ε: g + ε² − ε ≥ 0. This is not convex in β."""
-    elasticity, powers, width = slopes[:, which], _powers(slopes), slopes.shape[2]
-    linear = np.zeros((len(slopes) ** 2, width))
-    linear[: len(slopes)] = -elasticity
-    linear[0] += slopes[1 + which, which]
-    square = np.einsum("ia,jb->ijab", elasticity, elasticity).reshape(-1, width, width)
+def jointly_convex(
+    name: str, roots: Any, slopes: np.ndarray, which: list[int], prices: int
+) -> Polynomial:
+    """Convexity in some variables, with elasticities ε: G + εε′ − diag(ε) ⪰ 0.
+
+    This is not convex in β.
+    """
+    elasticities, powers, inner = slopes[:, which], _powers(slopes), np.arange(len(which))
+    linear = np.zeros((len(slopes) ** 2, len(which), *elasticities.shape[1:]))
+    linear[: len(slopes), inner, inner] = -elasticities
+    linear[0] += elasticities[1:][which]
     sums = (powers[:, None] + powers).reshape(-1, powers.shape[1])
-    parabola = np.vstack([elasticity, slopes[1 + which, which]])
+    return polynomial(name, roots, sums, linear, prices, elasticities)
+
+
+def convex(name: str, roots: Any, slopes: np.ndarray, which: int, prices: int) -> Polynomial:
+    """Convexity in one variable, g + ε² − ε ≥ 0, which has a parabola's form as well."""
+    parabola = np.vstack([slopes[:, which], slopes[1 + which, which]])
     parabola[[0, -1], 0] -= 0.5, 0.25
-    expanded = polynomial(name, roots, sums, linear[:, None, None], prices, square)
+    expanded = jointly_convex(name, roots, slopes, [which], prices)
     return dataclasses.replace(expanded, parabola=parabola)

@@ -51,12 +51,12 @@ def coarse():
 )
 def test_compiled_code_certifies_the_states_that_the_host_does(build, x64):
     model, rng = build(), np.random.default_rng(0)
-    theory, site = model._theory, model._optimum.sites[0]
+    theory, site = model._system.theory, model._system.optimum.sites[0]
     steps = rng.standard_normal((601, len(site.inside))) @ site.spread.T
     thetas = site.inside + np.geomspace(0.05, 30, 601)[:, None] * steps
     # The last lie ever nearer to the maximum, which is on the boundary and hard to prove.
-    thetas[-20:] = model._optimum.mode + np.geomspace(1e-4, 0.1, 20)[:, None] * steps[-20:]
-    betas = model._likelihood.frame.beta(thetas)
+    thetas[-20:] = model._system.optimum.mode + np.geomspace(1e-4, 0.1, 20)[:, None] * steps[-20:]
+    betas = model._system.likelihood.frame.beta(thetas)
     for chosen in [theory.unsettled, *([c] for c in theory.unsettled)]:
         tally = sieve.Sieve(chosen, theory.cells, jax.device_put)(jax.device_put(betas))
         assert (tally.budget >= 0).all()
@@ -80,7 +80,7 @@ def test_the_host_decides_what_compiled_code_leaves_open(coarse, monkeypatch, li
 def test_draws_are_regular_and_sigma_has_its_conditional_mean(coarse, compilations):
     post = coarse.sample(12, **SHORT)
     assert post.is_regular().all()
-    likelihood, beta = coarse._likelihood, post["beta"].to_numpy()
+    likelihood, beta = coarse._system.likelihood, post["beta"].to_numpy()
     design = likelihood.form.linearize(beta[0, 0], likelihood.points)[1]
     errors = likelihood.responses - np.tensordot(beta, design, (-1, -1))
     whiten = np.linalg.inv(np.linalg.cholesky(errors.swapaxes(2, 3) @ errors / (40 - 3 - 1)))

@@ -11,6 +11,7 @@ import xarray as xr
 
 from jaxspatial._errors import InputError, as_list, check_choice, check_count, listing, warn
 from jaxspatial._memory import check_fits
+from jaxspatial.data.cost_covariates import Covariates
 from jaxspatial.models.cost.form import Form
 from jaxspatial.models.cost.specification import built_in_form
 from jaxspatial.models.cost.theory import Theory
@@ -35,6 +36,17 @@ class Analysis:
     names: tuple[str, ...]
     own: Mapping[str, Condition]
     resolution: int | None
+    covariates: Covariates
+
+    @property
+    def inputs(self) -> list[str]:
+        """Their names, which are their prices' if no shares are known."""
+        return list(self.shares) or list(self.form.variables.prices)
+
+    @property
+    def observed(self) -> np.ndarray:
+        """The data's points with their covariates, as the form takes them."""
+        return np.hstack([self.points.to_numpy(), self.covariates.values])
 
     @property
     def space(self) -> Space:
@@ -45,6 +57,7 @@ class Analysis:
         variables: dict[str, Any] = {
             "points": (("row", "variable"), self.points.to_numpy()),
             "shares": (("row", "input"), self.shares.to_numpy()),
+            **self.covariates.arrays(),
         }
         if self.cost is not None:
             variables["cost"] = ("row", self.cost)
@@ -70,8 +83,9 @@ class Analysis:
             cells = Cells(boxes, segments, listed, spec["everywhere"])
         points, shares = (pd.DataFrame(data[name].to_pandas()) for name in ("points", "shares"))
         cost = data["cost"].to_numpy() if "cost" in data else None
-        names = tuple(spec["conditions"])
-        return cls(built_in_form(spec), points, shares, cost, cells, names, {}, spec["resolution"])
+        form, names = built_in_form(spec), tuple(spec["conditions"])
+        covariates = Covariates.restore(data, spec.get("covariates"))
+        return cls(form, points, shares, cost, cells, names, {}, spec["resolution"], covariates)
 
     def theory(self, region: Any = None, conditions: Sequence[str] | None = None) -> Theory:
         """Conditions on a region; by default those imposed, where they were imposed."""
@@ -93,17 +107,56 @@ class Analysis:
     def _before_time_zero(self, points: np.ndarray) -> np.ndarray:
         """Which points the signs of coefficients say nothing about."""
         timed = self.form.variables.time is not None and not self.form.global_needs_shares
-        return (points[:, -1] < 0) & timed
+        return (points[:, self.points.shape[1] - 1] < 0) & timed
 
-    def _outside(self, betas: np.ndarray, points: np.ndarray) -> np.ndarray:
+    def outside(self, betas: np.ndarray, points: np.ndarray) -> np.ndarray:
         """At which points regularity was not imposed."""
         if self.cells is None:
             return np.zeros(len(points), dtype=bool)
         if not self.cells.everywhere:
-            return ~self.cells.contains(points)
+            return ~self.cells.contains(points[:, : self.points.shape[1]])
         if self.form.global_needs_shares:
             return (self.form.derivatives(betas.mean(axis=0)[None], points).shares[0] < 0).any(1)
         return self._before_time_zero(points)
+
+    def _with_covariates(self, points: np.ndarray, frame: pd.DataFrame | None = None) -> np.ndarray:
+        """Points with the covariates that a table gives, or else their means."""
+        frame = pd.DataFrame(index=range(len(points))) if frame is None else frame
+        return np.hstack([points, self.covariates.at(frame)])
+
+    def _row(self, label: Hashable, ids: np.ndarray) -> np.ndarray:
+        rows = np.flatnonzero(ids == row_ids([label])[0])
+        if len(rows) != 1:
+            raise InputError(f"at={label!r} labels {len(rows)} rows of the data. Pass one row.")
+        return rows
+
+    def places(self, at: Any, with_level: bool) -> tuple[np.ndarray, pd.Index]:
+        """Any number of points with their covariates, and their labels.
+
+        Whatever `at` omits is at its mean, and so are the covariates if not `with_level`.
+        """
+        if at is None:
+            return self.observed.mean(axis=0)[None], pd.Index(["mean"])
+        if isinstance(at, Hashable | list | pd.Index | np.ndarray):
+            labels = [at] if isinstance(at, Hashable) else list(at)
+            if not labels or not all(isinstance(label, Hashable) for label in labels):
+                raise InputError("A list in `at` must hold labels of the data's index.")
+            ids = row_ids(self.points.index)
+            rows = np.concatenate([self._row(label, ids) for label in labels])
+            return self.observed[rows], self.points.index[rows]
+        frame, covariates = as_frame(at), self.covariates
+        absent = [name for name in self.points if name not in frame]
+        omitted = absent + covariates.omitted(frame) * with_level
+        known = {*self.points, *covariates.sources, *covariates.reads}
+        if omitted and (unknown := [name for name in frame if name not in known]):
+            raise InputError(
+                f"`at` lacks {listing(omitted)}, and has {listing(unknown)}, which the model does "
+                "not know. Correct the names, or leave out the unknown ones to accept the means."
+            )
+        for name in absent:
+            frame[name] = self.points[name].mean()
+        points = self.space.read(frame, "`at`")
+        return self._with_covariates(points, frame if with_level else None), frame.index
 
     def _locate(self, at: Any) -> tuple[np.ndarray, np.ndarray]:
         """One point, and the rows of the data that were observed there."""
@@ -111,9 +164,7 @@ class Analysis:
         if at is None:
             point = observed.mean(axis=0)[None]
         elif isinstance(at, Hashable):
-            rows = np.flatnonzero(row_ids(self.points.index) == row_ids([at])[0])
-            if len(rows) != 1:
-                raise InputError(f"at={at!r} labels {len(rows)} rows of the data. Pass one row.")
+            rows = self._row(at, row_ids(self.points.index))
             return observed[rows], rows
         else:
             point = self.space.read(at, "`at`")
@@ -125,9 +176,13 @@ class Analysis:
         """Shape (vector, input, price)."""
         check_choice("kind", kind, ("price", "allen", "morishima"))
         point, rows = self._locate(at)
+        # Covariates cancel from elasticities, unless fitted cost is set against observed.
+        point = self.observed[rows] if len(rows) == 1 else self._with_covariates(point)
         fitted = self.form.derivatives(betas, point)
         shares, curvature = fitted.shares, fitted.curvature
         if observed:
+            if self.shares.empty:
+                raise InputError("observed=True needs the inputs' shares or quantities.")
             if len(rows) != 1:
                 raise InputError("observed=True needs `at` to be one row of the data.")
             shares = self.shares.to_numpy()[None, rows]
@@ -146,8 +201,11 @@ class Analysis:
         """Shape (vector, scenario, input), and the scenarios' labels."""
         check_choice("kind", kind, ("quantities", "shares"))
         frame = self.points if scenarios is None else as_frame(scenarios)
-        points = self.space.read(frame, "the scenarios")
-        if constrained and (outside := self._outside(betas, points)).any():
+        points = self.observed
+        if scenarios is not None:
+            given = frame if kind == "quantities" else None
+            points = self._with_covariates(self.space.read(frame, "the scenarios"), given)
+        if constrained and (outside := self.outside(betas, points)).any():
             warn(
                 f"Scenarios {listing(frame.index[outside])} lie outside the region on which "
                 "regularity was imposed, so their demands may defy theory. Add them to the "

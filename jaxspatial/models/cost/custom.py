@@ -16,6 +16,7 @@ from jaxspatial.models.cost.form import (
     PRICE_CONDITIONS,
     Derivatives,
     Form,
+    Slopes,
     Variables,
 )
 from jaxspatial.regularity.conditions import ROUNDING, Condition, Function
@@ -71,7 +72,7 @@ def freeze(name: str, function: Any, variables: Variables, size: int) -> Cost:
     """`function(beta, prices, output, time)` as it is now, for `size` parameters."""
     if not callable(function):
         raise InputError(f"{name} must be a function.")
-    examples = np.ones(size), np.ones(len(variables.prices)), np.ones(()), np.ones(())
+    examples = np.ones(size), *map(np.asarray, variables.split(np.ones(len(variables.names))))
     # Tracing runs nothing, so a fork may do it. A pool would hang on an error in unpickling.
     with jax.enable_x64(True):
         frozen = Cost(snapshot(function, *examples), variables)
@@ -130,6 +131,16 @@ def _derivatives(cost: Cost, betas: jax.Array, points: jax.Array) -> tuple[jax.A
         return value, p * slope[:k] / value, jnp.outer(p, p) * hessian / value
 
     return jax.vmap(jax.vmap(one, (None, 0)), (0, None))(betas, points)
+
+
+@jax.jit
+def _cost_slopes(cost: Cost, betas: jax.Array, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def one(beta: jax.Array, point: jax.Array) -> tuple[jax.Array, jax.Array]:
+        value, slope = jax.value_and_grad(cost, 1)(beta, point)
+        return value, point.at[cost.variables.positive :].set(1) * slope / value
+
+    points = jnp.broadcast_to(points, (len(betas), *points.shape[1:]))
+    return jax.vmap(jax.vmap(one, (None, 0)))(betas, points)
 
 
 @float64()
@@ -207,6 +218,10 @@ class Custom(Form):
     @float64()
     def derivatives(self, betas: np.ndarray, points: np.ndarray) -> Derivatives:
         return Derivatives(*jax.device_get(_derivatives(self.cost, betas, points)))
+
+    @float64()
+    def slopes(self, betas: np.ndarray, points: np.ndarray) -> Slopes:
+        return Slopes(*jax.device_get(_cost_slopes(self.cost, betas, points)))
 
     def conditions(self, name: str) -> list[Condition]:
         return [Function(name, _Shape(self.cost, name), self.is_linear, len(self.variables.prices))]

@@ -1,5 +1,6 @@
 """The posterior of θ with Σ integrated out: |E′E|^(−T/2) on the regular set."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 from jaxspatial.linalg.dense import inverse_and_logdet, product
 from jaxspatial.models.cost.custom import Cost, Custom
 from jaxspatial.models.cost.likelihood import Likelihood
+from jaxspatial.models.cost.shifted import Shifted
 from jaxspatial.regularity.constraints import Check, Frame
 
 
@@ -38,6 +40,30 @@ class CurvedResiduals:
         return self.responses - demands
 
 
+class ScaledResiduals(NamedTuple):
+    """E for a linear form whose right sides are multiplied by exp(d′z), with d last in β."""
+
+    responses: Any
+    design: Any  # (row × equation, the form's own parameters)
+    z: Any
+    frame: Frame
+
+    def __call__(self, theta: jax.Array) -> jax.Array:
+        own, d = jnp.split(self.frame.beta(theta), [self.design.shape[1]])
+        fitted = (self.design @ own).reshape(self.responses.shape)
+        return self.responses - jnp.exp(self.z @ d)[:, None] * fitted
+
+
+def _curved_residuals(likelihood: Likelihood, frame: Frame) -> CurvedResiduals | ScaledResiduals:
+    form, responses = likelihood.form, likelihood.responses
+    if isinstance(form, Custom):
+        return CurvedResiduals(responses, likelihood.points, frame, form.cost)
+    assert isinstance(form, Shifted)
+    points, z = form.split(likelihood.points)
+    design = form.base.linearize(form.base.start(), points)[1]
+    return ScaledResiduals(responses, design.reshape(responses.size, -1), z, frame)
+
+
 class Density(NamedTuple):
     """`check` imposes the conditions on their finite sets."""
 
@@ -59,12 +85,9 @@ class Density(NamedTuple):
 
 def build_density(likelihood: Likelihood, check: Check) -> Density:
     """The arrays for compiled code."""
-    form, rows = likelihood.form, np.float64(likelihood.rows)
-    if isinstance(form, Custom) and not form.is_linear:
-        curved = CurvedResiduals(
-            likelihood.responses, likelihood.points, likelihood.frame, form.cost
-        )
-        return Density(curved, rows, check)
+    rows = np.float64(likelihood.rows)
+    if not likelihood.form.is_linear:
+        return Density(_curved_residuals(likelihood, likelihood.frame), rows, check)
     start, design = likelihood.whitened(np.zeros(likelihood.size))
     left, values, _ = np.linalg.svd(np.hstack([start, design.reshape(len(start), -1)]), False)
     span = left[:, values > 1e-11 * values[0]].T
@@ -72,12 +95,11 @@ def build_density(likelihood: Likelihood, check: Check) -> Density:
     return Density(LinearResiduals(span @ start, design), rows, check)
 
 
-def residuals_in_beta(likelihood: Likelihood) -> LinearResiduals | CurvedResiduals:
+def residuals_in_beta(likelihood: Likelihood) -> Callable[[jax.Array], jax.Array]:
     """E in the data's units, or fewer rows with the same E′E, given β less its estimate."""
     form, points, origin = likelihood.form, likelihood.points, likelihood.frame.origin
-    if isinstance(form, Custom) and not form.is_linear:
-        frame = Frame(origin, np.eye(len(origin)))
-        return CurvedResiduals(likelihood.responses, points, frame, form.cost)
+    if not form.is_linear:
+        return _curved_residuals(likelihood, Frame(origin, np.eye(len(origin))))
     fitted, design = form.linearize(origin, points)
     columns = np.hstack([likelihood.responses - fitted, design.reshape(len(fitted), -1)])
     root, n = np.asarray(np.linalg.qr(columns, mode="r")), likelihood.equations

@@ -114,6 +114,19 @@ class Likelihood:
         half = solve_triangular(root, self.frame.matrix.T, trans="T")
         return half.T @ half
 
+    def influences(self, theta: np.ndarray) -> np.ndarray:
+        """Each row's first-order effect on the estimate of β: (row, β).
+
+        They are centred, since under binding constraints the scores do not add up to zero.
+        """
+        residuals, design = self.linearize(theta)
+        left, root = np.linalg.qr(residuals)
+        mix = solve_triangular(root, np.eye(self.equations))
+        left_side, upper = np.linalg.qr((mix.T @ design).reshape(-1, self.size))
+        scores = np.einsum("re,red->rd", left, left_side.reshape(design.shape))
+        half = solve_triangular(upper, self.frame.matrix.T, trans="T")
+        return (scores - scores.mean(axis=0)) @ half
+
     def rebased(self, theta: np.ndarray, design: np.ndarray) -> "Likelihood":
         """The same likelihood with θ as the origin, in coordinates that whiten `design`."""
         root = np.linalg.qr(design.reshape(-1, self.size), mode="r")
@@ -144,10 +157,18 @@ def check_identified(likelihood: Likelihood) -> None:
     columns, _ = _unit_columns((design * weights[:, None]).reshape(-1, size))
     _, values, directions = np.linalg.svd(columns, full_matrices=False)
     if len(values) < size or values[-1] < 1e-11:
-        involved = np.abs(likelihood.frame.matrix) @ (np.abs(directions[-1]) > 1e-4) > 0
+        flat = np.linalg.norm(directions[values <= max(values[-1], 1e-11)], axis=0) > 1e-4
+        names = np.compress(np.abs(likelihood.frame.matrix) @ flat > 0, likelihood.form.parameters)
+        shifts = [name for name in names if name.startswith("d(")]
+        own = [name for name in names if name not in shifts]
+        if shifts and own:
+            raise InputError(
+                f"The data cannot tell apart the covariates' parameters {listing(shifts)} and the "
+                f"cost function's {listing(own)}. Remove a covariate: effects for firms absorb "
+                "what never changes within a firm, and effects for periods absorb time."
+            )
         raise InputError(
-            f"The data cannot tell apart the parameters "
-            f"{listing(np.compress(involved, likelihood.form.parameters))}. Check for prices that "
+            f"The data cannot tell apart the parameters {listing(names)}. Check for prices that "
             "move together, or a constant output or time."
         )
 

@@ -1,8 +1,8 @@
 """Point estimates and posteriors of a cost system."""
 
+import copy
 import dataclasses
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +12,7 @@ import xarray as xr
 from jaxspatial._errors import InputError, check_choice, check_count
 from jaxspatial._placement import on_own_device
 from jaxspatial.models.cost.analysis import Analysis
+from jaxspatial.models.cost.measures import Measures
 from jaxspatial.models.cost.theory import warn_if_undecided
 from jaxspatial.regularity.certificate import Certificate
 from jaxspatial.results.by_unit import label_draws
@@ -19,9 +20,11 @@ from jaxspatial.results.fit import Fit, estimates_table
 from jaxspatial.results.posterior import Posterior
 from jaxspatial.results.summaries import describe
 
+_STEP = 1e-4  # of a standard error, for the delta method's derivatives
+
 
 def _cells(analysis: Analysis) -> pd.MultiIndex:
-    labels = [list(analysis.shares), analysis.form.variables.prices]
+    labels = [analysis.inputs, analysis.form.variables.prices]
     return pd.MultiIndex.from_product(labels, names=["input", "price"])
 
 
@@ -35,6 +38,7 @@ def _stored_analysis(data: xr.Dataset, spec: Mapping[str, Any], result: str, nam
 
 
 class CostFit(
+    Measures,
     Fit,
     kind="cost_system_fit",
     stored=("beta", "sigma", "regularity", "specification", "data", "rows"),
@@ -51,9 +55,10 @@ class CostFit(
         cov: np.ndarray,
         regularity: str | None,
         specification: Mapping[str, Any],
+        classical_cov: np.ndarray | None = None,
         **details: Any,
     ) -> None:
-        form, points = analysis.form, analysis.points.to_numpy()
+        form, points = analysis.form, analysis.observed
         responses = form.responses(points, analysis.shares.to_numpy(), analysis.cost)
         errors = responses - form.linearize(beta, points)[0]
         rows, n = errors.shape
@@ -64,13 +69,35 @@ class CostFit(
         super().__init__(params, cov, outcome=responses, loglik=float(loglik), **details)
         self._attached, self._beta, self._regularity = analysis, beta[None].copy(), regularity
         self._specification, self._rows = dict(specification), analysis.points.index
-
-    @cached_property
-    def _data(self) -> xr.Dataset:
-        """What a file holds of the analysis. The rows' labels, of any type, are in `_rows`."""
-        analysis = self._analysis
+        # What a file holds of the analysis. The rows' labels, of any type, are in `_rows`.
         numbered = analysis.points.reset_index(drop=True)
-        return dataclasses.replace(analysis, points=numbered).to_dataset()
+        self._data = dataclasses.replace(analysis, points=numbered).to_dataset()
+        if classical_cov is not None:
+            self._data["classical_cov"] = ("term", "other_term"), classical_cov
+
+    def _ties(self) -> tuple[np.ndarray, np.ndarray]:
+        """From the classical covariance, since a clustered one is singular for other reasons."""
+        classical = copy.copy(self)
+        classical._cov = np.asarray(self._data.get("classical_cov", self._cov))
+        return Fit._ties(classical)
+
+    def _vectors(self) -> np.ndarray:
+        """The estimate, then small steps forward and back along each axis of its covariance."""
+        scale = np.where(self.bse > 0, self.bse, 1.0)
+        spread, axes = np.linalg.eigh(self._cov / np.outer(scale, scale))
+        steps = _STEP * (axes * np.sqrt(spread.clip(0))).T * scale
+        return self._beta + np.vstack([0 * scale, steps, -steps])
+
+    def _summarise(self, values: np.ndarray, prob: float, is_scale: bool) -> pd.DataFrame:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            values = np.log(values) if is_scale else values
+            errors = np.linalg.norm(np.subtract(*np.split(values[1:], 2)), axis=0) / (2 * _STEP)
+            table = estimates_table(pd.Series(values[0]), pd.Series(errors), prob)
+        if not is_scale:
+            return table
+        table = table[["estimate", "lower", "upper"]].apply(np.exp)
+        table.insert(1, "se", table["estimate"] * errors)
+        return table
 
     @property
     def _analysis(self) -> Analysis:
@@ -87,6 +114,14 @@ class CostFit(
     def sigma(self) -> pd.DataFrame:
         """The covariance of the equations' residuals."""
         return self._sigma.copy()
+
+    @property
+    def r_squared(self) -> pd.Series:
+        """The share of each equation's variance that is explained."""
+        analysis = self._analysis
+        form, shares = analysis.form, analysis.shares.to_numpy()
+        spread = form.responses(analysis.observed, shares, analysis.cost).var(axis=0)
+        return pd.Series(1 - np.diag(self._sigma) / spread, self._sigma.index, name="r_squared")
 
     @property
     def regularity(self) -> str | None:
@@ -114,21 +149,16 @@ class CostFit(
         self, at: Any = None, *, kind: str = "price", observed: bool = False, prob: float = 0.95
     ) -> pd.DataFrame:
         """One row for each elasticity, with delta-method standard errors and intervals."""
-        scale = np.where(self.bse > 0, self.bse, 1.0)
-        spread, axes = np.linalg.eigh(self._cov / np.outer(scale, scale))
-        steps = 1e-4 * (axes * np.sqrt(spread.clip(0))).T * scale
-        betas = self._beta + np.vstack([0 * scale, steps, -steps])
-        values = self._analysis.elasticities(betas, at, kind, observed).reshape(len(betas), -1)
-        errors = np.linalg.norm(np.subtract(*np.split(values[1:], 2)), axis=0) / 2e-4
-        cells = _cells(self._analysis)
-        return estimates_table(pd.Series(values[0], cells), pd.Series(errors, cells), prob)
+        values = self._analysis.elasticities(self._vectors(), at, kind, observed)
+        table = self._summarise(values.reshape(len(values), -1), prob, False)
+        return table.set_axis(_cells(self._analysis))
 
     @on_own_device
     def predict(self, scenarios: Any = None, *, kind: str = "quantities") -> pd.DataFrame:
         """Input "quantities" or "shares" by scenario, or for the data. Warns outside the region."""
         constrained = self._regularity is not None
         values, labels = self._analysis.predict(self._beta, scenarios, kind, constrained)
-        return pd.DataFrame(values[0], index=labels, columns=list(self._analysis.shares))
+        return pd.DataFrame(values[0], index=labels, columns=self._analysis.inputs)
 
     @on_own_device
     def violations(
@@ -159,7 +189,7 @@ class CostFit(
         return self._analysis.theory(region, conditions).certify(self._beta[0])
 
 
-class CostPosterior(Posterior, kind="cost_system"):
+class CostPosterior(Measures, Posterior, kind="cost_system"):
     """Draws of `beta` and `sigma`. The methods are those of `CostFit`, for every draw."""
 
     _attached: Analysis | None = None
@@ -179,6 +209,19 @@ class CostPosterior(Posterior, kind="cost_system"):
     @property
     def _betas(self) -> np.ndarray:
         return self["beta"].to_numpy().reshape(-1, self._draws.sizes["term"])
+
+    def _vectors(self) -> np.ndarray:
+        return self._betas
+
+    def _summarise(self, values: np.ndarray, prob: float, is_scale: bool) -> pd.DataFrame:
+        if not is_scale:
+            names = {"mean": "estimate", "hdi_lower": "lower", "hdi_upper": "upper"}
+            table = pd.DataFrame(describe(values.T, prob))
+            return table.drop(columns="median").rename(columns=names)
+        levels = [0.5, (1 - prob) / 2, (1 + prob) / 2]
+        points = np.quantile(values, levels, axis=0, method="nearest")
+        table = pd.DataFrame(points.T, columns=["estimate", "lower", "upper"])
+        return table.assign(probability=np.mean((values > 0) & (values < np.inf), axis=0))
 
     @property
     def regularity(self) -> str | None:
@@ -236,7 +279,7 @@ class CostPosterior(Posterior, kind="cost_system"):
     def predict(self, scenarios: Any = None, *, kind: str = "quantities") -> xr.DataArray:
         """Expected demand, with dimensions (chain, draw, scenario, input)."""
         values, labels = self._analysis.predict(self._betas, scenarios, kind, True)
-        inputs = list(self._analysis.shares)
+        inputs = self._analysis.inputs
         return label_draws(
             values, self._draws, kind, scenario=labels.to_flat_index().rename(None), input=inputs
         )

@@ -1,6 +1,7 @@
 """A choice of conditions on a region."""
 
 import copy
+import dataclasses
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TypeGuard
@@ -19,7 +20,7 @@ from jaxspatial.regularity.spans import Spans, build_spans
 
 
 def has_pieces(condition: Condition) -> TypeGuard[Polynomial]:
-    """Whether this is a translog's convexity in output."""
+    """Whether this is a translog's convexity in one variable."""
     return isinstance(condition, Polynomial) and condition.parabola is not None
 
 
@@ -47,6 +48,9 @@ class Theory:
             raise InputError("Conditions of your own have no global restriction. Use a Box.")
         parts = form.global_conditions if cells.everywhere else form.conditions
         self.conditions = [part for name in names for part in parts(name)] + list(own.values())
+        # One condition's pieces are searched in full. Any other is one more curved constraint.
+        for k in [k for k, part in enumerate(self.conditions) if has_pieces(part)][1:]:
+            self.conditions[k] = dataclasses.replace(self.conditions[k], parabola=None)
         self.names, self.own, self.cells = [*names, *own], list(own), cells
         self._variables, self._resolution = form.variables.names, resolution
         self._needs_shares = cells.everywhere and form.global_needs_shares

@@ -1,42 +1,70 @@
-"""The translog: log c = a0 + a′x + x′Gx/2, with x the log prices, log output and time."""
+"""The translog: log c = a0 + a′x + x′Gx/2, with x time and the logs of the other variables."""
 
 import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxspatial._errors import InputError
 from jaxspatial.models.cost.form import (
-    OUTPUT_CONDITIONS,
+    FIXED_CONDITIONS,
     PRICE_CONDITIONS,
     Derivatives,
     Form,
+    Slopes,
     Variables,
 )
 from jaxspatial.regularity import translog
 from jaxspatial.regularity.conditions import Condition, polynomial
 
 
+class Variant(NamedTuple):
+    """How a translog departs from the full system.
+
+    Attributes:
+        with_shares: Whether it has share equations.
+        homogeneous: Whether cost is homogeneous of degree one in the prices.
+        cobb_douglas: Whether G is zero, but for the terms that let scale economies vary.
+        scale: Where returns to scale are not constant: "flexible", "homothetic" (they do not
+            depend on prices) or "homogeneous" (they depend on nothing).
+    """
+
+    with_shares: bool = True
+    homogeneous: bool = True
+    cobb_douglas: bool = False
+    scale: str = "flexible"
+
+
+_FULL = Variant()
+
+
 class Translog(Form):
     """Share equations for all inputs but the last, and the cost equation if `with_cost`.
 
     Without it, the parameters that no share involves are left out. Without `flexible`, cost is
-    proportional to output.
+    proportional to outputs and quasi-fixed inputs together.
     """
 
-    global_needs_shares = True
+    global_needs_shares = in_logs = True
 
-    def __init__(self, variables: Variables, with_cost: bool, flexible: bool) -> None:
-        self.variables, self._with_cost = variables, with_cost
+    def __init__(
+        self, variables: Variables, with_cost: bool, flexible: bool, variant: Variant = _FULL
+    ) -> None:
+        self.variables, self.has_cost, self._variant = variables, with_cost, variant
         names, k = variables.names, len(variables.prices)
-        self._proportional = variables.output is not None and not flexible
-        free = [i for i in range(len(names)) if not (self._proportional and i == k)]
-        singles = [i for i in free if with_cost or i < k]
-        pairs = [
-            p for p in itertools.combinations_with_replacement(free, 2) if with_cost or p[0] < k
-        ]
+        self._roots = [int(name == variables.time) for name in names]
+        self._shares = (k - 1) * variant.with_shares  # how many of them are explained
+        # Cost's elasticity along the ray of these variables is the same at any of the `steady`.
+        self._constant_returns = variables.output is not None and not flexible
+        self._ray = variables.output_axes + variables.fixed_axes * self._constant_returns
+        scale = "homogeneous" if self._constant_returns else variant.scale
+        self._steady = range({"flexible": 0, "homothetic": k, "homogeneous": len(names)}[scale])
+        proportional = self._ray if self._constant_returns and len(self._ray) == 1 else []
+        singles = [i for i in range(len(names) if with_cost else k) if i not in proportional]
+        pairs = itertools.combinations_with_replacement(range(len(names)), 2)
+        kept = [pair for pair in pairs if self._is_estimated(*pair)]
         self.parameters = ["a0"] * with_cost + [f"a({names[i]})" for i in singles]
-        self.parameters += [f"g({names[i]},{names[j]})" for i, j in pairs]
+        self.parameters += [f"g({names[i]},{names[j]})" for i, j in kept]
         # Each of a0, a and G as a linear function of [1, β].
         unit = iter(np.eye(1 + len(self.parameters)))
         self._one = next(unit)
@@ -45,37 +73,59 @@ class Translog(Form):
         self._g = np.zeros((len(names), *self._a.shape))
         for i in singles:
             self._a[i] = next(unit)
-        for i, j in pairs:
+        for i, j in kept:
             self._g[i, j] = self._g[j, i] = next(unit)
-        if self._proportional:
-            self._a[k] = self._one
-        self._roots = [int(name == variables.time) for name in names]
-        has_output = with_cost and flexible and variables.output is not None
-        self.available = PRICE_CONDITIONS + (OUTPUT_CONDITIONS if has_output else ())
+        self._a[proportional] = self._one
+
+        outputs, self.available = variables.output_axes, PRICE_CONDITIONS
+        if with_cost and outputs and not proportional:
+            self.available += ("monotone_output", "convex_output")
+        self.available += FIXED_CONDITIONS * (with_cost and bool(variables.fixed))
+        # With a fixed elasticity, convexity in output would forbid scale economies outright.
+        may_bend = len(outputs) == 1 and flexible and self._g[k, k].any()
+        self.optional = ("convex_fixed",) + ("convex_output",) * (not may_bend)
+
+    def _is_estimated(self, i: int, j: int) -> bool:
+        """Whether G's entry for variables i ≤ j is a parameter."""
+        k, outputs = len(self.variables.prices), self.variables.output_axes
+        if not (self.has_cost or i < k):
+            return False
+        if self._variant.cobb_douglas:
+            return j in outputs and i not in self._steady
+        return not any(self._ray == [a] and b in self._steady for a, b in ((i, j), (j, i)))
 
     def identities(self) -> np.ndarray:
-        k = len(self.variables.prices)
-        rows = np.vstack([self._a[:k].sum(axis=0) - self._one, self._g[:k].sum(axis=0)])
-        return np.column_stack([rows[:, 1:], -rows[:, 0]])
+        k, rows = len(self.variables.prices), [self._g[self._ray].sum(axis=0)[self._steady]]
+        if self._variant.homogeneous:
+            rows += [self._a[:k].sum(axis=0) - self._one, self._g[:k].sum(axis=0)]
+        if self._constant_returns and self.has_cost:
+            rows.append(self._a[self._ray].sum(axis=0) - self._one)
+        stacked = np.vstack(rows)
+        return np.column_stack([stacked[:, 1:], -stacked[:, 0]])
 
     def equations(self, inputs: list[str]) -> list[str]:
-        return inputs[:-1] + ["log cost"] * self._with_cost
+        return inputs[: self._shares] + ["log cost"] * self.has_cost
 
     def responses(self, points: np.ndarray, shares: np.ndarray, cost: Any) -> np.ndarray:
-        return np.column_stack([shares[:, :-1], *([np.log(cost)] if self._with_cost else [])])
+        logged = [np.log(cost)] if self.has_cost else []
+        return np.column_stack([shares[:, : self._shares], *logged])
+
+    def _logs(self, points: np.ndarray) -> np.ndarray:
+        x, positive = points.copy(), self.variables.positive
+        x[..., :positive] = np.log(x[..., :positive])
+        return x
 
     def _linear_parts(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The shares and log cost at each point, as linear functions of [1, β]."""
-        x = np.column_stack(
-            [z if r else np.log(z) for z, r in zip(points.T, self._roots, strict=True)]
-        )
+        x = self._logs(points)
         slopes = self._a + np.tensordot(x, self._g, 1)
         log_cost = self._constant + np.einsum("pv,pvl->pl", x, self._a + slopes) / 2
         return slopes[:, : len(self.variables.prices)], log_cost
 
     def linearize(self, beta: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         shares, log_cost = self._linear_parts(points)
-        design = np.concatenate([shares[:, :-1], log_cost[:, None][:, : self._with_cost]], axis=1)
+        parts = shares[:, : self._shares], log_cost[:, None][:, : self.has_cost]
+        design = np.concatenate(parts, axis=1)
         return design @ np.r_[1, beta], design[..., 1:]
 
     def derivatives(self, betas: np.ndarray, points: np.ndarray) -> Derivatives:
@@ -85,20 +135,36 @@ class Translog(Form):
         )
         gamma = np.tensordot(extended, self._g[:k, :k], (1, -1))[:, None]
         return Derivatives(
-            np.exp(log_cost) if self._with_cost else None, shares, gamma + _spread(shares)
+            np.exp(log_cost) if self.has_cost else None, shares, gamma + _spread(shares)
         )
+
+    def slopes(self, betas: np.ndarray, points: np.ndarray) -> Slopes:
+        extended, x = np.column_stack([np.ones(len(betas)), betas]), self._logs(points)
+        a = (extended @ self._a.T)[:, None]
+        slopes = a + x @ np.tensordot(extended, self._g, (1, -1))
+        log_cost = (extended @ self._constant)[:, None] + np.sum(x * (a + slopes), axis=-1) / 2
+        return Slopes(np.exp(log_cost), slopes)
 
     def observed_curvature(self, fitted: Derivatives, shares: Any, cost: Any) -> np.ndarray:
         return fitted.curvature - _spread(fitted.shares) + _spread(shares)
 
     def conditions(self, name: str) -> list[Condition]:
-        k, slopes = len(self.variables.prices), np.concatenate([self._a[None], self._g])
-        if name == "concave_prices":  # homogeneity makes the full matrix singular
-            return [translog.concave(name, self._roots, slopes, k - 1, k)]
-        if name == "convex_output":
-            return [translog.convex(name, self._roots, slopes, k, k)]
-        which = range(k) if name == "monotone_prices" else [k]
-        return [translog.increasing(name, self._roots, slopes, i, k) for i in which]
+        variables, slopes = self.variables, np.concatenate([self._a[None], self._g])
+        k, homogeneous = len(variables.prices), self._variant.homogeneous
+        shape, role = name.split("_")
+        axes = {"output": variables.output_axes, "fixed": variables.fixed_axes}
+        which, scaled = axes.get(role, list(range(k))), k * homogeneous
+        if shape == "monotone":
+            signed = -slopes if role == "fixed" else slopes
+            return [translog.increasing(name, self._roots, signed, i, scaled) for i in which]
+        # Homogeneity of degree one in all of these variables makes their full matrix singular.
+        if shape == "concave":
+            return [translog.concave(name, self._roots, slopes, k - homogeneous, scaled)]
+        if self._constant_returns and which == self._ray:
+            which = which[:-1]
+        if len(which) == 1:
+            return [translog.convex(name, self._roots, slopes, which[0], scaled)]
+        return [translog.jointly_convex(name, self._roots, slopes, which, scaled)]
 
     def global_conditions(self, name: str) -> list[Condition]:
         """Γ ⪯ 0, which gives concavity wherever the shares are non-negative."""
@@ -109,6 +175,8 @@ class Translog(Form):
                 "concavity wherever the shares are non-negative."
             )
         k, powers = len(self.variables.prices), np.zeros((1, len(self._roots)), dtype=int)
+        if not self._variant.homogeneous:
+            raise InputError("Without homogeneity there is no global restriction. Use a Box.")
         return [polynomial(name, self._roots, powers, -self._g[None, : k - 1, : k - 1], k)]
 
 

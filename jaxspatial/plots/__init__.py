@@ -1,6 +1,6 @@
 """Plots. Each function returns a Matplotlib figure, and needs the `plot` extra."""
 
-from jaxspatial.plots.costs import elasticities, violations
+from jaxspatial.plots.costs import cost_curve, elasticities, violations
 from jaxspatial.plots.draws import density, trace
 from jaxspatial.plots.efficiency import efficiency_over_time, ranked_units
 from jaxspatial.plots.load import load_shape, load_trend
@@ -13,6 +13,7 @@ __all__ = [
     "cluster_map",
     "coefficient_paths",
     "correlogram",
+    "cost_curve",
     "density",
     "efficiency_over_time",
     "elasticities",

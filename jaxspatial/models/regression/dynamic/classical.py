@@ -1,0 +1,114 @@
+"""Point estimates: the root of the unbiased score, or the plain likelihood's maximum."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxspatial._errors import InputError, check_choice
+from jaxspatial.models.regression import cautions as static_cautions
+from jaxspatial.models.regression import classical
+from jaxspatial.models.regression.dynamic import cautions, density
+from jaxspatial.models.regression.dynamic.likelihood import Likelihood, Peak
+from jaxspatial.models.regression.dynamic.prepare import RHOS, Panel
+from jaxspatial.models.regression.dynamic.results import DynamicFit
+from jaxspatial.models.regression.instrumented.estimate import Request
+
+
+class Estimates(NamedTuple):
+    """For the terms, the past, any ρ, and σ², in that order."""
+
+    values: np.ndarray
+    cov: np.ndarray
+    doubts: list[str]
+
+
+def _uncorrected(likelihood: Likelihood) -> Estimates:
+    surface, problem = likelihood.surface, likelihood.problem
+    point, units = surface.point(likelihood.plain.x), surface.units
+    scalars = [point.phi] * problem.has_lag + [point.sigma2 * units.sigma**2]
+    cov, doubts = classical.covariance(problem, surface, point)
+    doubts = doubts + static_cautions.peak_doubts(surface, likelihood.plain)
+    return Estimates(np.r_[units.beta(point.delta, np.array(point.phi)), scalars], cov, doubts)
+
+
+def _excess_variance(data: density.Data, theta: np.ndarray) -> np.ndarray:
+    """The score's variance less its expected slope, for (ρ, τ, η): Σₐ (b′² − b″)∇a∇a′."""
+    nodes, weights = data.rule
+    a = density.roots(theta, nodes)
+    slope, curve = (np.polyval(np.polyder(data.polynomial, k), a) for k in (1, 2))
+    gradient = np.array([a * nodes, 1 + 0 * nodes, nodes]) / (1 - theta[0] * nodes)
+    return ((gradient * weights * (slope**2 - curve)) @ gradient.T).real
+
+
+def _solve(likelihood: Likelihood) -> tuple[Peak, bool]:
+    """The score's root, or else the levelled likelihood's peak; and whether it is a root."""
+    peak, data = likelihood.nearest_peak(), likelihood.data
+    if np.abs(density.roots(data.theta(peak.around), data.rule.nodes)).max() <= 1:
+        return peak, peak.converged
+    height = partial(likelihood.height, levelled=False)
+    root = likelihood.climb(height, peak.u)
+    while root.converged and likelihood.refine(root.around, levelled=False):
+        root = likelihood.climb(height, root.u)
+    return (root, True) if root.converged else (peak, False)
+
+
+def _corrected(likelihood: Likelihood) -> Estimates:
+    (peak, is_root), data, panel = _solve(likelihood), likelihood.data, likelihood.panel
+    k, dof = data.sizes[0], likelihood.dof(False)
+
+    def values(u: np.ndarray) -> np.ndarray:
+        rho, whole = data.rho(u), np.c_[np.zeros((len(u), k)), u[:, -len(panel.past) :]]
+        sigma2 = data.squares(u) / dof * data.units.sigma**2
+        return np.column_stack(
+            [data.units.beta(whole, rho), *[rho] * panel.problem.has_lag, sigma2]
+        )
+
+    # Each column of `spread` is the estimates' change along one standard error of u.
+    steps = 1e-3 * (peak if is_root else likelihood.plain_at(peak.u)).root.T
+    spread = (values(peak.u + steps) - values(peak.u - steps)).T / 2e-3
+    estimates, middle = values(peak.u[None])[0], np.eye(len(steps))
+    if is_root:
+        moves = (data.theta(peak.u + steps) - data.theta(peak.u - steps)) / 2e-3
+        middle += moves @ _excess_variance(data, data.theta(peak.u)) @ moves.T
+    cov, of_terms = spread @ middle @ spread.T, data.units.matrix[:k, :k]
+    cov[:k, :k] += data.squares(peak.u) / dof * of_terms @ of_terms.T
+    cov[-1, -1] += 2 * estimates[-1] ** 2 / dof
+    doubts = cautions.correction_doubts(panel, is_root, likelihood.share_kept(peak))
+    return Estimates(estimates, cov, doubts)
+
+
+def _check_request(request: Request, panel: Panel) -> None:
+    if request.method not in ("auto", "ml") or not request.choice.is_classical:
+        raise InputError(
+            "A dynamic model has only fit('ml'), with the classical covariance: the other methods "
+            "and covariances would leave its bias in place. Leave out method= and cov=."
+        )
+    request.is_likelihood(panel.problem)  # refuses options for instruments
+
+
+def fit_dynamic(
+    panel: Panel, request: Request, corrected: bool, title: str, notes: Sequence[str]
+) -> DynamicFit:
+    """The estimates, with every reason to doubt them."""
+    check_choice("bias_correction", corrected, (True, False))
+    _check_request(request, panel)
+    likelihood = Likelihood(panel)
+    found = (_corrected if corrected else _uncorrected)(likelihood)
+    names = pd.Index([*likelihood.problem.regressors, *panel.problem.scalars])
+    order = names.get_indexer([*panel.terms, *(n for n in RHOS if n in names), "sigma2"])
+    params, cov = pd.Series(found.values, names).iloc[order], found.cov[np.ix_(order, order)]
+    doubts = found.doubts + likelihood.doubts + static_cautions.bound_doubts(panel.problem, params)
+    doubts += cautions.fit_doubts(panel, params, cov)
+    said = [*notes, cautions.method_note(panel, corrected), *static_cautions.warned(doubts)]
+    return DynamicFit(
+        panel,
+        params,
+        cov,
+        title=title,
+        method="bias-corrected maximum likelihood" if corrected else "maximum likelihood",
+        loglik=None if corrected else likelihood.plain.height,
+        notes=said,
+    )

@@ -26,6 +26,7 @@ from jaxspatial.models.load.results import LoadFit
 from jaxspatial.models.load.shifted import LoadSimulation
 from jaxspatial.models.load.triple import TripleDifference
 from jaxspatial.models.load.weeks import WeekBeforeAfter
+from jaxspatial.models.regression.dynamic.results import DynamicFit, DynamicPosterior
 from jaxspatial.models.regression.endogenous.results import EndogenousPosterior
 from jaxspatial.models.regression.instrumented.results import InstrumentedFit
 from jaxspatial.models.regression.mixing import Mixture
@@ -57,6 +58,8 @@ __all__ = [
     "CostPosterior",
     "CostSystem",
     "CrossValidation",
+    "DynamicFit",
+    "DynamicPosterior",
     "EndogenousPosterior",
     "Fit",
     "FrontierFit",

@@ -24,6 +24,9 @@ from jaxspatial.mcmc.program import Arrays
 from jaxspatial.mcmc.sampler import Sampler
 from jaxspatial.models.regression import cautions, classical, evidence, search
 from jaxspatial.models.regression.bayes import Bayes
+from jaxspatial.models.regression.dynamic import prepare as dynamics
+from jaxspatial.models.regression.dynamic.bayes import Dynamic
+from jaxspatial.models.regression.dynamic.classical import fit_dynamic
 from jaxspatial.models.regression.endogenous.posterior import Endogenous
 from jaxspatial.models.regression.gaussian import Gaussian
 from jaxspatial.models.regression.instrumented.estimate import Request, fit_by_moments
@@ -66,6 +69,8 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         effects: "random"; "fixed"; "two_way" for fixed unit and time effects; or "pooled" for
             none. None is "pooled" in a panel, and otherwise means one row a unit.
         time: The column of periods. Spatial terms and two-way effects need a balanced panel.
+        dynamic: True adds the outcome one period earlier, `rho_time`, and its spatial lag,
+            `rho_space_time`; "time" or "space_time" adds just one. It needs fixed effects.
         error_weights: A second W, for the error.
         row_weights: A column of positive observation weights. Once they are scaled to a mean of
             one, a row's ε has variance σ²/weight.
@@ -91,6 +96,7 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         durbin: bool | Sequence[str] = False,
         effects: str | None = None,
         time: Hashable | None = None,
+        dynamic: bool | str = False,
         error_weights: Any = None,
         row_weights: Hashable | None = None,
         errors: str = "normal",
@@ -101,6 +107,8 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
     ) -> None:
         check_choice("effects", effects, (None, "random", "fixed", "two_way", "pooled"))
         self._tails = read_tails(errors, nu)
+        static_only = {"error": error, "errors": self._tails, "row_weights": row_weights}
+        dynamics.check_options(dynamic, effects, **static_only)
         durbin = bool(durbin) if isinstance(durbin, bool | np.bool_) else as_list(durbin)
         for name, flag in (("lag", lag), ("error", error), ("standardize", standardize)):
             check_choice(name, flag, (True, False))
@@ -156,9 +164,16 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         dummies = needs_time_dummies(effects, spatial if lag else None, second)
         self._effects, self._durbin = effects, durbin
         by_row = read_row_weights(design, row_weights)
-        self._problem = build_problem(
-            design, effects, spatial, lag, second, durbin, dummies, by_row
-        )
+        self._panel = None
+        if dynamic:
+            terms = spatial, lag, durbin, dummies
+            self._panel = dynamics.build_dynamic(design, dynamic, effects, *terms, self._notes)
+            self._problem = self._panel.problem
+        else:
+            self._problem = build_problem(
+                design, effects, spatial, lag, second, durbin, dummies, by_row
+            )
+            dynamics.doubt_own_lags(design, effects, spatial, self._notes)
         if time is not None:
             self._notes += cautions.panel_notes(self._problem)
         self._notes += cautions.durbin_notes(self._problem, by_name=durbin is not True)
@@ -187,6 +202,7 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         lags: int | None = None,
         instrument_order: int = 2,
         lag_instruments: bool = True,
+        bias_correction: bool = True,
     ) -> SpatialFit:
         """A classical estimate.
 
@@ -208,14 +224,20 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
                 default any number.
             instrument_order: Wy's instruments are WX, W²X and so on, up to this power.
             lag_instruments: Whether X there includes the formula's excluded instruments.
+            bias_correction: False leaves a dynamic model's bias of order 1/T in its estimates.
 
         Returns:
             A `SpatialFit`. Other than by maximum likelihood it is an `InstrumentedFit`, which
-            also tests the instruments.
+            also tests the instruments. A dynamic model's is a `DynamicFit`.
         """
         check_normal(self._tails, "fit()")
         choice = CovarianceChoice(cov, cluster, coords, cutoff, lonlat, kernel, lags)
         request = Request(method, choice, instrument_order, lag_instruments)
+        if self._panel is not None:
+            fit = fit_dynamic(self._panel, request, bias_correction, self._title, self._notes)
+            return fit._with_recipe(self._design.recipe, standardize=self._standardize)
+        if bias_correction is not True:
+            raise InputError("bias_correction= would have no effect without dynamic=True.")
         if not request.is_likelihood(self._problem):
             return fit_by_moments(request, self._problem, self._design, self._title, self._notes)
         return self._fit(self._problem, Surface(self._problem))
@@ -263,6 +285,8 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         the model uses it; separate `error_weights` stay as they are.
         """
         check_normal(self._tails, "mix_weights()")
+        if self._panel is not None:
+            raise InputError("A dynamic model cannot mix weights. Compare their posteriors.")
         base, prob = self._problem, check_probability("prob", prob)
         if base.spatial is None or not (base.has_lag or base.durbin or base.error is base.spatial):
             raise InputError("The model has no spatial term whose weights could be mixed.")
@@ -328,6 +352,8 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
 
     @cached_property
     def _bayes(self) -> Bayes:
+        if self._panel is not None:
+            return Dynamic(self._panel)
         if self._tails is not None:
             return Student(self._problem, self._tails)
         if self._problem.endogenous:

@@ -15,6 +15,8 @@ from jaxspatial.data.timeline import Timeline, panel_timeline, row_timeline
 from jaxspatial.weights.core import Weights
 from jaxspatial.weights.ids import as_labels, from_text, locate, unify
 
+_FILL_IN = "Fill them in, or keep only complete units or periods."
+
 
 def row_labels(data: pd.DataFrame, unit: Hashable | None) -> pd.Index:
     """Each row's unit id: the `unit` column, or else the index."""
@@ -80,14 +82,14 @@ class Layout:
         """Whether this is a panel with a row for every unit in every period."""
         return self.times is not None and len(self.rows) == len(self.ids) * len(self.times)
 
-    def check_balanced(self, what: str) -> None:
+    def check_balanced(self, what: str, advice: str = _FILL_IN) -> None:
         """Refuse a panel with gaps, listing them. `what` names the model that needs none."""
         if self.times is None or self.is_balanced:
             return
         absent = pd.MultiIndex.from_product([self.ids, self.times]).difference(self.index, False)
         raise InputError(
             f"{what} needs a balanced panel. These (unit, time) pairs are missing: "
-            f"{listing(absent, 12)}. Fill them in, or keep only complete units or periods."
+            f"{listing(absent, 12)}. {advice}"
         )
 
     def conform(self, other: Weights, what: str, notes: list[str] | None = None) -> Weights:

@@ -1,0 +1,86 @@
+"""The posterior, which the family's samplers read from the table."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxspatial.kernels.grid_proposal import DEPTH, GridProposal, Mesh
+from jaxspatial.models.regression import cautions, density, search
+from jaxspatial.models.regression.gaussian import Gaussian
+from jaxspatial.models.regression.marginal import classical
+from jaxspatial.models.regression.marginal.prepare import Panel
+from jaxspatial.models.regression.marginal.results import MarginalPosterior
+from jaxspatial.models.regression.marginal.surface import Factors, TabulatedSurface
+
+_CHECKS, _TABLE_ERROR, _MOST_TIGHTENINGS = 16, 0.02, 3
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Data(density.Data):
+    factors: Factors
+
+    def moments_at(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        columns = iter(x)
+        return self.factors.at(*(next(columns) if on else 0.0 for on in self.active))
+
+
+def _cover(surface: TabulatedSurface) -> Mesh:
+    """A mesh that resolves the posterior, with the table accurate all over its mass."""
+    while True:
+        mesh = search.cover_posterior(surface)
+        cells = np.nonzero(mesh.ceiling > -DEPTH)
+        x = np.column_stack([axis[k] for axis, k in zip(mesh.centres, cells, strict=True)])
+        if not surface.refine_moments(x, -mesh.ceiling[cells], posterior=True):
+            return mesh
+
+
+def _worst_error(surface: TabulatedSurface, mesh: Mesh) -> float:
+    """The table's error at draws from the mesh, forgiven a little for those in the tails."""
+    x, heights = GridProposal.on(mesh).draw(np.random.default_rng(0), (_CHECKS,))
+    errors = [surface.error_at(point) for point in x * surface.active]
+    return float(np.max(errors * np.exp((heights - heights.max()) / 2)))
+
+
+class Marginal(Gaussian):
+    """The priors are those of the balanced model."""
+
+    def __init__(self, panel: Panel) -> None:
+        super().__init__(panel.problem)
+        self._panel = panel
+
+    @cached_property
+    def _surface(self) -> TabulatedSurface:
+        return TabulatedSurface(self._panel)
+
+    @cached_property
+    def _prepared(self) -> tuple[GridProposal, density.Data, list[str]]:
+        surface, doubts = self._surface, []
+        if self._panel.needs_adjustment and surface.active[1]:
+            classical.maximise(surface)
+        mesh = _cover(surface)
+        for _ in range(_MOST_TIGHTENINGS):
+            if _worst_error(surface, mesh) <= _TABLE_ERROR:
+                break
+            surface.strictness /= 10
+            mesh = _cover(surface)
+        else:
+            if (error := _worst_error(surface, mesh)) > _TABLE_ERROR:
+                doubts.append(
+                    f"The log-density is tabulated only to within {error:.2g}, so the draws may "
+                    "be slightly off. Drop a spatial term."
+                )
+        plain = density.build_data(surface, mesh)
+        data = _Data(*(getattr(plain, field.name) for field in fields(plain)), surface.compile())
+        return GridProposal.on(mesh), data, doubts + cautions.mesh_doubts(surface, mesh)
+
+    def posterior(
+        self, draws: xr.Dataset, stats: xr.Dataset, info: dict[str, Any]
+    ) -> MarginalPosterior:
+        info = info | {"notes": info["notes"] + cautions.warned(self._doubts(draws))}
+        constants = self._surface.panel.to_dataset()
+        return MarginalPosterior(draws, stats=stats, constants=constants, info=info)

@@ -1,0 +1,129 @@
+"""Panels with gaps by dense algebra: the known outcomes as one multivariate normal."""
+
+import numpy as np
+from scipy import integrate, linalg
+
+
+def standardised(w):
+    sums = w.sum(axis=1, keepdims=True)
+    return w / np.where(sums > 0, sums, 1)
+
+
+def on_rows(links, units, times, standardize=True):
+    """W among the rows of each period."""
+    w = links[np.ix_(units, units)] * (times[:, None] == times)
+    return standardised(w) if standardize else w
+
+
+class DensePanel:
+    """`y` is NaN where unknown. θ is (φ, τ, κ), with zero for a term that the model lacks.
+
+    `outside` puts the effects outside the error filter. Fixed effects are removed by contrasts.
+    """
+
+    def __init__(self, y, x, w, units, times, effects, outside, m=None):
+        self.y, self.x, self.w, self.m = y, x, w, w if m is None else m
+        self.seen, self.effects, self.outside = ~np.isnan(y), effects, outside
+        self.z, self.eye = 1.0 * (units[:, None] == np.unique(units)), np.eye(len(y))
+        self.dummies = self.z[:, : self.z.shape[1] * (effects in ("fixed", "two_way"))]
+        if effects == "two_way":
+            self.dummies = np.hstack([self.z, times[:, None] == np.unique(times)[1:]])
+        self.dof = self.seen.sum() - self.dummies.shape[1]
+
+    def moments(self, phi, tau, ratio):
+        """Of all outcomes: the multipliers of β and of the fixed effects, and the covariance/σ²."""
+        lag, error = np.linalg.inv(self.eye - phi * self.w), np.linalg.inv(self.eye - tau * self.m)
+        root = lag @ error
+        loadings = (lag if self.outside else root) @ self.z
+        fixed = (lag if self.outside else root) @ self.dummies
+        return lag @ self.x, fixed, root @ root.T + ratio * loadings @ loadings.T
+
+    def _contrasts(self, fixed):
+        return (
+            linalg.null_space(fixed[self.seen].T)
+            if fixed.size
+            else self.eye[self.seen][:, self.seen]
+        )
+
+    def whitened(self, theta):
+        """[X, y] as independent rows of variance σ², and the log-determinant of that map."""
+        x, fixed, cov = self.moments(*theta)
+        c = self._contrasts(fixed)
+        root = np.linalg.cholesky(c.T @ cov[np.ix_(self.seen, self.seen)] @ c)
+        rows = linalg.solve_triangular(root, c.T @ np.c_[x, self.y][self.seen], lower=True)
+        return rows, -np.log(np.diag(root)).sum()
+
+    def profile(self, theta, posterior=False):
+        """The log-likelihood at the best β and σ², and those; or with them integrated out."""
+        rows, logdet = self.whitened(theta)
+        r = np.linalg.qr(rows, mode="r")
+        beta, sigma2 = np.linalg.solve(r[:-1, :-1], r[:-1, -1]), r[-1, -1] ** 2 / self.dof
+        height = logdet - self.dof / 2 * (np.log(2 * np.pi * sigma2) + 1)
+        if posterior:
+            height += len(beta) * np.log(sigma2) / 2 - np.log(np.abs(np.diag(r)[:-1])).sum()
+        return height, beta, sigma2
+
+    def information(self, theta, beta, sigma2, active):
+        """For β, the active ones of φ and τ, σ², and any σ²_unit. Effects are at their best."""
+        phi, tau, ratio = theta
+        x, fixed, cov = self.moments(*theta)
+        c, seen = self._contrasts(fixed), self.seen
+        known = np.ix_(seen, seen)
+        weight = np.linalg.inv(cov[known])
+        left = fixed[seen].T @ weight
+        levels = np.linalg.solve(left @ fixed[seen], left @ (self.y - x @ beta)[seen])
+        precision = c @ np.linalg.solve(c.T @ cov[known] @ c, c.T) / sigma2
+
+        def at(p):
+            x, fixed, cov = self.moments(p[0], p[1], p[3] / p[2])
+            return (x @ beta + fixed @ levels)[seen], p[2] * cov[known]
+
+        p, means, changes = np.array([phi, tau, sigma2, ratio * sigma2], complex), [], []
+        for k in np.flatnonzero([active[0], active[1], True, active[2]]):
+            step = 1e-30 * (sigma2 if k > 1 else 1 / np.abs(self.m if k else self.w).max())
+            mean, change = at(p + 1j * step * np.eye(4)[k])
+            means.append(mean.imag / step)
+            changes.append(precision @ change.imag / step)
+        slopes = np.c_[x[seen], np.transpose(means)]
+        traces = np.einsum("aij,bji->ab", changes, changes) / 2
+        return slopes.T @ precision @ slopes + np.pad(traces, (len(beta), 0))
+
+    def conditional(self, theta, beta):
+        """The unknown outcomes' means, and their covariance over σ², given the known ones."""
+        x, fixed, cov = self.moments(*theta)
+        c = linalg.null_space(fixed.T) if fixed.size else self.eye
+        precision, out = c @ np.linalg.solve(c.T @ cov @ c, c.T), ~self.seen
+        cov = np.linalg.inv(precision[np.ix_(out, out)])
+        gap = (self.y - x @ beta)[self.seen]
+        return x[out] @ beta - cov @ precision[np.ix_(out, self.seen)] @ gap, cov
+
+    def log_likelihood(self, theta, beta, sigma2):
+        """Each known outcome's, given the others."""
+        x, fixed, cov = self.moments(*theta)
+        c = self._contrasts(fixed)
+        precision = c @ np.linalg.solve(c.T @ cov[np.ix_(self.seen, self.seen)] @ c, c.T) / sigma2
+        variance = 1 / np.diag(precision)
+        gap = variance * (precision @ (self.y - x @ beta)[self.seen])
+        return -(np.log(2 * np.pi * variance) + gap**2 / variance) / 2
+
+
+class DenseAdjusted(DensePanel):
+    """Fixed effects and a lag when W differs among periods. The adjustment is taken at `tau`."""
+
+    tau = 0.0
+
+    def _projection(self, tau):
+        basis = np.linalg.qr((self.eye - tau * self.m) @ self.dummies)
+        return self.eye - basis[0] @ basis[0].T, np.log(np.abs(np.diag(basis[1]))).sum()
+
+    def score_mean(self, phi):
+        b = self.eye - self.tau * self.m
+        g = b @ np.linalg.solve(self.eye - phi * self.w, self.w) @ np.linalg.inv(b)
+        return np.sum(self._projection(self.tau)[0] * g)
+
+    def whitened(self, theta):
+        (phi, tau, _), b = theta, self.eye - theta[1] * self.m
+        q, volume = self._projection(tau)
+        lag = -integrate.quad(self.score_mean, 0, phi, epsabs=1e-8)[0]
+        logdet = lag + np.linalg.slogdet(b)[1] - volume + self._projection(0)[1]
+        return q @ b @ np.c_[self.x, self.y - phi * self.w @ self.y], logdet

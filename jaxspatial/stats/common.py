@@ -89,7 +89,7 @@ def check_fits(*fits: Any) -> None:
 
 def regression_pair(first: Any, second: Any) -> Any:
     """Two `SpatialRegression` fits with their rows matched, or None for other fits."""
-    both = hasattr(first, "_paired_with") and hasattr(second, "_paired_with")
+    both = getattr(first, "_paired_with", None) and getattr(second, "_paired_with", None)
     return first._paired_with(second) if both else None
 
 

@@ -31,11 +31,12 @@ def _obstacle(small: Fit, large: Fit) -> str | None:
     return "freedom from its restrictions" if (tied > 1e-8 * sizes + 1e-12).any() else None
 
 
-def _likelihood(fit: Any, removed: str | None) -> tuple[float, int, int]:
+def _likelihood(fit: Any, removed: str | None, as_it_is: bool) -> tuple[float, int, int]:
     """The log-likelihood of data without these fixed effects, its parameters, and its rows."""
     if not hasattr(fit, "_with_effects_as_terms"):
         return fit.loglik, fit._free_parameters(), fit.nobs
-    loglik, rows = fit._with_effects_as_terms(removed)
+    own = fit.loglik, fit._likelihood_of[0]
+    loglik, rows = own if as_it_is else fit._with_effects_as_terms(removed)
     return loglik, len(fit.params) + rows - fit._likelihood_of[0], rows
 
 
@@ -56,7 +57,9 @@ def likelihood_ratio(restricted: Fit, full: Fit) -> pd.Series:
         warn("A posterior's point estimate does not maximise the likelihood. Use fit().")
     pair = regression_pair(restricted, full)
     removed = pair and pair.removed
-    (low, fewer, rows), (high, more, _) = (_likelihood(f, removed) for f in (restricted, full))
+    alike = pair is None and restricted._likelihood_of == full._likelihood_of
+    likelihoods = (_likelihood(fit, removed, alike) for fit in (restricted, full))
+    (low, fewer, rows), (high, more, _) = likelihoods
     df, statistic = more - fewer, 2 * (high - low)
     obstacle = _obstacle(restricted, full)
     if (df < 1 and not obstacle) or (obstacle and not _obstacle(full, restricted)):

@@ -88,16 +88,18 @@ class Gaussian(Bayes):
         }
         return Labels(dims, {"term": list(self._problem.regressors)})
 
-    def posterior(
-        self, draws: xr.Dataset, stats: xr.Dataset, info: dict[str, Any]
-    ) -> SpatialPosterior:
+    def _doubts(self, draws: xr.Dataset) -> list[str]:
         stride = 1 + draws.sizes["chain"] * draws.sizes["draw"] // 2**16
         spatial = [name for name in ("rho_lag", "rho_error") if name in draws]
         medians = {k: float(np.median(draws[k].values.flat[::stride])) for k in spatial}
-        doubts = cautions.bound_doubts(self._problem, medians) + self._prepared[2]
+        return cautions.bound_doubts(self._problem, medians) + self._prepared[2]
+
+    def posterior(
+        self, draws: xr.Dataset, stats: xr.Dataset, info: dict[str, Any]
+    ) -> SpatialPosterior:
         info = {
             **info,
             "specification": self._problem.describe(),
-            "notes": info["notes"] + cautions.warned(doubts),
+            "notes": info["notes"] + cautions.warned(self._doubts(draws)),
         }
         return SpatialPosterior(draws, stats=stats, constants=self._problem.to_dataset(), info=info)

@@ -30,6 +30,9 @@ from jaxspatial.models.regression.dynamic.classical import fit_dynamic
 from jaxspatial.models.regression.endogenous.posterior import Endogenous
 from jaxspatial.models.regression.gaussian import Gaussian
 from jaxspatial.models.regression.instrumented.estimate import Request, fit_by_moments
+from jaxspatial.models.regression.marginal import prepare as marginal
+from jaxspatial.models.regression.marginal.posterior import Marginal
+from jaxspatial.models.regression.marginal.results import fit_panel
 from jaxspatial.models.regression.mixing import Mixture, best_mixture
 from jaxspatial.models.regression.prepare import (
     Problem,
@@ -68,7 +71,12 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
             With `lag=False` this is the SLX model.
         effects: "random"; "fixed"; "two_way" for fixed unit and time effects; or "pooled" for
             none. None is "pooled" in a panel, and otherwise means one row a unit.
-        time: The column of periods. Spatial terms and two-way effects need a balanced panel.
+        time: The column of periods.
+        gaps: What a gap means, which spatial terms and two-way effects must be told. "absent": the
+            unit did not exist, so that period's W loses it. "unknown": its row lacks only the
+            outcome, which still spills over and is integrated out; also for a cross-section.
+        error_structure: "kkp" filters a panel's random effects along with ε, as above. "baltagi"
+            filters ε alone.
         dynamic: True adds the outcome one period earlier, `rho_time`, and its spatial lag,
             `rho_space_time`; "time" or "space_time" adds just one. It needs fixed effects.
         error_weights: A second W, for the error.
@@ -96,6 +104,8 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         durbin: bool | Sequence[str] = False,
         effects: str | None = None,
         time: Hashable | None = None,
+        gaps: str | None = None,
+        error_structure: str = "kkp",
         dynamic: bool | str = False,
         error_weights: Any = None,
         row_weights: Hashable | None = None,
@@ -108,7 +118,8 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         check_choice("effects", effects, (None, "random", "fixed", "two_way", "pooled"))
         self._tails = read_tails(errors, nu)
         static_only = {"error": error, "errors": self._tails, "row_weights": row_weights}
-        dynamics.check_options(dynamic, effects, **static_only)
+        dynamics.check_options(dynamic, effects, gaps=gaps, **static_only)
+        marginal.check_options(gaps, error_structure)
         durbin = bool(durbin) if isinstance(durbin, bool | np.bool_) else as_list(durbin)
         for name, flag in (("lag", lag), ("error", error), ("standardize", standardize)):
             check_choice(name, flag, (True, False))
@@ -131,12 +142,15 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
             join=join,
             panel=True,
             also=as_list(row_weights),
+            unknown_outcomes=gaps == "unknown",
         )
         time = design.layout.time
         if effects == "two_way" and time is None:
             raise InputError("effects='two_way' needs time=.")
-        if lag or error or durbin or effects == "two_way":
-            design.layout.check_balanced("A model with spatial terms or two-way effects")
+        if dynamic:
+            design.layout.check_balanced("A dynamic model")
+        is_spatial = bool(lag or error or durbin)
+        is_marginal = marginal.is_needed(design, effects, is_spatial, error, gaps, error_structure)
         self._title, self._notes = f"SpatialRegression({formula})", list(design.notes)
         self._standardize, spatial = standardize, None
         if design.weights is not None:
@@ -164,17 +178,22 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         dummies = needs_time_dummies(effects, spatial if lag else None, second)
         self._effects, self._durbin = effects, durbin
         by_row = read_row_weights(design, row_weights)
-        self._panel = None
+        self._panel, self._marginal = None, None
         if dynamic:
             terms = spatial, lag, durbin, dummies
             self._panel = dynamics.build_dynamic(design, dynamic, effects, *terms, self._notes)
             self._problem = self._panel.problem
         else:
-            self._problem = build_problem(
-                design, effects, spatial, lag, second, durbin, dummies, by_row
-            )
+            parts = design, effects, spatial, lag, second, durbin, dummies, by_row
+            if is_marginal:
+                self._marginal = marginal.build_panel(*parts, gaps, error_structure, standardize)
+            self._problem = self._marginal.problem if self._marginal else build_problem(*parts)
             dynamics.doubt_own_lags(design, effects, spatial, self._notes)
-        if time is not None:
+        if self._tails is not None:
+            marginal.check_plain(self._marginal, "errors='student_t'")
+        if self._marginal is not None:
+            self._notes += marginal.notes(self._marginal)
+        elif time is not None:
             self._notes += cautions.panel_notes(self._problem)
         self._notes += cautions.durbin_notes(self._problem, by_name=durbin is not True)
 
@@ -238,8 +257,13 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
             return fit._with_recipe(self._design.recipe, standardize=self._standardize)
         if bias_correction is not True:
             raise InputError("bias_correction= would have no effect without dynamic=True.")
+        if method not in ("auto", "ml") or not choice.is_classical:
+            marginal.check_plain(self._marginal, "That method or covariance")
         if not request.is_likelihood(self._problem):
             return fit_by_moments(request, self._problem, self._design, self._title, self._notes)
+        if self._marginal is not None:
+            fit = fit_panel(self._marginal, self._title, self._notes)
+            return fit._with_recipe(self._design.recipe, standardize=self._standardize)
         return self._fit(self._problem, Surface(self._problem))
 
     def _fit(self, problem: Problem, surface: Surface) -> SpatialFit:
@@ -266,6 +290,7 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
     def likelihood_surface(self, points: int = 121) -> xr.DataArray:
         """The log-likelihood over `rho_lag` × `rho_error`, at the best of the other parameters."""
         check_normal(self._tails, "likelihood_surface()")
+        marginal.check_plain(self._marginal, "likelihood_surface()")
         if len(self.bounds) < 2:
             raise InputError("The surface needs both spatial terms: lag=True and error=True.")
         surface, coords, axes = Surface(self._problem), {}, []
@@ -285,6 +310,7 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         the model uses it; separate `error_weights` stay as they are.
         """
         check_normal(self._tails, "mix_weights()")
+        marginal.check_plain(self._marginal, "mix_weights()")
         if self._panel is not None:
             raise InputError("A dynamic model cannot mix weights. Compare their posteriors.")
         base, prob = self._problem, check_probability("prob", prob)
@@ -352,6 +378,8 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
 
     @cached_property
     def _bayes(self) -> Bayes:
+        if self._marginal is not None:
+            return Marginal(self._marginal)
         if self._panel is not None:
             return Dynamic(self._panel)
         if self._tails is not None:

@@ -87,15 +87,21 @@ def outcomes(
 
 
 def from_estimates(
-    problem: Problem, request: Request, params: pd.Series, cov: pd.DataFrame, unbiased: bool = False
+    problem: Problem,
+    request: Request,
+    params: pd.Series,
+    cov: pd.DataFrame,
+    unbiased: bool = False,
+    system: Any = None,
 ) -> AtEstimates:
     """Without spatial terms or effects this is the exact interval of least squares.
 
-    `unbiased` says that `sigma2` already allows for the degrees of freedom.
+    `unbiased` says that `sigma2` already allows for the degrees of freedom. `system` takes the
+    place of `Outcomes`, for another likelihood.
     """
     terms, scalars = list(problem.regressors), params[problem.scalars].to_dict()
     beta, sigma2 = params[terms].to_numpy(), scalars["sigma2"]
-    system = outcomes(problem, request, beta, scalars)
+    system = system or outcomes(problem, request, beta, scalars)
     names = [name for name in problem.scalars if name != "sigma2"]
 
     def normal(theta: np.ndarray) -> Moments:
@@ -109,13 +115,15 @@ def from_estimates(
     return AtEstimates(normal, beta, params[names].to_numpy(), sigma2, matrix, df, inflation)
 
 
-def from_draws(problem: Problem, request: Request, draws: xr.Dataset, **more: Any) -> OverDraws:
+def from_draws(
+    problem: Problem, request: Request, draws: xr.Dataset, system: Any = None, **more: Any
+) -> OverDraws:
     """A Gaussian for each draw of `beta` and the problem's scalars. `more` goes to `Outcomes`."""
     flat = {name: draws[name].to_numpy().ravel() for name in problem.scalars}
     sigma2 = flat["sigma2"]
     beta = draws["beta"].to_numpy().reshape(len(sigma2), -1)
     typical = {name: values.mean() for name, values in flat.items()}
-    system = outcomes(problem, request, beta.mean(axis=0), typical, **more)
+    system = system or outcomes(problem, request, beta.mean(axis=0), typical, **more)
     filters = {"rho_lag": problem.lag, "rho_error": problem.error}
     theta = np.zeros((len(beta), 3))
     for k, (name, spatial) in enumerate(filters.items()):

@@ -109,6 +109,22 @@ def _is_own(value: Any) -> bool:
     return inspect.isfunction(value) and "site-packages" not in value.__code__.co_filename
 
 
+def _binned(cut: Any, state: dict, x: Any, *arguments: Any, **options: Any) -> Any:
+    """`pd.cut` or `pd.qcut`, with the edges that it first found."""
+    if options.get("retbins") or len(arguments) > 1:
+        return cut(x, *arguments, **options)
+    if not state:
+        found, state["edges"] = cut(x, *arguments, **options, retbins=True)
+        state["labels"] = found.dtype.categories if found.dtype == "category" else False
+        return found
+    if isinstance(state["edges"], pd.IntervalIndex):
+        return cut(x, *arguments, **options)
+    ends = {"right": options.get("right", True), "ordered": options.get("ordered", True)}
+    lowest = cut is pd.qcut or options.get("include_lowest", False)
+    labels = options.get("labels") if options.get("labels") is not None else state["labels"]
+    return pd.cut(x, state["edges"], labels=labels, include_lowest=lowest, **ends)
+
+
 class Expression:
     """A piece of Python, rewritten so that each name has one meaning.
 
@@ -244,6 +260,10 @@ class Expression:
         node.args = [self._rewrite(a, method not in _TAKE_COLLECTIONS) for a in node.args]
         node.keywords, key = keywords, f"{self.text} {self._calls}"
         self._calls += 1
+        if name in ("pd.cut", "pd.qcut") and self._is_module(function) and not self._local:
+            node.func, self.orderless = self._value(_binned), False
+            node.args[:0] = [self._value(getattr(pd, str(method))), _call("_state", key)]
+            return node
         if isinstance(function, ast.Name) and name not in self._local:
             target = self._function(str(name))
             node.func = self._value(target)

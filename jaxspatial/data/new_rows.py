@@ -110,8 +110,7 @@ class NewRows:
         recipe, data = self.recipe, self._keys(data)
         labels, old = unify(row_labels(data, recipe.unit)), self.index
         self.ids, units = _extend(recipe.ids, labels, locate(labels, recipe.ids))
-        self.index, found = labels, np.where(units < len(recipe.ids), units, -1)
-        keys, periods = units, None
+        self.index, keys, periods = labels, units, None
         if recipe.times is not None and recipe.periods is not None:
             codes, given = _periods(data, recipe.time)
             self.times, periods = _extend(recipe.times, given, _find_periods(recipe.times, given))
@@ -119,10 +118,15 @@ class NewRows:
             self.index = pd.MultiIndex.from_arrays([labels, given[codes]], names=old.names)
             keys = units * count + periods
             found = pd.Index(recipe.units * count + recipe.periods).get_indexer(keys)
-        elif recipe.is_nested:
+        elif not recipe.is_nested and (labels.is_unique or not recipe.settings.get("several")):
+            found = pd.Index(recipe.units).get_indexer(units)
+        else:
             members = as_labels(data.index, "The index of data")
-            self.index = pd.MultiIndex.from_arrays([labels, members], names=old.names)
-            keys, found = np.arange(len(data)), self._find_members(old, units, members)
+            names = old.names if recipe.is_nested else [old.name, members.name or "row"]
+            self.index = pd.MultiIndex.from_arrays([labels, members], names=names)
+            keys, found = np.arange(len(data)), np.full(len(data), -1)
+            if recipe.is_nested:
+                found = self._find_members(old, units, members)
         if (repeated := pd.Index(keys).duplicated()).any():
             raise InputError(
                 f"The rows to predict repeat {listing(self.index[repeated].unique())}."
@@ -227,7 +231,10 @@ class NewRows:
         table = pd.DataFrame(index=pd.RangeIndex(size + fresh.sum()))
         for name, old in recipe.table.items():
             table[name] = self._column(evaluator, str(name), old, at, len(table))
-        labels = recipe.labels.append(self.index[fresh])
+        more = self.index[fresh]
+        labels = recipe.labels.append(
+            more if recipe.labels.nlevels > 1 else more.get_level_values(0)
+        )
         after = evaluator.on(
             table, np.r_[recipe.rows, at[added]], labels, lambda: self._timeline(labels, fresh)
         )

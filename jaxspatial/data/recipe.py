@@ -6,6 +6,7 @@ of the fitted columns confirms. Other rows are then evaluated beneath the fitted
 categories keep their coding, and a term that would learn afresh from the new rows is seen to.
 """
 
+import ast
 import copy
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
@@ -188,6 +189,7 @@ class Evaluator:
         fitted: The columns on the fitted rows.
         used: The table's columns that they read.
         current: Those of them that are read for a row itself, and not only through a lag.
+        factors: The columns and pieces of Python that give categories.
     """
 
     def __init__(self, recipe: Recipe, roles: Sequence[str]) -> None:
@@ -201,7 +203,7 @@ class Evaluator:
             self.units = labels.get_level_values(0).factorize()[0]
         terms = self._fit(recipe.table, recipe.rows, labels, self.units, recipe.steps)
         self.used, self.current, self.fitted = list(terms.used), terms.current, self._read(terms)
-        self.factors = list(terms.categories())
+        self.factors, self._reads = list(terms.categories()), terms.reads
         self._learnt = terms.learnt
         sums, sizes = np.hstack([recipe.columns[role][1] for role in self._roles])
         found = _signature(self.fitted)[0]
@@ -212,6 +214,28 @@ class Evaluator:
                 "its terms columns of data, and fit again."
             )
         self.fitted.columns = self._names
+
+    def is_plain(self, name: str) -> bool:
+        """Whether a column is a term as it stands, and is in no other."""
+        return [str(term) for term in self._terms_with(name)] == [name]
+
+    def has_steps(self, name: str) -> bool:
+        """Whether a column is cut into categories, or compared with something, in some term."""
+        texts = {f.expr for term in self._terms_with(name) for f in term.factors}
+        for text in (text for text in texts if name in self._reads.get(text, ())):
+            nodes = ast.walk(read_python(text).tree)
+            if text in self.factors or any(isinstance(node, ast.Compare) for node in nodes):
+                return True
+        return False
+
+    def _terms_with(self, name: str) -> list[Any]:
+        parsed = parse_formula(self.recipe.formula)
+        return [
+            term
+            for role in self._roles
+            for term in getattr(parsed, role)
+            if any(name in self._reads.get(f.expr, [f.expr]) for f in term.factors)
+        ]
 
     def _fit(
         self, table: pd.DataFrame, rows: np.ndarray, labels: pd.Index, units: Any, steps: Any

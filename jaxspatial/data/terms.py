@@ -338,6 +338,11 @@ class Terms:
         read = {name for e in self._expressions.values() for name in e.current}
         return [name for name in self.used if name in read or name in self._outside_c]
 
+    @property
+    def reads(self) -> dict[str, list[str]]:
+        """The columns that each piece of Python reads."""
+        return {text: list(e.columns.values()) for text, e in self._expressions.items()}
+
     def categories(self) -> dict[str, np.ndarray]:
         """Each fitted row's category, for each factor that has them."""
         found, back = {}, slice(None) if self._order is None else np.argsort(self._order)

@@ -73,7 +73,7 @@ class Predicts:
         if (recipe := self._find_recipe()) is None:
             raise InputError(
                 "This result lacks its formula's source columns and what its transforms learnt, "
-                "which files from release 0.1.0 do not hold. Fit the model again, and save that."
+                "as in any file from release 0.1.0. Fit the model again, and save that."
             )
         return recipe.bind(functions, trust)
 

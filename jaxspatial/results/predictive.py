@@ -15,7 +15,7 @@ Summary = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # mean, sd, low
 
 _BATCH_VALUES = 2**20  # draws × rows worked on at once
 _STEP = 1e-3  # of a parameter's standard error, for a derivative
-_TOLERANCE = 0.01  # of a row's predictive sd, for what is interpolated among the draws
+_TOLERANCE = 0.02  # of a row's predictive sd: what the last degree of a polynomial may add
 _MOST_NODES = 130
 
 
@@ -172,6 +172,7 @@ class OverDraws(Predictive):
         normal: The distribution at some θ, the parameters that do not enter linearly. They should
             be on a scale without bounds, such as a logit.
         beta, theta, sigma2: With a row for each draw.
+        own: Each draw's variance of a further independent error, and which rows have one.
     """
 
     def __init__(
@@ -180,7 +181,9 @@ class OverDraws(Predictive):
         beta: np.ndarray,
         theta: np.ndarray,
         sigma2: np.ndarray,
+        own: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> None:
+        self._own = own
         self._normal, self._theta, self._sigma2 = normal, theta, sigma2
         self._c = np.column_stack([np.ones(len(beta)), beta])
 
@@ -190,6 +193,8 @@ class OverDraws(Predictive):
             if normal is None or not np.array_equal(last, self._theta[s]):
                 normal, last = self._normal(self._theta[s]), self._theta[s]
             noise = np.sqrt(self._sigma2[s]) * normal.noise(rng, 1)[0]
+            if self._own is not None:
+                noise += np.sqrt(self._own[0][s]) * self._own[1] * rng.standard_normal(len(noise))
             found.append(normal.means @ self._c[s] + noise)
         return np.array(found)
 
@@ -212,6 +217,7 @@ class OverDraws(Predictive):
             nodes += fresh.tolist()
             centre = means[0] @ c.mean(axis=0)
             sd2 = np.var(c[:: 1 + len(c) // 50] @ means[0].T - centre, axis=0)
+            sd2 += 0 if self._own is None else np.median(self._own[0]) * self._own[1]
             for k, s in enumerate(fresh if old else []):
                 gap = (means[old + k] - np.tensordot(weights[s], means[:old], 1)) @ c[s]
                 slip = sigma2[s] * (variances[old + k] - weights[s] @ variances[:old])
@@ -219,9 +225,9 @@ class OverDraws(Predictive):
                 error = max(error, np.max(np.abs(gap) / total**0.5 + np.abs(slip) / total / 2))
             weights = basis @ np.linalg.pinv(basis[nodes])
             # The error is that of the degree before, at the draws where it is worst.
-            if error <= 10 * _TOLERANCE or not z.size or len(nodes) > _MOST_NODES or degree > 15:
+            if error <= _TOLERANCE or not z.size or len(nodes) > _MOST_NODES or degree > 15:
                 break
-        if z.size and error > 10 * _TOLERANCE:
+        if z.size and error > 5 * _TOLERANCE:
             warn(
                 "The predictions vary too much over the posterior to be interpolated well, so "
                 "this table may be off. predict_draws() is exact."
@@ -233,6 +239,9 @@ class OverDraws(Predictive):
         weights, means, variances = self._interpolate(picks)
         features = (weights[:, :, None] * self._c[picks, None, :]).reshape(len(picks), -1)
         middle, scaled = features.mean(axis=0), weights * self._sigma2[picks, None]
+        if self._own is not None:
+            scaled = np.column_stack([scaled, self._own[0][picks]])
+            variances = np.vstack([variances, self._own[1]])
         root = np.linalg.qr(features - middle, mode="r") / np.sqrt(len(picks))
         rows, ends = means.shape[1], [(1 - prob) / 2, (1 + prob) / 2]
         few = spaced(len(picks), min(len(picks), max(200, 2_000_000 // rows)))

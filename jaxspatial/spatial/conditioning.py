@@ -39,6 +39,10 @@ class Conditional:
         last = self._corner @ (b[self._size :] - self._pull.T @ b[: self._size])
         return np.vstack([self._lu.solve(b[: self._size]) - self._pull @ last, last])
 
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        """The covariance times each column of b."""
+        return self._scale[:, None] * self._solve(self._scale[:, None] * b)
+
     def mean(self, h: np.ndarray) -> np.ndarray:
         """The mean for each column of h. Adding standard normal noise to h gives a draw."""
         z = self._solve(self._matrix.T @ h)

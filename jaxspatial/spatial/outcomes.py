@@ -36,6 +36,10 @@ class Effects(NamedTuple):
     dummies: Sequence[str] = ()  # the regressors that stand in for time effects
 
 
+def _by_cell(phi: Any, periods: np.ndarray) -> Any:
+    return phi[periods, None] if np.ndim(phi) else phi
+
+
 class Outcomes:
     """What does not depend on the parameters. `at` and `simulate` take those.
 
@@ -112,7 +116,7 @@ class Outcomes:
         rows, first, second, effects = self._rows, self._actual, self._second, self._effects
         layers = first, second
         lag, error = (sparse.block_diag([x.matrices[k] for x in layers], "csr") for k in (0, 1))
-        self._counts, units, periods = (
+        self._counts, self._units, self._periods = (
             np.concatenate([getattr(x, name) for x in layers])
             for name in ("counts", "units", "periods")
         )
@@ -126,13 +130,13 @@ class Outcomes:
         on_units = on_periods = sparse.csr_array((size, 0))
         self._effect_ids, self._period_ids = np.zeros((2, 0), dtype=int)
         if effects.kind is not None:
-            self._effect_ids, which = np.unique(units, return_inverse=True)
+            self._effect_ids, which = np.unique(self._units, return_inverse=True)
             on_units = indicator(which, len(self._effect_ids))
         if effects.kind == "two_way":
             assert rows.times is not None
             self._period_ids = np.arange(len(rows.times))[len(effects.dummies) + 1 :]
             self._period_ids = self._period_ids if effects.dummies else np.arange(len(rows.times))
-            on_periods = indicator(periods, len(rows.times))[:, self._period_ids]
+            on_periods = indicator(self._periods, len(rows.times))[:, self._period_ids]
         self._warn_of_new_effects()
         plain = sparse.hstack([pick, 0 * on_units, -on_periods], "csr")
         lagged = sparse.hstack([lag @ pick, 0 * on_units, 0 * on_periods], "csr")
@@ -197,17 +201,18 @@ class Outcomes:
         return sparse.csr_array(matrix), target
 
     def _system(
-        self, phi: float, tau: float, ratio: float, targets: list[np.ndarray], spread: np.ndarray
+        self, phi: Any, tau: float, ratio: float, targets: list[np.ndarray], spread: np.ndarray
     ) -> tuple[Conditional, np.ndarray]:
         a, b, c, d = self._pieces
-        matrix, h = a - phi * b - tau * (c - phi * d), targets[0] - tau * targets[2]
+        phi = _by_cell(phi, self._periods[self._kept])
+        matrix, h = a - tau * c - (b - tau * d) * phi, targets[0] - tau * targets[2]
         h[:, :1] -= phi * (targets[1] - tau * targets[3])
         prior, target = self._priors(ratio, h)
         roots = (self._counts / np.sqrt(np.bincount(self._row_cells, spread)))[self._kept, None]
         matrix = sparse.vstack([matrix * roots, prior], "csc")
         return Conditional(matrix, len(self._period_ids)), np.vstack([roots * h, target])
 
-    def _means(self, z: np.ndarray, phi: float, outcome: np.ndarray) -> np.ndarray:
+    def _means(self, z: np.ndarray, phi: Any, outcome: np.ndarray) -> np.ndarray:
         """The rows' means as columns for 1 and β, from those of the unknown cells."""
         means = np.zeros((len(self._at), 1 + len(self._terms)))
         means[~self._open, 0] = outcome[self._at[~self._open]]
@@ -216,16 +221,17 @@ class Outcomes:
         if self._change is not None:
             layer, change, moved = self._change
             y = layer.pool @ np.r_[outcome, np.zeros(len(layer.rows) - len(outcome))]
-            pooled = np.column_stack([phi * (moved @ y), layer.pool @ change])
-            system = sparse.eye_array(len(y)) - phi * layer.matrices[0]
+            phi = _by_cell(phi, layer.periods)
+            pooled = np.hstack([phi * (moved @ y)[:, None], layer.pool @ change])
+            system = sparse.eye_array(len(y)) - layer.matrices[0] * phi
             spread = splu(system.tocsc(), "MMD_AT_PLUS_A").solve(pooled) - pooled
             at = self._at[~self._again]
             means[~self._again] += spread[layer.cells[at]]
             means[~self._again] += np.column_stack([pooled[layer.cells[at], 0], change[at]])
         return means
 
-    def at(self, phi: float = 0.0, tau: float = 0.0, ratio: float = 0.0) -> "Moments":
-        """The Gaussian distribution at φ, τ and a random effect's variance over σ²."""
+    def at(self, phi: Any = 0.0, tau: float = 0.0, ratio: float = 0.0) -> "Moments":
+        """The Gaussian distribution at φ (or one a period), τ and an effect's variance over σ²."""
         if self._kind == "trend":
             x = self._after[np.searchsorted(self._second.rows, self._rows.places)]
             return Moments(self, None, np.column_stack([np.zeros(len(x)), x]), 0)
@@ -268,14 +274,16 @@ class Outcomes:
             spread[: len(variances)] = variances
         conditional, h = self._system(phi, tau, ratio, targets, spread)
         means = self._means(conditional.mean(h), phi, outcome) @ c
-        noise = self._noise(conditional, len(h), rng, 1, spread)[0]
+        noise = self._noise(conditional, rng.standard_normal((len(h), 1)), rng, spread)[0]
         return means, means + np.sqrt(sigma2) * noise
 
     def _noise(
-        self, conditional: Conditional, equations: int, rng: Any, count: int, spread: Any
+        self, conditional: Conditional, white: np.ndarray, rng: Any, spread: Any
     ) -> np.ndarray:
+        """Draws less their mean, from standard normal noise for each equation."""
+        count = white.shape[1]
         noise = np.zeros((len(self._at), count))
-        noise[self._open] = conditional.mean(rng.standard_normal((equations, count)))[self._place]
+        noise[self._open] = conditional.mean(white)[self._place]
         if self._counts.max() > 1:
             own = np.sqrt(spread) * rng.standard_normal((count, len(self._row_cells)))
             pooled = (own @ indicator(self._row_cells, self._size)) / self._counts
@@ -305,8 +313,19 @@ class Moments:
             variances[of._open] = self._conditional.variances[of._place] + within
         return variances
 
-    def noise(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Joint draws less their mean: (draw, row)."""
+    def noise(self, rng: np.random.Generator, count: int, over_time: Any = None) -> np.ndarray:
+        """Joint draws less their mean: (draw, row).
+
+        `over_time` is a root of the correlation of a unit's errors, in a model without effects.
+        """
+        of = self._of
         if self._conditional is None:
             return np.zeros((count, len(self.means)))
-        return self._of._noise(self._conditional, self._equations, rng, count, self._of._spread)
+        if over_time is None:
+            white = rng.standard_normal((self._equations, count))
+        else:
+            second = of._kept >= len(of._actual.known)
+            series, which = np.unique(2 * of._units[of._kept] + second, return_inverse=True)
+            paths = over_time @ rng.standard_normal((len(series), len(over_time), count))
+            white = paths[which, of._periods[of._kept]]
+        return of._noise(self._conditional, white, rng, of._spread)

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,14 +11,17 @@ from scipy import sparse
 
 from jaxspatial._errors import InputError, check_choice, check_count, check_probability, warn
 from jaxspatial._memory import check_fits
+from jaxspatial._placement import on_own_device
 from jaxspatial.data.align import storable
 from jaxspatial.data.formula import INTERCEPT
 from jaxspatial.models.car import checks, pointwise
 from jaxspatial.models.car.families import CONTINUOUS, COUNTS, draw_outcome, inverse_link
+from jaxspatial.models.car.prediction import Kept, new_outcomes
 from jaxspatial.models.car.rows import Rows
 from jaxspatial.models.car.structure import Structure
 from jaxspatial.results.pointwise import HeldOut
-from jaxspatial.results.posterior import Posterior
+from jaxspatial.results.prediction import PredictivePosterior, Request
+from jaxspatial.results.predictive import Predictive
 from jaxspatial.results.storage import pack_links, unpack_links
 
 _BATCH_VALUES = 2**21  # draws × rows worked on at once
@@ -48,15 +51,6 @@ def constants(rows: Rows, structure: Structure) -> xr.Dataset:
     return xr.Dataset(variables, coords)
 
 
-class _Kept(NamedTuple):
-    """The draws that have effects, each along axis 0."""
-
-    effects: np.ndarray
-    beta: np.ndarray
-    psi: Any
-    nu: Any
-
-
 def _table(draws: np.ndarray, index: pd.Index, prob: float) -> pd.DataFrame:
     tail = (1 - check_probability("prob", prob)) / 2
     lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0)
@@ -64,12 +58,15 @@ def _table(draws: np.ndarray, index: pd.Index, prob: float) -> pd.DataFrame:
     return pd.DataFrame(columns, index)
 
 
-class CARPosterior(Posterior, kind="car"):
+class CARPosterior(PredictivePosterior, kind="car"):
     """Draws of `beta`, `sigma`, `phi` or `rho`, and the family's `alpha`, `sigma_noise` or `nu`.
 
     Effects are kept for up to `effect_draws` evenly spaced draws, which `stats["snapshot"]`
     numbers. Whatever depends on them has those draws, as (chain, draw, ...).
     """
+
+    _kinds_of_prediction = ("conditional", "trend")
+    _options = ("exposure", "offset", "trials")
 
     def _places(self) -> tuple[np.ndarray, np.ndarray]:
         """The chains and the draws that have effects. They form a rectangle."""
@@ -78,7 +75,7 @@ class CARPosterior(Posterior, kind="car"):
             raise InputError("None of these draws has its effects. Raise effect_draws or draws.")
         return np.flatnonzero(kept.any(axis=1)), np.flatnonzero(kept.any(axis=0))
 
-    def _kept(self) -> _Kept:
+    def _kept(self) -> Kept:
         places = np.ix_(*self._places())
 
         def read(name: str) -> Any:
@@ -89,7 +86,9 @@ class CARPosterior(Posterior, kind="car"):
         psi = read("alpha") if "alpha" in self else psi
         nu = read("nu") if "nu" in self else self._info.get("nu")
         effects = self._data("effects")[self._stats["snapshot"].to_numpy()[places].ravel()]
-        return _Kept(effects, read("beta"), psi, nu)
+        sigma = read("sigma")[:, 0]
+        share = next((read(n)[:, 0] for n in ("phi", "rho") if n in self), np.ones(len(sigma)))
+        return Kept(effects, read("beta"), psi, nu, sigma, share)
 
     def _data(self, name: str) -> np.ndarray:
         return self._constants[name].to_numpy()
@@ -104,7 +103,7 @@ class CARPosterior(Posterior, kind="car"):
         result = xr.DataArray(values.reshape(shape), coords, list(coords), name)
         return result.assign_coords(unit=("row", ids)) if several else result
 
-    def _means(self, kept: _Kept) -> Iterator[tuple[slice, np.ndarray]]:
+    def _means(self, kept: Kept) -> Iterator[tuple[slice, np.ndarray]]:
         """Each row's mean, for a batch of draws at a time."""
         x, unit, trials = map(self._data, ("regressors", "row_unit", "trials"))
         size = max(1, _BATCH_VALUES // len(x))
@@ -150,16 +149,13 @@ class CARPosterior(Posterior, kind="car"):
         self._check_rows_fit()
         return self._label(np.vstack([y for _, y, _ in self._replicates(seed)]), "predicted", True)
 
-    def predict(self, *, prob: float = 0.95, seed: int = 0) -> pd.DataFrame:
-        """The mean, sd, lower and upper of each row's outcome, by id, from those new outcomes."""
-        draws, fitted = self.posterior_predictive(seed=seed), self.fitted_values()
-        index = draws.get_index(draws.dims[2])
-        if "row" in draws.dims:
-            index = pd.MultiIndex.from_arrays(
-                [draws["unit"].to_numpy(), index], names=["unit", "row"]
-            )
-        table = _table(draws.to_numpy().reshape(-1, len(index)), index, prob)
-        return table.assign(mean=fitted.mean(("chain", "draw")).to_numpy())
+    @on_own_device
+    def _predictive(self, request: Request) -> Predictive:
+        recipe = request.rows.recipe
+        order = np.argsort(np.argsort(recipe.rows)) if recipe.is_nested else slice(None)
+        fitted = {name: self._data(name)[order] for name in ("offset", "trials")}
+        adjacency = unpack_links("weights", self._constants)
+        return new_outcomes(request, self._kept(), self._info, adjacency, fitted)
 
     def _sizes(self) -> np.ndarray:
         """Each row's exposure, trials, or 1."""

@@ -73,6 +73,7 @@ class MinimumDistancePanel:
         design.layout.check_balanced("MinimumDistancePanel")
         assert design.weights is not None
         self._panel = panel = build_panel(design, make_filter(design.weights, standardize))
+        self._recipe, self._standardize = design.recipe, standardize
         self._title = f"MinimumDistancePanel({formula})"
         self._notes = [
             *design.notes,
@@ -121,7 +122,7 @@ class MinimumDistancePanel:
             title=self._title,
             method=f"minimum distance with {restricted.description}",
             notes=notes,
-        )
+        )._with_recipe(self._recipe, standardize=self._standardize)
 
     def _bound_notes(self, whose: str, rho: np.ndarray) -> list[str]:
         """Warn of periods in which ρ is at an end of its range, or beyond it."""

@@ -11,14 +11,19 @@ from jaxspatial._errors import InputError, check_choice
 from jaxspatial.diagnostics.residual_tests import heteroskedasticity, remaining_error
 from jaxspatial.models.distance.elasticities import at_means
 from jaxspatial.models.distance.first_stage import FirstStage
+from jaxspatial.models.distance.prediction import from_estimates
 from jaxspatial.models.distance.prepare import Panel
 from jaxspatial.models.distance.restrictions import Restriction
 from jaxspatial.models.distance.second_stage import Pooled
-from jaxspatial.results.fit import Fit, estimates_table
+from jaxspatial.results.fit import estimates_table
+from jaxspatial.results.prediction import PredictiveFit, Request
+from jaxspatial.results.predictive import Predictive
 
 
 class MinimumDistanceFit(
-    Fit, kind="minimum_distance_fit", stored=("panel", "first", "places", "distance", "df")
+    PredictiveFit,
+    kind="minimum_distance_fit",
+    stored=("panel", "first", "places", "distance", "df"),
 ):
     """Restricted coefficients of a spatial lag panel, with the periods' own fits behind them.
 
@@ -84,6 +89,10 @@ class MinimumDistanceFit(
         blocks = self._cov[places[:, :, None], places[:, None, :]]
         coefficients = self._params.to_numpy()[places]
         return estimates_table(*at_means(self._panel, coefficients, blocks, total), prob)
+
+    def _predictive(self, request: Request) -> Predictive:
+        params = self._params.to_numpy()
+        return from_estimates(self._panel, request, params, self._cov, self._places)
 
     def _separate(self) -> dict[str, pd.DataFrame]:
         """The periods' own estimates and standard errors, as time × parameter."""

@@ -1,21 +1,23 @@
 """What can be asked of an IVCAR posterior."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
 from jaxspatial._errors import InputError, check_count
 from jaxspatial._placement import is_on_cpu, on_own_device
 from jaxspatial._precision import float64
 from jaxspatial.data.design import Design
 from jaxspatial.linalg.car import CarGraph, CarStructure
-from jaxspatial.models.ivcar import pointwise
+from jaxspatial.models.ivcar import outcomes, pointwise
 from jaxspatial.models.ivcar.prediction import conditional_residual
 from jaxspatial.results.by_unit import label_draws, subsample
 from jaxspatial.results.pointwise import HeldOut
-from jaxspatial.results.posterior import Posterior
+from jaxspatial.results.prediction import PredictiveFit, PredictivePosterior, Request
+from jaxspatial.results.predictive import Predictive
 from jaxspatial.results.storage import pack_links, unpack_links
 from jaxspatial.weights.core import Weights
 
@@ -50,12 +52,37 @@ def constants(design: Design, car: CarStructure | None, mean_variance: float | N
     return xr.Dataset(variables, coords)
 
 
-class IVCARPosterior(Posterior, kind="ivcar"):
+class IVCARFit(PredictiveFit, kind="ivcar_fit", stored=("observed", "is_robust")):
+    """One of IVCAR's classical comparators: a `Fit` that can also predict."""
+
+    def _with_data(self, design: Design, car: CarStructure | None, is_robust: bool) -> Self:
+        """`car` is None for an estimator that ignores the weights."""
+        spatial = () if car is None else (sparse.csr_array(car.adjacency), car.island_weight)
+        self._observed = outcomes.Observed(design.outcome.to_numpy()[:, 0], *spatial)
+        self._is_robust = is_robust
+        return self._with_recipe(design.recipe)
+
+    @classmethod
+    def _rebuild(cls, contents: dict[str, Any]) -> dict[str, Any]:
+        return contents | {"observed": outcomes.Observed(**contents["observed"])}
+
+    def _predictive(self, request: Request) -> Predictive:
+        k = len(self._params) - 1 - (self._observed.adjacency is not None)
+        return outcomes.from_estimates(self._observed, request, self._params, self._cov, k)
+
+
+class IVCARPosterior(PredictivePosterior, kind="ivcar"):
     """Draws of `beta`, `first_stage`, `omega` and `sigma2_spatial`, and what follows from them."""
 
     def _require(self, variable: str, lack: str) -> None:
         if variable not in self:
             raise InputError(f"This model has no {lack}, so there is nothing to compute.")
+
+    def _predictive(self, request: Request) -> Predictive:
+        data = self._constants
+        weight = float(data.get("island_weight", 1))
+        observed = outcomes.Observed(data["outcome"].values, unpack_links("weights", data), weight)
+        return outcomes.from_draws(observed, request, data["instruments"].values, self._draws)
 
     def _by_unit(self, values: np.ndarray, draws: xr.Dataset, name: str) -> xr.DataArray:
         return label_draws(values, draws, name, unit=self._constants["unit"].to_numpy())

@@ -1,6 +1,8 @@
 """What follows from parameter values: impacts, multipliers, residuals and district effects."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,10 +10,13 @@ import pandas as pd
 from jaxspatial._errors import InputError
 from jaxspatial.data.design import Design
 from jaxspatial.data.formula import INTERCEPT
+from jaxspatial.data.recipe import Recipe
+from jaxspatial.data.slopes import slopes
 from jaxspatial.models.regression.prepare import Problem
 from jaxspatial.spatial.durbin import LAGGED
 from jaxspatial.spatial.filters import SpatialFilter
 from jaxspatial.spatial.multipliers import diagonals, mean_own_lag, mean_total_lag
+from jaxspatial.spatial.reach import weighted_reach
 
 KINDS = ["direct", "indirect", "total"]
 
@@ -29,8 +34,8 @@ def impacts(problem: Problem, beta: np.ndarray, phi: np.ndarray) -> np.ndarray:
     """Average effects on a unit's own outcome, on the others', and on all: (vector, label)."""
     terms, columns = impact_labels(problem).unique("term"), problem.regressors.columns
     own, lagged = beta[:, columns.get_indexer(terms)], np.zeros((len(beta), len(terms)))
-    slopes = problem.lagged_slopes
-    lagged[:, terms.get_indexer(slopes)] = beta[:, len(columns) - len(slopes) :]
+    durbin = problem.lagged_slopes
+    lagged[:, terms.get_indexer(durbin)] = beta[:, len(columns) - len(durbin) :]
     reach = np.zeros((2, 1))
     if problem.lag is not None:
         reach = np.array([mean_own_lag(problem.lag, phi), mean_total_lag(problem.lag, phi)])
@@ -41,6 +46,47 @@ def impacts(problem: Problem, beta: np.ndarray, phi: np.ndarray) -> np.ndarray:
         )
     direct, total = own + (phi[:, None] * own + lagged) * reach[:, :, None]
     return np.stack([direct, total - direct, total], axis=2).reshape(len(beta), -1)
+
+
+class Impacts(NamedTuple):
+    """Their labels, and the function of β and φ that gives them: (vector, label)."""
+
+    labels: pd.MultiIndex
+    at: Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+def by_term(problem: Problem) -> Impacts:
+    """The impacts of each regressor, with the others held still."""
+    return Impacts(impact_labels(problem), partial(impacts, problem))
+
+
+def by_variable(problem: Problem, recipe: Recipe) -> Impacts:
+    """The impacts of each of the table's columns, through every term that reads it."""
+    names, owners, terms, parts = list[str](), [], [], []
+    for slope in slopes(recipe):
+        owners += [len(names)] * slope.change.shape[1]
+        terms += list(slope.change)
+        names.append(slope.name)
+        parts.append(problem.structure.means(slope.change.to_numpy()))
+    if not terms:
+        raise InputError("The model has no variable whose impacts could be computed.")
+    columns, loadings = problem.regressors.columns, np.hstack(parts)
+    own_places = columns.get_indexer(terms)
+    lag_places = [columns.get_loc(LAGGED + t) if t in problem.durbin else -1 for t in terms]
+    totals = np.eye(len(names))[owners]
+
+    def at(beta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+        beta, reach = np.pad(beta, ((0, 0), (0, 1))), np.zeros((2, 1, 1))
+        if problem.lag is not None:
+            reach = weighted_reach(problem.lag, phi, loadings)
+        elif problem.spatial is not None:
+            matrix = problem.spatial.matrix
+            reach = np.array([[matrix.diagonal()], [matrix.sum(axis=0)]]) @ loadings / len(loadings)
+        own, lagged = beta[:, own_places], beta[:, lag_places]
+        direct, total = (own * loadings.mean(0) + (phi[:, None] * own + lagged) * reach) @ totals
+        return np.stack([direct, total - direct, total], axis=2).reshape(len(beta), -1)
+
+    return Impacts(pd.MultiIndex.from_product([names, KINDS], names=["variable", "impact"]), at)
 
 
 def multipliers(problem: Problem, estimate: float, lower: float, upper: float) -> pd.DataFrame:
@@ -104,9 +150,9 @@ def holdout_errors(
     terms = old.columns.intersection(holdout.exogenous.columns)
     change = holdout.exogenous[terms] - old[terms]
     shift = change.to_numpy() @ np.array([values[term] for term in terms])[:, None]
-    if problem.spatial is not None and (slopes := problem.lagged_slopes):
-        lags = structure.lag(problem.spatial.matrix, change[slopes].to_numpy())
-        shift += lags @ np.array([values[LAGGED + term] for term in slopes])[:, None]
+    if problem.spatial is not None and (durbin := problem.lagged_slopes):
+        lags = structure.lag(problem.spatial.matrix, change[durbin].to_numpy())
+        shift += lags @ np.array([values[LAGGED + term] for term in durbin])[:, None]
     shift -= unfilter(problem.error, "rho_error", residuals[:, None])
     predicted = problem.outcome + unfilter(problem.lag, "rho_lag", shift)[:, 0]
     return holdout.outcome.to_numpy()[:, 0] - predicted

@@ -1,5 +1,6 @@
 """Point estimates and posteriors of a spatial regression."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxspatial._errors import check_count, check_probability
+from jaxspatial._errors import check_choice, check_count, check_probability
 from jaxspatial.diagnostics.residuals import ResidualView
 from jaxspatial.models.regression import contrast, effects, nesting, pointwise, prediction
 from jaxspatial.models.regression.prepare import Problem
@@ -18,6 +19,15 @@ from jaxspatial.results.prediction import PredictiveFit, PredictivePosterior, Re
 from jaxspatial.results.predictive import Predictive
 from jaxspatial.results.summaries import describe
 from jaxspatial.spatial.panel_structure import Structure
+
+
+def _impacts(
+    result: "SpatialFit | SpatialPosterior", by: str, functions: Any, trust: bool
+) -> effects.Impacts:
+    check_choice("by", by, ("term", "variable"))
+    if by == "term":
+        return effects.by_term(result._problem)
+    return effects.by_variable(result._problem, result._bound_recipe(functions, trust))
 
 
 class SpatialFit(
@@ -40,9 +50,27 @@ class SpatialFit(
         problem = Problem(**parts | {"structure": Structure(**parts["structure"])})
         return contents | {"problem": problem}
 
-    def impacts(self, *, prob: float = 0.95) -> pd.DataFrame:
-        """Each term's direct, indirect and total impact, with delta-method standard errors."""
-        k, labels = len(self._beta), effects.impact_labels(self._problem)
+    def impacts(
+        self,
+        *,
+        by: str = "term",
+        prob: float = 0.95,
+        functions: Mapping[str, Any] | None = None,
+        trust: bool = False,
+    ) -> pd.DataFrame:
+        """Average direct, indirect and total impacts, with delta-method standard errors.
+
+        Args:
+            by: "term" moves each regressor alone. "variable" moves each of the table's columns
+                through every term that reads it, and averages the derivative over the rows. A
+                category, or a 0/1 variable, is compared with its baseline.
+            prob: The mass of the intervals.
+            functions, trust: As in `predict`, for impacts by variable after `load`.
+
+        Returns:
+            A row for each term or variable, and kind of impact.
+        """
+        k, (labels, impacts) = len(self._beta), _impacts(self, by, functions, trust)
         size = k + self._problem.has_lag
         # Impacts are linear in β, and change with φ on the scale of its distance from a bound.
         steps = np.diag(np.abs(self._params.iloc[:size]) + self.bse.iloc[:size])
@@ -50,7 +78,7 @@ class SpatialFit(
             steps[k, k] = 1e-4 * np.abs(self._params.iloc[k] - self._problem.lag.bounds).min()
         points = self._params.to_numpy()[:size] + np.vstack([0 * steps[:1], steps, -steps])
         phi = points[:, k] if self._problem.has_lag else np.zeros(len(points))
-        values = effects.impacts(self._problem, points[:, :k], phi)
+        values = impacts(points[:, :k], phi)
         slopes = np.subtract(*np.split(values[1:], 2)) / (2 * np.diag(steps))[:, None]
         variances = np.sum(slopes * (self._cov[:size, :size] @ slopes), axis=0)
         return estimates_table(
@@ -136,21 +164,45 @@ class SpatialPosterior(PredictivePosterior, kind="spatial_regression"):
     def _predictive(self, request: Request) -> Predictive:
         return prediction.from_draws(self._problem, request, self._draws)
 
-    def _impacts(self) -> np.ndarray:
+    def _impact_values(self, impacts: effects.Impacts) -> np.ndarray:
         beta = self["beta"].to_numpy().reshape(-1, self._draws.sizes["term"])
         phi = self["rho_lag"].to_numpy().ravel() if "rho_lag" in self else np.zeros(len(beta))
-        return effects.impacts(self._problem, beta, phi)
+        return impacts.at(beta, phi)
 
-    def impacts(self, *, prob: float = 0.95) -> pd.DataFrame:
-        """Each term's direct, indirect and total impact, with highest-density intervals."""
-        return pd.DataFrame(describe(self._impacts().T, prob), effects.impact_labels(self._problem))
+    def impacts(
+        self,
+        *,
+        by: str = "term",
+        prob: float = 0.95,
+        functions: Mapping[str, Any] | None = None,
+        trust: bool = False,
+    ) -> pd.DataFrame:
+        """Average direct, indirect and total impacts, with highest-density intervals.
 
-    def impact_draws(self) -> xr.DataArray:
-        """The draws behind `impacts`: (chain, draw, term, impact)."""
-        terms = list(effects.impact_labels(self._problem).unique("term"))
-        return label_draws(
-            self._impacts(), self._draws, "impacts", term=terms, impact=effects.KINDS
-        )
+        Args:
+            by: "term" moves each regressor alone. "variable" moves each of the table's columns
+                through every term that reads it, and averages the derivative over the rows. A
+                category, or a 0/1 variable, is compared with its baseline.
+            prob: The mass of the intervals.
+            functions, trust: As in `predict`, for impacts by variable after `load`.
+
+        Returns:
+            A row for each term or variable, and kind of impact.
+        """
+        impacts = _impacts(self, by, functions, trust)
+        return pd.DataFrame(describe(self._impact_values(impacts).T, prob), impacts.labels)
+
+    def impact_draws(
+        self, *, by: str = "term", functions: Mapping[str, Any] | None = None, trust: bool = False
+    ) -> xr.DataArray:
+        """The draws behind `impacts`, which has the same arguments.
+
+        Returns:
+            (chain, draw, term or variable, impact).
+        """
+        impacts = _impacts(self, by, functions, trust)
+        coords: dict[str, Any] = {by: list(impacts.labels.unique(by)), "impact": effects.KINDS}
+        return label_draws(self._impact_values(impacts), self._draws, "impacts", **coords)
 
     def multipliers(self, *, prob: float = 0.95) -> pd.DataFrame:
         """Each unit's own multiplier at the median of φ, with an equal-tailed interval."""

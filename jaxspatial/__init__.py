@@ -21,7 +21,7 @@ from jaxspatial.models.frontier.restrictions import TranslogRegularity
 from jaxspatial.models.frontier.results import FrontierPosterior
 from jaxspatial.models.ivcar.model import IVCAR
 from jaxspatial.models.ivcar.priors import IVCARPriors
-from jaxspatial.models.ivcar.results import IVCARPosterior
+from jaxspatial.models.ivcar.results import IVCARFit, IVCARPosterior
 from jaxspatial.models.load.results import LoadFit
 from jaxspatial.models.load.shifted import LoadSimulation
 from jaxspatial.models.load.triple import TripleDifference
@@ -64,6 +64,7 @@ __all__ = [
     "Fit",
     "FrontierFit",
     "FrontierPosterior",
+    "IVCARFit",
     "IVCARPosterior",
     "IVCARPriors",
     "InputError",

@@ -118,6 +118,7 @@ class CARRegression(ExtensibleModel[CARPosterior]):
         self._rows = rows = read_rows(
             formula, data, weights, unit, family, given, missing, join, self._notes
         )
+        self._scaled = scaled
         self._structure = structure = Structure(weights, spatial, scaled)
         self._data, self._priors = prepare(rows, structure, family, spatial, asked)
         self._notes.append(
@@ -209,7 +210,9 @@ class CARRegression(ExtensibleModel[CARPosterior]):
         info |= {"family": form.family, "spatial": form.spatial}
         info |= {"nu": nu} if isinstance(nu, float) else {}
         kept = constants(self._rows, self._structure)
-        return CARPosterior(draws, stats=stats, constants=kept, info=info)
+        posterior = CARPosterior(draws, stats=stats, constants=kept, info=info)
+        recipe = self._rows.recipe
+        return posterior._with_recipe(recipe, **recipe.settings, scaled=self._scaled, several=True)
 
     def __repr__(self) -> str:
         return f"{self._title} on {len(self._rows.y):,} rows of {self._structure.n:,} units"

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -12,6 +12,7 @@ from jaxspatial._errors import InputError, check_choice, listing
 from jaxspatial.data.align import Layout, lay_out, row_labels
 from jaxspatial.data.columns import check_finite, check_table, clean_columns, get_column
 from jaxspatial.data.rank import check_full_rank
+from jaxspatial.data.recipe import Recipe
 from jaxspatial.data.terms import Terms
 from jaxspatial.models.car.families import CONTINUOUS, COUNTS
 from jaxspatial.weights.core import Weights
@@ -33,6 +34,7 @@ class Rows:
     ids: pd.Index  # of every unit, with or without rows
     layout: Layout
     given: dict[str, np.ndarray]  # the exposure, offset and trials that were passed
+    recipe: Recipe
 
     @property
     def seen(self) -> np.ndarray:
@@ -76,6 +78,12 @@ def _column(data: pd.DataFrame, name: str, value: Any) -> pd.Series:
     if np.shape(value) != (len(data),):
         raise InputError(f"{name} must be a column's name, or a number for each of data's rows.")
     return value if isinstance(value, pd.Series) else pd.Series(np.asarray(value), data.index)
+
+
+def _repeatable(data: pd.DataFrame, value: Any) -> Any:
+    """Such an argument if it also serves for other rows, and otherwise None."""
+    is_number = isinstance(value, numbers.Real) and value not in data.columns
+    return value if is_number or isinstance(value, str) else None
 
 
 def _numbers(columns: dict[str, pd.Series], layout: Layout) -> dict[str, np.ndarray]:
@@ -215,7 +223,10 @@ def read_rows(
     trials = np.round(given.get("trials", ones)) * (exposure > 0)
     ids, places = _all_units(weights, whole)
     y = y if family in CONTINUOUS else np.round(y)
-    rows = Rows(y, x, offset, trials, places[whole.units[~dropped]], ids, layout, given)
+    units = places[whole.units[~dropped]]
+    settings = {name: _repeatable(data, value) for name, value in arguments.items()}
+    recipe = replace(Recipe.of(right, layout, {"exogenous": x}), ids=ids, units=units)
+    rows = Rows(y, x, offset, trials, units, ids, layout, given, replace(recipe, settings=settings))
     _check_regressors(x, rows.seen, labels)
     if (hidden := np.isnan(y)).any():
         notes.append(

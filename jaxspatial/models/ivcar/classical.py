@@ -7,15 +7,8 @@ from scipy.linalg import block_diag
 
 from jaxspatial._errors import InputError
 from jaxspatial.models.ivcar.prepare import Coordinates, Geometry
-from jaxspatial.results.fit import Fit
 from jaxspatial.spatial.car_table import CarTable
 from jaxspatial.spatial.sandwich import Sandwich
-
-
-class RobustFit(Fit, kind="robust_fit"):
-    """Least squares or 2SLS with a robust, clustered or Conley covariance."""
-
-    _is_robust = True
 
 
 class Estimate(NamedTuple):

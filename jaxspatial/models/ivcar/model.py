@@ -27,11 +27,10 @@ from jaxspatial.models.ivcar.priors import (
     resolve,
     whiten_prior,
 )
-from jaxspatial.models.ivcar.results import IVCARPosterior, constants
+from jaxspatial.models.ivcar.results import IVCARFit, IVCARPosterior, constants
 from jaxspatial.models.ivcar.samplers.collapsed import Collapsed
 from jaxspatial.models.ivcar.samplers.gibbs import Gibbs
 from jaxspatial.models.ivcar.simulate import draw
-from jaxspatial.results.fit import Fit
 from jaxspatial.results.labels import Labels
 from jaxspatial.spatial.car_table import CarTable, build_car_table
 from jaxspatial.spatial.covariance_choice import CovarianceChoice
@@ -154,7 +153,7 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
         cutoff: float | None = None,
         lonlat: bool | None = None,
         kernel: Any = None,
-    ) -> Fit:
+    ) -> IVCARFit:
         """A classical estimate to set beside the posterior.
 
         Args:
@@ -207,7 +206,7 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
             units.beta_map @ estimate.cov[:k, :k] @ units.beta_map.T,
             sigma**4 * estimate.cov[k:, k:],
         )
-        return (Fit if choice.is_classical else classical.RobustFit)(
+        return IVCARFit(
             pd.Series(values, index=[*self._labels().coords["term"], *names]),
             matrix,
             title=self._title,
@@ -215,6 +214,8 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
             outcome=self._design.outcome.to_numpy(),
             loglik=None if estimate.loglik is None else float(estimate.loglik - n * np.log(sigma)),
             notes=notes,
+        )._with_data(
+            self._design, self._car if method == "ml_car" else None, not choice.is_classical
         )
 
     # The posterior for other samplers
@@ -306,7 +307,8 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
             notes += _announce(cautions.noise_floor(draws["omega"].values, self._coordinates.units))
         kept = constants(self._design, self._car, self._mean_variance)
         info = {"model": self._title, **info, "notes": notes}
-        return IVCARPosterior(draws, stats=stats, constants=kept, info=info)
+        posterior = IVCARPosterior(draws, stats=stats, constants=kept, info=info)
+        return posterior._with_recipe(self._design.recipe)
 
     def __repr__(self) -> str:
         return f"{self._title} on {len(self._design.ids):,} units"

@@ -1,0 +1,1 @@
+"""Spatial probit and tobit: a spatial regression whose outcome is seen only in part."""

@@ -1,0 +1,1 @@
+"""The default sampler of the probit and tobit, and its moves."""

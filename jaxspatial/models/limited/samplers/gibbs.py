@@ -1,0 +1,297 @@
+"""The default sampler: overrelaxed data augmentation (Albert and Chib 1993; LeSage 2000).
+
+Given the latent outcomes the model is a spatial regression, which one Gram matrix describes. An
+iteration moves φ with β integrated out, then β, τ and σ²; rescales the gaps together with the
+coefficients (Liu and Sabatti 2000); and moves each latent outcome.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.tree_util import Partial
+
+from jaxspatial.diagnostics.convergence import effective_size
+from jaxspatial.kernels.noise import Random, Shape
+from jaxspatial.mcmc.chains import Chains
+from jaxspatial.mcmc.program import Arrays
+from jaxspatial.mcmc.sampler import Sampler
+from jaxspatial.mcmc.thinning import settle_thinning
+from jaxspatial.models.limited import density
+from jaxspatial.models.limited.prepare import Problem
+from jaxspatial.models.limited.samplers import sites
+from jaxspatial.models.limited.samplers.reflections import (
+    POINTS,
+    Turn,
+    choose_turn,
+    in_slice,
+    on_comb,
+)
+from jaxspatial.results.summaries import stack
+
+_SPACING = 0.35  # of a comb, in conditional standard deviations
+_LEAST_REFRESH, _UNTUNED_REFRESH = 0.04, 0.3
+_SHORTEST_PILOT = 20  # iterations
+
+
+class Data(NamedTuple):
+    model: density.Data
+    columns: Any  # (term, unit): the basis, and under it M times the basis if there is an error
+    gram: Any  # of those columns
+    sites: sites.Sites
+    ridges: tuple[Any, Any] | None  # separating directions, and the change in z along each
+    refresh: Any  # 1 for plain Gibbs sampling, down to 0 for pure reflections
+
+
+class State(NamedTuple):
+    gap: Any
+    delta: Any
+    rho: Any  # φ and τ
+    sigma2: Any
+
+
+class Noise(NamedTuple):
+    depth: Any  # for each unit, then for the swap, then for each ridge
+    normal: Any
+    gamma: Any
+    uniform: Any  # (move, 4): φ, τ, the scale and the sweep; then one row for each ridge
+
+
+class Moments(NamedTuple):
+    """Products of C = [X, Wz, z], for which (I − τM)C has the Gram matrix `at(τ)`."""
+
+    powers: list[jax.Array]
+
+    def at(self, tau: Any) -> jax.Array:
+        if len(self.powers) == 1:
+            return self.powers[0]
+        return self.powers[0] - tau * self.powers[1] + tau**2 * self.powers[2]
+
+
+class Conditional(NamedTuple):
+    """Given τ and σ², factor′δ is N(loadings·(−φ, 1), I), and `schur` is left for φ."""
+
+    factor: Any  # a number stands for that multiple of the identity
+    loadings: Any
+    schur: Any
+
+    def height(self, phi: Any) -> jax.Array:
+        """The log-density with δ integrated out, less the log-determinants of the filters."""
+        fit = self.schur[1, 1] - 2 * phi * self.schur[0, 1] + phi**2 * self.schur[0, 0]
+        return -fit / 2 - jnp.sum(jnp.log(jnp.diagonal(self.factor)))
+
+
+def _moments(data: Data, vectors: jax.Array) -> Moments:
+    k, cross, own = len(data.model.basis), data.columns @ vectors.T, vectors @ vectors.T
+
+    def block(a: int, b: int) -> jax.Array:
+        (xa, xb), (va, vb) = ([slice(m * j, m * j + m) for j in (a, b)] for m in (k, 2))
+        return jnp.block([[data.gram[xa, xb], cross[xa, vb]], [cross[xb, va].T, own[va, vb]]])
+
+    if len(vectors) == 2:
+        return Moments([block(0, 0)])
+    mixed = block(0, 1)
+    return Moments([block(0, 0), mixed + mixed.T, block(1, 1)])
+
+
+def _conditional(model: density.Data, gram: jax.Array) -> Conditional:
+    """From the Gram matrix over σ². The prior adds a row for each coefficient."""
+    k, pivots = len(model.basis), model.units.pivots.T
+    cross = gram[:k, k:] - model.precision * pivots
+    if model.matrices[1] is None:
+        factor = jnp.sqrt(gram[0, 0] + model.precision)
+        loadings = cross / factor
+    else:
+        factor = lax.linalg.cholesky(
+            gram[:k, :k] + model.precision * np.eye(k), symmetrize_input=False
+        )
+        loadings = lax.linalg.triangular_solve(factor, cross, left_side=True, lower=True)
+    schur = gram[k:, k:] + model.precision * pivots.T @ pivots - loadings.T @ loadings
+    return Conditional(factor, loadings, schur)
+
+
+def _move_rho(own: density.Range, rho: Any, square: Any, linear: Any, *noise: Any) -> jax.Array:
+    """Under log|I − ρW| + linear·ρ − square·ρ²/2."""
+    spacing = jnp.minimum(_SPACING * lax.rsqrt(jnp.abs(square)), 2 * (own.high - own.low) / POINTS)
+    slope = linear - square * rho
+    return on_comb(
+        lambda r: own.at(r) + (r - rho) * (slope - square * (r - rho) / 2), rho, spacing, *noise
+    )
+
+
+def _swap(
+    model: density.Data, moments: Moments, state: State, now: Conditional, depth: Any
+) -> tuple[Any, Conditional]:
+    """Metropolis between (φ, τ) and (τ, φ), which only the regressors tell apart if M is W."""
+
+    def height(given: Conditional, rho: Any) -> jax.Array:
+        logdets = (own.at(r) for own, r in zip(model.ranges, rho, strict=True) if own is not None)
+        return given.height(rho[0]) + sum(logdets)
+
+    other = _conditional(model, moments.at(state.rho[0]) / state.sigma2)
+    accept = height(other, state.rho[::-1]) - height(now, state.rho) > -depth
+    return jax.tree.map(
+        lambda new, old: jnp.where(accept, new, old), (state.rho[::-1], other), (state.rho, now)
+    )
+
+
+def _parameters(data: Data, moments: Moments, state: State, noise: Noise) -> tuple[Any, Any, Any]:
+    """δ, φ and τ given the latent outcomes."""
+    model, refresh = data.model, data.refresh
+    (lag, error), (phi, tau) = model.ranges, state.rho
+    given = _conditional(model, moments.at(tau) / state.sigma2)
+
+    def centre(given: Conditional, phi: Any) -> jax.Array:
+        return given.loadings[:, 1] - phi * given.loadings[:, 0]
+
+    # δ's standardised deviation is independent of φ and τ, so it is held while they move.
+    deviation = jnp.dot(state.delta, given.factor) - centre(given, phi)
+    if lag is not None and error is not None:
+        (phi, tau), given = _swap(model, moments, state, given, noise.depth[len(state.gap)])
+    if lag is not None:
+        phi = _move_rho(lag, phi, given.schur[0, 0], given.schur[0, 1], noise.uniform[0], refresh)
+    kept = 1 - refresh
+    goal = centre(given, phi) - kept * deviation + jnp.sqrt(1 - kept**2) * noise.normal
+    if error is None:
+        return goal / given.factor, phi, tau
+    delta = lax.linalg.triangular_solve(given.factor, goal[None], lower=True)[0]
+    c = jnp.concatenate([-delta, jnp.stack([-phi, jnp.ones(())])])
+    linear, square = (c @ power @ c / state.sigma2 for power in moments.powers[1:])
+    return delta, phi, _move_rho(error, tau, square, linear / 2, noise.uniform[1], refresh)
+
+
+def _filtered(matrix: Any, rho: Any, x: jax.Array) -> jax.Array:
+    return x if matrix is None else x - rho * matrix.times(x)
+
+
+def _rescale(data: Data, state: State, residual: Any, noise: Noise) -> tuple[State, jax.Array]:
+    """Multiply the gaps and δ by one factor, and in a tobit σ too, after drawing it afresh."""
+    model, (gap, delta, rho, sigma2) = data.model, state
+    if model.units.outcome is None:
+        square = residual @ residual + model.precision * delta @ delta
+        factor = jnp.sqrt(2 * noise.gamma / square)
+        return State(factor * gap, factor * delta, rho, sigma2), factor * residual
+    sigma2 = residual @ residual / (2 * noise.gamma)
+    fixed = _filtered(model.matrices[1], rho[1], model.rests[1] - rho[0] * model.rests[0])
+    square, cross = fixed @ fixed / sigma2, fixed @ residual / sigma2
+    seen, level = jnp.sum(model.side == 0), model.units.whitened(delta, rho[0])
+
+    def height(t: jax.Array) -> jax.Array:
+        up, down = jnp.expm1(t), jnp.expm1(-t)
+        prior = model.precision * up * (level @ delta + up * (delta @ delta) / 2)
+        return (len(delta) - seen) * t - down * (cross + down * square / 2) - prior
+
+    spacing = _SPACING * lax.rsqrt(3.0 * seen)
+    factor = jnp.exp(on_comb(height, 0.0, spacing, noise.uniform[2], data.refresh))
+    state = State(factor * gap, factor * delta, rho, factor**2 * sigma2)
+    return state, fixed + factor * (residual - fixed)
+
+
+def _along_ridges(data: Data, state: State, residual: Any, noise: Noise) -> tuple[State, Any]:
+    """Under separation, move the latent outcomes with the coefficients that separate them."""
+    model, (lag, error), (phi, tau) = data.model, data.model.matrices, state.rho
+
+    def move(carry: Any, inputs: Any) -> tuple[Any, None]:
+        (gap, delta, residual), (direction, shift, depth, uniform) = carry, inputs
+        change = _filtered(error, tau, _filtered(lag, phi, shift) - direction @ model.basis)
+        pull, level = change / state.sigma2, model.units.whitened(delta, phi)
+        curvature = pull @ change + model.precision * direction @ direction
+        slope = pull @ residual + model.precision * direction @ level
+        room = jnp.min(jnp.where(shift == 0, jnp.inf, jnp.abs(gap / shift)))
+        t = in_slice(curvature, slope, room, depth, Turn(1, uniform))
+        return (gap + t * shift, delta + t * direction, residual + t * change), None
+
+    assert data.ridges is not None
+    inputs = *data.ridges, noise.depth[len(residual) + 1 :], noise.uniform[4:, 0]
+    gap, delta, residual = lax.scan(move, (state.gap, state.delta, residual), inputs)[0]
+    return state._replace(gap=gap, delta=delta), residual
+
+
+def step(data: Data, state: State, noise: Noise) -> tuple[State, jax.Array]:
+    """One iteration. Its record is δ, φ, τ and σ²."""
+    model, (lag, error) = data.model, data.model.matrices
+    lagged = jnp.zeros_like(state.gap) if lag is None else lag.times(state.gap)
+    vectors = model.rests + jnp.stack([lagged, state.gap])
+    if error is not None:
+        vectors = jnp.stack([*vectors, *map(error.times, vectors)])
+    delta, phi, tau = _parameters(data, _moments(data, vectors), state, noise)
+    state = state._replace(delta=delta, rho=jnp.stack([phi, tau]))
+    residual = vectors[1] - phi * vectors[0]
+    if error is not None:
+        residual -= tau * (vectors[3] - phi * vectors[2])
+        delta = jnp.concatenate([delta, -tau * delta])
+    state, residual = _rescale(data, state, residual - delta @ data.columns, noise)
+    if data.ridges is not None:
+        state, residual = _along_ridges(data, state, residual, noise)
+    factors = sites.multipliers(model.matrices, (phi, tau))
+    depth, turn = state.sigma2 * noise.depth, choose_turn(data.refresh, noise.uniform[3])
+    change = sites.sweep(data.sites, factors, state.gap, residual, depth, turn)
+    state = state._replace(gap=state.gap + change)
+    return state, jnp.concatenate([state.delta, state.rho, state.sigma2[None]])
+
+
+def draw_noise(data: Data, rng: Random, shape: Shape) -> Noise:
+    """Random inputs for `step`."""
+    (k, n), ridges = data.model.basis.shape, 0 if data.ridges is None else len(data.ridges[0])
+    return Noise(
+        rng.standard_exponential((*shape, n + 1 + ridges)),
+        rng.standard_normal((*shape, k)),
+        rng.standard_gamma((n + k * (data.model.units.outcome is None)) / 2, shape),
+        rng.random((*shape, 4 + ridges, 4)),
+    )
+
+
+def finish(units: density.Units, ranges: Any, records: Any) -> tuple[Arrays, Arrays]:
+    """The model's variables."""
+    rho = records[..., -3], records[..., -2]
+    return density.variables(units, ranges, records[..., :-3], rho, records[..., -1]), {}
+
+
+def build_data(problem: Problem, model: density.Data, ridges: tuple[Any, Any] | None) -> Data:
+    """The arrays for `step`."""
+    columns = model.basis
+    if problem.error is not None:
+        columns = np.vstack([columns, (problem.error.matrix @ columns.T).T])
+    layout = sites.build_sites(problem)
+    return Data(model, columns, columns @ columns.T, layout, ridges, np.float64(1))
+
+
+class Gibbs(Sampler):
+    """Warm-up begins with plain Gibbs sampling. The slower that mixes, the more it overrelaxes."""
+
+    layout = "split"
+
+    def __init__(self, data: Data) -> None:
+        self.step, self.data = step, data
+        self.block = int(np.clip(2**17 // len(data.model.side), 4, 128))
+
+    def start(self, chains: Chains, rng: np.random.Generator) -> None:
+        model, count = self.data.model, chains.count
+        gap = model.side * rng.standard_exponential((count, len(model.side)))
+        gap *= rng.uniform(0.5, 1.5, (count, 1))
+        reach = [0 if own is None else min(own.high, -own.low) for own in model.ranges]
+        rho = rng.uniform(-0.5, 0.8, (count, 2)) * reach
+        chains.state = State(gap, gap @ model.basis.T / len(model.side), rho, np.ones(count))
+
+    def warm_up(self, chains: Chains, iterations: int) -> None:
+        pilot, refresh = iterations // 4, _UNTUNED_REFRESH
+        chains.discard(iterations // 8)
+        if pilot >= _SHORTEST_PILOT:
+            draws = stack(self.finish(chains.observe(pilot))[0])
+            time = draws[0].size / np.nanmin(effective_size(draws))
+            refresh = np.clip(1.2 * time**-0.75, _LEAST_REFRESH, 1)
+        self.data = self.data._replace(refresh=np.float64(refresh))
+        chains.discard(iterations // 2 - chains.iteration)
+        thin = settle_thinning(chains, iterations - iterations // 2, worth=0.6)
+        # A reflection keeps the distance from the centre, and two of them undo each other.
+        self.thin = max(thin, int(0.3 / refresh)) | 1
+
+    @property
+    def noise(self) -> Partial:
+        return Partial(draw_noise, self.data)
+
+    @property
+    def finish(self) -> Partial:
+        return Partial(finish, self.data.model.units, self.data.model.ranges)

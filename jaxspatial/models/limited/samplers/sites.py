@@ -1,0 +1,141 @@
+"""Updating every latent outcome in turn, at a cost that grows with the links of W.
+
+The innovations are ε = Az less a constant, with A = (I − τM)(I − φW). Moving zᵢ changes them along
+column i of A, so units whose columns share no row are independent, and move together.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from scipy import sparse
+
+from jaxspatial._memory import check_fits
+from jaxspatial.models.limited.density import FULL_LIMIT, stored
+from jaxspatial.models.limited.prepare import Problem
+from jaxspatial.models.limited.samplers.reflections import Turn, in_slice
+
+_OVERHEAD = 400  # entries that take as long as starting a group
+_WIDEST = 1024  # members of a group
+_MOST_PADDING = 2.5  # times the entries, beyond which long columns get groups of their own
+
+
+class Groups(NamedTuple):
+    """Units that move together, padded with members whose moves are never read."""
+
+    rows: Any  # (group, slot, member): the innovations that a member changes, its own first
+    values: Any  # (group, power, slot, member): there, its entries of W, M and MW
+    side: Any  # (group, member), and 0 for padding
+
+
+class Sites(NamedTuple):
+    """`place` is each unit's index among all the members, or one past them if it never moves."""
+
+    parts: tuple[Groups, ...]
+    place: Any
+
+
+def _colours(pattern: sparse.csc_array, units: np.ndarray) -> np.ndarray:
+    """The first colour of each unit that no column sharing a row with its own has taken."""
+    taken, colours = [0] * pattern.shape[0], []  # a bit for each colour in each row
+    starts, indices = pattern.indptr.tolist(), pattern.indices
+    for unit in units.tolist():
+        rows, used = indices[starts[unit] : starts[unit + 1]].tolist(), 0
+        for row in rows:
+            used |= taken[row]
+        bit = ~used & (used + 1)
+        for row in rows:
+            taken[row] |= bit
+        colours.append(bit.bit_length() - 1)
+    return np.array(colours)
+
+
+def _by_length(lengths: np.ndarray, units: np.ndarray) -> list[np.ndarray]:
+    """The units in classes, within which padding the columns to one length wastes little."""
+    own = lengths[units]
+    if own.max() * len(own) <= _MOST_PADDING * own.sum():
+        return [units]
+    cut = np.sqrt(own.max() * own.mean())
+    return _by_length(lengths, units[own <= cut]) + _by_length(lengths, units[own > cut])
+
+
+def _arrange(colours: np.ndarray, slots: int) -> tuple[np.ndarray, np.ndarray, int]:
+    """Each unit's group and rank, with colours cut to the width that makes a sweep cheapest."""
+    sizes, order = np.bincount(colours), np.argsort(colours, kind="stable")
+    widths = np.arange(1, min(sizes.max(), _WIDEST) + 1)
+    counts = -(-sizes // widths[:, None])
+    best = np.argmin(counts.sum(axis=1) * (_OVERHEAD + widths * slots))
+    within = np.empty(len(colours), int)
+    within[order] = np.arange(len(colours)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    group, rank = np.divmod(within, widths[best])
+    return group + (np.cumsum(counts[best]) - counts[best])[colours], rank, int(widths[best])
+
+
+def _powers(problem: Problem) -> list[sparse.csr_array]:
+    """The matrices in A that are multiplied by `multipliers`."""
+    found = [spatial.matrix for spatial in problem.filters.values()]
+    if len(found) == 2:
+        entries = np.diff(found[0].indptr)[found[1].indices].sum()
+        size = 100 * min(int(entries), found[0].shape[0] ** 2)
+        check_fits(size, "A lag and an error on these weights", "Drop one, or use method='nuts'.")
+        found.append(found[1] @ found[0])
+    return found
+
+
+def multipliers(present: tuple[Any, Any], rho: tuple[Any, Any]) -> list[Any]:
+    """−φ, −τ and φτ, or those of them that the model has."""
+    found = [-value for there, value in zip(present, rho, strict=True) if there is not None]
+    return found + [rho[0] * rho[1]] * (len(found) == 2)
+
+
+def build_sites(problem: Problem) -> Sites:
+    """Lay out the columns of A for the units whose latent outcome is unknown."""
+    powers, side = _powers(problem), problem.side
+    n = len(side)
+    pattern = stored(sum(map(abs, powers), sparse.eye_array(n, format="csr"))).tocsc()
+    moving = np.arange(n) if n <= FULL_LIMIT else np.flatnonzero(side)
+    lengths, place, parts, filled = np.diff(pattern.indptr), np.full(n, -1, np.int32), [], 0
+    for units in _by_length(lengths, moving) if len(moving) else []:
+        slots = int(lengths[units].max())
+        group, rank, width = _arrange(_colours(pattern, units), slots)
+        members, sides = (np.zeros((group.max() + 1, width), kind) for kind in (np.int32, float))
+        members[group, rank], sides[group, rank] = units, side[units]
+        place[units], filled = filled + group * width + rank, filled + members.size
+
+        entries = pattern[:, units].tocoo()
+        order = np.lexsort((entries.row != units[entries.col], entries.col))
+        row, column = entries.row[order], entries.col[order]
+        slot = np.arange(len(row)) - np.searchsorted(column, column)
+        rows = np.repeat(members[:, None], slots, axis=1)
+        rows[group[column], slot, rank[column]] = row
+        values = np.zeros((len(members), len(powers), slots, width))
+        for k, matrix in enumerate(powers):
+            values[group[column], k, slot, rank[column]] = matrix[row, units[column]]
+        parts.append(Groups(rows, values, sides))
+    return Sites(tuple(parts), np.where(place < 0, filled, place).astype(np.int32))
+
+
+_TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+def sweep(
+    sites: Sites, factors: list[Any], gap: jax.Array, residual: jax.Array, depth: Any, turn: Turn
+) -> jax.Array:
+    """The change in each gap from one move of each. `depth` is σ² times an exponential."""
+
+    def move(residual: jax.Array, group: Groups) -> tuple[jax.Array, jax.Array]:
+        rows, powers, side = group
+        values = jnp.broadcast_to(np.eye(len(rows), 1), rows.shape)
+        values = sum((factor * x for factor, x in zip(factors, powers, strict=True)), values)
+        slope = side * jnp.sum(values * residual.at[rows].get(**_TRUSTED), axis=0)
+        room, deep = (x.at[rows[0]].get(**_TRUSTED) for x in (gap, depth))
+        change = side * in_slice(jnp.sum(values**2, axis=0), slope, jnp.abs(room), deep, turn)
+        return residual.at[rows].add(values * change[None], **_TRUSTED), change
+
+    changes = []
+    for groups in sites.parts:
+        residual, change = lax.scan(move, residual, groups)
+        changes.append(change.ravel())
+    return jnp.concatenate([*changes, jnp.zeros(1)]).at[sites.place].get(**_TRUSTED)

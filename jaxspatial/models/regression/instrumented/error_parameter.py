@@ -11,12 +11,14 @@ from numpy.polynomial import polynomial
 from scipy import sparse
 
 from jaxspatial._errors import InputError
+from jaxspatial._memory import check_fits
 from jaxspatial.models.regression.instrumented.equation import Equation, Solution
 from jaxspatial.models.regression.instrumented.quadratic import QuadraticMoments, hollow
 from jaxspatial.models.regression.prepare import Problem
 from jaxspatial.spatial.filters import SpatialFilter
 from jaxspatial.spatial.sandwich import Sandwich
 
+_BYTES_A_PAIR = 48  # of units with a neighbour in common
 _SURELY_INSIDE = 0.99  # of one over W's largest row sum
 _EDGE = 1 - 5e-4  # of a bound: where τ stops if the moments have no minimum inside
 _SAME_MOMENT = 1e-9  # an eigenvalue of the moments' correlations, as in peer groups of one size
@@ -86,6 +88,8 @@ def estimate_error(problem: Problem, equation: Equation, sandwich: Sandwich) -> 
     assert spatial is not None
     if spatial.matrix.diagonal().any():
         raise InputError("GMM allows no self-links in the error. Use weights.without_self_links().")
+    pairs = min(np.sum(np.diff(spatial.matrix.indptr) ** 2.0), spatial.n**2)
+    check_fits(int(_BYTES_A_PAIR * pairs), "The entries of W′W", "Use fewer links, or fit('ml').")
     # The first step weights both moments alike, which must not depend on the scale of W.
     w = spatial.matrix / largest_row_sum(spatial)
     transposed = sparse.csr_array(w.T)

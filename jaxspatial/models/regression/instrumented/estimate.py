@@ -194,8 +194,8 @@ def _conventions(
     if equation.instrumented:
         given = [] if problem.instruments is None else [listing(problem.instruments.columns)]
         if problem.has_lag:
-            both = " and those" * bool(given and request.lag_instruments)
-            given.append(f"spatial lags to order {request.order} of the exogenous terms{both}")
+            both = "these and " * bool(given and request.lag_instruments)
+            given.append(f"spatial lags of {both}the exogenous terms, to order {request.order}")
         notes.append(f"Excluded instruments ({equation.excluded}): {'; '.join(given)}.")
     assumed = "Standard errors assume independent errors of one variance; cov='robust' does not."
     return [*notes, assumed if sandwich is None else sandwich.description]

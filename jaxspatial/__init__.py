@@ -22,6 +22,8 @@ from jaxspatial.models.frontier.results import FrontierPosterior
 from jaxspatial.models.ivcar.model import IVCAR
 from jaxspatial.models.ivcar.priors import IVCARPriors
 from jaxspatial.models.ivcar.results import IVCARFit, IVCARPosterior
+from jaxspatial.models.limited.model import SpatialProbit, SpatialTobit
+from jaxspatial.models.limited.results import LimitedPosterior
 from jaxspatial.models.load.results import LoadFit
 from jaxspatial.models.load.shifted import LoadSimulation
 from jaxspatial.models.load.triple import TripleDifference
@@ -69,6 +71,7 @@ __all__ = [
     "IVCARPriors",
     "InputError",
     "InstrumentedFit",
+    "LimitedPosterior",
     "LoadFit",
     "LoadSimulation",
     "LogDensityModel",
@@ -81,7 +84,9 @@ __all__ = [
     "SpatialFit",
     "SpatialFrontier",
     "SpatialPosterior",
+    "SpatialProbit",
     "SpatialRegression",
+    "SpatialTobit",
     "Strings",
     "StudentPosterior",
     "Table",

@@ -20,6 +20,7 @@ from jaxspatial.cases.trial import Trial, between, log_uniform, until
 from jaxspatial.mcmc.program import Arrays
 from jaxspatial.models.regression import simulate
 from jaxspatial.models.regression.effects import holdout_errors
+from jaxspatial.models.regression.instrumented import cases as instrumented
 from jaxspatial.models.regression.model import SpatialRegression
 from jaxspatial.weights.core import Weights
 
@@ -105,7 +106,7 @@ FAMILY = Family(
             121,
         ),
     },
-    designs={"lag": design},
+    designs={"lag": design, **instrumented.DESIGNS},
     estimators=(Estimator(SpatialRegression, _estimate),),
     trials={
         "districts": _trial,
@@ -114,6 +115,7 @@ FAMILY = Family(
     },
     small={"regression": _small},
     usages={
+        **instrumented.USAGES,
         "cross-section": Usage(SpatialRegression, options={"error": True}, one_period=True),
         "nested": Usage(SpatialRegression, options={"effects": "random"}),
         "panel": Usage(

@@ -147,8 +147,9 @@ def holdout_errors(
         solved = structure.across(spatial.lu(values[name]).solve, z)
         return z + values[name] * structure.lag(spatial.matrix, solved)
 
-    terms = old.columns.intersection(holdout.exogenous.columns)
-    change = holdout.exogenous[terms] - old[terms]
+    new = pd.DataFrame(holdout.x, columns=holdout.x_names)
+    terms = old.columns.intersection(new.columns)
+    change = new[terms] - old[terms]
     shift = change.to_numpy() @ np.array([values[term] for term in terms])[:, None]
     if problem.spatial is not None and (durbin := problem.lagged_slopes):
         lags = structure.lag(problem.spatial.matrix, change[durbin].to_numpy())

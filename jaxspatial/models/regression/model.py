@@ -260,7 +260,8 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         if method not in ("auto", "ml") or not choice.is_classical:
             marginal.check_plain(self._marginal, "That method or covariance")
         if not request.is_likelihood(self._problem):
-            return fit_by_moments(request, self._problem, self._design, self._title, self._notes)
+            fit = fit_by_moments(request, self._problem, self._design, self._title, self._notes)
+            return fit._with_recipe(self._design.recipe, standardize=self._standardize)
         if self._marginal is not None:
             fit = fit_panel(self._marginal, self._title, self._notes)
             return fit._with_recipe(self._design.recipe, standardize=self._standardize)
@@ -327,7 +328,7 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
             matrix.eliminate_zeros()
             spatial = SpatialFilter(matrix)
             error = spatial if base.error is base.spatial else base.error
-            terms = base.has_lag, error, self._durbin, dummies, base.row_weights
+            terms = base.has_lag, error, self._durbin, dummies, base.given_weights
             problem = build_problem(self._design, self._effects, spatial, *terms)
             return problem, Surface(problem)
 
@@ -369,7 +370,7 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
 
         def build(spatial: SpatialFilter, lag: bool, error: bool, durbin: bool) -> Problem:
             terms = lag, spatial if error else None, durbin and (self._durbin or True), dummies
-            return build_problem(self._design, self._effects, spatial, *terms, base.row_weights)
+            return build_problem(self._design, self._effects, spatial, *terms, base.given_weights)
 
         table = evidence.probabilities(build, forms, candidates)
         return table if given else table.droplevel("weights")

@@ -28,8 +28,8 @@ def _effects(problem: Problem, beta: np.ndarray, scalars: Mapping[str, float]) -
         spread = np.var(effects, ddof=1) / scalars["sigma2"] if len(effects) > 1 else 0.0
         return float(max(spread - noise, _LEAST_RATIO) + spread / len(effects))
 
-    means = structure.means(filtered_errors(problem, beta, scalars)[:, None])
-    of_units = variance(means, float(np.mean(1 / structure.counts)))
+    means = problem.weighted.means(filtered_errors(problem, beta, scalars)[:, None])
+    of_units = variance(means, float(np.mean(1 / problem.weighted.counts)))
     if problem.time_effects:
         by_period = np.r_[0, beta[problem.regressors.columns.get_indexer(problem.time_effects)]]
     elif structure.is_two_way:
@@ -70,7 +70,7 @@ def _variances(problem: Problem, request: Request) -> tuple[np.ndarray, np.ndarr
     before = np.r_[problem.row_weights, np.ones(len(rows.units) - rows.fitted)]
     after = before.copy()
     if given is not None or len(before) > rows.fitted:
-        after[rows.places] = rows.numbers("row_weights", given)
+        after[rows.places] = rows.numbers("row_weights", given) / problem.mean_weight
         if (bad := after[rows.places] <= 0).any():
             raise InputError(f"row_weights must be positive, unlike {listing(rows.index[bad])}.")
         before[rows.fitted :] = after[rows.fitted :]

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from scipy.special import gammaln, softmax
+from scipy.special import gammaln, logsumexp, softmax
 
 from jaxspatial.kernels.noise import Random, Shape, namespace
 
@@ -187,16 +187,31 @@ def metropolis(
 
 
 class Pilot(NamedTuple):
-    """Importance draws from a proposal, with weights that sum to 1."""
+    """Importance draws from a proposal, with weights that sum to 1, and the log of their mean."""
 
     proposal: MixtureProposal
     points: np.ndarray
     weights: np.ndarray
+    log_mass: float
 
     @property
     def efficiency(self) -> float:
         """The effective share of the draws."""
         return float(1 / (len(self.weights) * self.weights @ self.weights))
+
+    def neglected(self, logdensity: OnPoints, times: float) -> float:
+        """The target's mass where its density is so many times the proposal's, and chains stick.
+
+        The pilot seldom goes there, so this draws from a wider proposal.
+        """
+        old, widening = self.proposal, 1 + 2 / np.sqrt(self.points.shape[1])
+        wide = old.of(old.shares[:_ADAPTED], old.centers, widening * old.roots, old.df.clip(max=5))
+        points = wide.draw(np.random.default_rng(1), (_PILOT,))
+        heights = logdensity(points) - self.log_mass
+        is_thin = heights - old.log_density(points) > np.log(times)
+        return float(
+            np.exp((heights - wide.log_density(points))[is_thin].clip(max=50)).sum() / _PILOT
+        )
 
     def resample(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Rough draws from the target, a little overdispersed."""
@@ -206,7 +221,7 @@ class Pilot(NamedTuple):
 
 def _refit(pilot: Pilot) -> MixtureProposal:
     """Some EM steps, on weights capped so that a few draws cannot take a component over."""
-    (proposal, points, weights), size = pilot, pilot.points.shape[1]
+    (proposal, points, weights, _), size = pilot, pilot.points.shape[1]
     weights = np.minimum(weights, np.sort(weights)[-20] + 1e-300)
     weights = weights * weights.sum() / (weights @ weights + 1e-300)  # they count effective draws
     old, memory = proposal, 5.0 + 3 * size  # the draws that the old components are worth
@@ -231,7 +246,8 @@ def adapt(logdensity: OnPoints, proposal: MixtureProposal, rounds: int, enough: 
     rng = np.random.default_rng(0)
     for left in reversed(range(rounds)):
         points = proposal.draw(rng, (_PILOT,))
-        pilot = Pilot(proposal, points, softmax(logdensity(points) - proposal.log_density(points)))
+        logs = logdensity(points) - proposal.log_density(points)
+        pilot = Pilot(proposal, points, softmax(logs), logsumexp(logs) - np.log(_PILOT))
         if pilot.efficiency >= enough or not left:
             break
         proposal = _refit(pilot)

@@ -80,7 +80,7 @@ class Endogenous(Bayes):
             "omega": ["equation", "other_equation"],
         }
         coords = {"term": list(self._problem.regressors), "endogenous": terms.endogenous}
-        coords |= dict.fromkeys(dims["omega"], [self._outcome, *terms.endogenous])
+        coords |= {dim: [self._outcome, *terms.endogenous] for dim in dims["omega"]}
         return Labels(dims, coords | {"instrument": terms.instruments}, ("omega",))
 
     def posterior(

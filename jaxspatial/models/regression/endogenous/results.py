@@ -25,13 +25,13 @@ class EndogenousPosterior(SpatialPosterior, kind="spatial_regression_endogenous"
 
     @cached_property
     def _controlled(self) -> Problem:
-        """The outcome given the endogenous terms: a lag model with the instruments as regressors."""
+        """The outcome given the endogenous terms: a lag model with the instruments as terms."""
         problem = self._problem
         regressors = pd.concat([problem.instruments, problem.regressors], axis=1)
         return replace(problem, regressors=regressors, endogenous=(), instruments=None)
 
     def _controlled_draws(self, draws: xr.Dataset) -> xr.Dataset:
-        """That model's draws. Its mean gains the first-stage errors times u₁'s regression on them."""
+        """That model's draws. Its mean gains the regression of u₁ on the first-stage errors."""
         omega, terms = draws["omega"].to_numpy(), self._controlled.regressors.columns
         gamma = np.linalg.solve(omega[..., 1:, 1:], omega[..., 1:, :1])
         on_instruments = -(gamma * draws["first_stage"].to_numpy()).sum(axis=-2)

@@ -1,4 +1,4 @@
-"""Whitening the structural coefficients, finding their posterior's peaks, and fitting a proposal."""
+"""Whitening the structural coefficients, finding their peaks, and fitting a proposal."""
 
 from dataclasses import replace
 

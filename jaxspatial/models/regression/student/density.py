@@ -151,7 +151,7 @@ def outside_terms(data: Data, x: Any) -> Any:
 
 
 def without_effects(data: Data, parameters: Any) -> Any:
-    """The log posterior density of a model with no effects: at one point in JAX, or rows in NumPy."""
+    """The log-density of a model with no effects: at one point in JAX, or at rows in NumPy."""
     delta, x, scales = data.split(parameters)
     return outside_terms(data, x) + scale_terms(data, scales, data.errors(delta, x) ** 2)
 

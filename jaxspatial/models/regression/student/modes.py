@@ -93,7 +93,7 @@ class Search:
         return np.r_[-delta, self.rows.units.pivot - phi, 1]
 
     def _surface(self, weights: np.ndarray, delta: np.ndarray, phi: float) -> "_Weighted":
-        """Its outcome is the error at (δ, φ), so that a close fit costs the Gram matrix no digits."""
+        """Its outcome is the error at (δ, φ), so that a close fit costs no digits."""
         columns = self.rows.columns.copy()
         columns[:, -1] = self._mix(delta, phi) @ columns
         return _Weighted(self, _Moments(columns, weights, self.problem.structure), phi)

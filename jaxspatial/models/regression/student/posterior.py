@@ -29,7 +29,9 @@ from jaxspatial.results.labels import Labels
 from jaxspatial.spatial.log_determinant import LogDeterminant
 
 _MOST_JOINT = 40  # parameters that are ever proposed together
-_GOOD, _LEAST_EFFICIENCY, _MOST_WEIGHT = 0.75, 0.55, 8.0  # of the pilot; a weight over the mean
+_GOOD, _LEAST_EFFICIENCY = 0.8, 0.6  # of the pilot
+_STICKY, _MOST_NEGLECTED = 8.0, 0.001  # an importance weight, and the mass above it
+_MOST_LOGIT_SD = 0.25
 _EFFECT_DRAWS, _EFFECT_VALUES = 1000, 2**22  # kept at most
 _ACCURATE_WITHIN = np.linspace(-8, 8, 33)  # widths of a mode, for the log-determinants
 
@@ -43,10 +45,19 @@ class Prepared(NamedTuple):
     pilot: Pilot | None
 
 
-def _fits(pilot: Pilot) -> bool:
-    """Whether the proposal is efficient, and nowhere much thinner than the posterior."""
-    is_even = pilot.weights.max() < _MOST_WEIGHT * pilot.weights.mean()
-    return bool(is_even and pilot.efficiency > _LEAST_EFFICIENCY)
+def _fits(data: density.Data, pilot: Pilot) -> bool:
+    """Whether the proposal is efficient, and nowhere much thinner than the posterior.
+
+    The intercept's spread grows as 1/(1 − τ). So a τ that is loosely known makes a funnel, whose
+    far end the pilot could miss.
+    """
+    if data.base.active[1]:
+        s = data.split(pilot.points).x[:, int(data.base.active[0])]
+        if pilot.weights @ (s - pilot.weights @ s) ** 2 > _MOST_LOGIT_SD**2:
+            return False
+    if pilot.efficiency < _LEAST_EFFICIENCY:
+        return False
+    return pilot.neglected(partial(density.on_host, data), _STICKY) < _MOST_NEGLECTED
 
 
 def _read_effects(data: density.Data, state: Any) -> Any:
@@ -175,9 +186,14 @@ class Student(Bayes):
             effects[chain] = sums / precision + noise / np.sqrt(precision)
         return samplers.State(points, effects)
 
+    @cached_property
+    def _is_near_normal(self) -> bool:
+        data, _, _, pilot = self._prepared
+        return pilot is not None and _fits(data, pilot)
+
     def _default(self) -> Sampler:
         data, _, peaks, pilot = self._prepared
-        if pilot is not None and _fits(pilot):
+        if pilot is not None and self._is_near_normal:
             return samplers.Independent(data, pilot)
 
         def block(places: np.ndarray) -> MixtureProposal | None:

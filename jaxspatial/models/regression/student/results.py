@@ -82,11 +82,14 @@ class StudentPosterior(SpatialPosterior, kind="spatial_regression_student"):
 
     def _predictive(self, request: Request) -> Predictive:
         """Normal given every row's weight. Fitted rows draw theirs given their innovations."""
-        source, problem = self._innovations(), self._problem
+        problem, adds_rows = self._problem, len(request.rows.units) > request.rows.fitted
+        if request.kind == "trend" or (request.kind == "counterfactual" and not adds_rows):
+            return prediction.from_draws(problem, request, self._draws)  # no error is drawn
+        source = self._innovations()
         values = source.values
         typical = {name: float(np.median(values[name])) for name in problem.scalars}
         system = prediction.outcomes(problem, request, values["beta"].mean(axis=0), typical)
-        if request.kind in ("conditional", "unconditional") and np.median(values["nu"]) <= 2:
+        if np.median(values["nu"]) <= 2:
             warn("With nu under 2 the errors have no variance. Read lower and upper, and not sd.")
 
         def once(rng: np.random.Generator, pick: int) -> tuple[np.ndarray, np.ndarray]:

@@ -20,8 +20,10 @@ from jaxspatial.cases.trial import Trial, between, log_uniform, until
 from jaxspatial.mcmc.program import Arrays
 from jaxspatial.models.regression import simulate
 from jaxspatial.models.regression.effects import holdout_errors
+from jaxspatial.models.regression.endogenous import cases as endogenous
 from jaxspatial.models.regression.instrumented import cases as instrumented
 from jaxspatial.models.regression.model import SpatialRegression
+from jaxspatial.models.regression.student import cases as student
 from jaxspatial.weights.core import Weights
 
 _TURNOUT = "np.log(pc_turnout) ~ np.log(pc_college) + np.log(pc_homeownership) + np.log(pc_income)"
@@ -105,15 +107,19 @@ FAMILY = Family(
             _model("y ~ x1 + x2", unit="id", time="time", effects="fixed"),
             121,
         ),
+        **student.BENCHMARKS,
+        **endogenous.BENCHMARKS,
     },
-    designs={"lag": design, **instrumented.DESIGNS},
+    designs={"lag": design, **instrumented.DESIGNS, **student.DESIGNS, **endogenous.DESIGNS},
     estimators=(Estimator(SpatialRegression, _estimate),),
     trials={
         "districts": _trial,
         "panel-random": partial(_trial, effects="random", panel=True),
         "panel-two-way": partial(_trial, effects="two_way", panel=True),
+        **student.TRIALS,
+        **endogenous.TRIALS,
     },
-    small={"regression": _small},
+    small={"regression": _small, **student.SMALL, **endogenous.SMALL},
     usages={
         **instrumented.USAGES,
         "cross-section": Usage(SpatialRegression, options={"error": True}, one_period=True),

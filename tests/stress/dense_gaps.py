@@ -1,5 +1,7 @@
 """Panels with gaps by dense algebra: the known outcomes as one multivariate normal."""
 
+from functools import cache
+
 import numpy as np
 from scipy import integrate, linalg
 
@@ -30,13 +32,20 @@ class DensePanel:
             self.dummies = np.hstack([self.z, times[:, None] == np.unique(times)[1:]])
         self.dof = self.seen.sum() - self.dummies.shape[1]
 
-    def moments(self, phi, tau, ratio):
-        """Of all outcomes: the multipliers of β and of the fixed effects, and the covariance/σ²."""
+    def adjust_at(self, tau):
+        """Fix the τ at which φ's score is adjusted, if it is."""
+
+    def _loadings(self, phi, tau):
+        """What all outcomes get from β, the fixed effects, ε and the random effects."""
         lag, error = np.linalg.inv(self.eye - phi * self.w), np.linalg.inv(self.eye - tau * self.m)
         root = lag @ error
-        loadings = (lag if self.outside else root) @ self.z
-        fixed = (lag if self.outside else root) @ self.dummies
-        return lag @ self.x, fixed, root @ root.T + ratio * loadings @ loadings.T
+        spread = lag if self.outside else root
+        return lag @ self.x, spread @ self.dummies, root, spread @ self.z
+
+    def moments(self, phi, tau, ratio):
+        """The first two of those, and the covariance over σ²."""
+        x, fixed, root, random = self._loadings(phi, tau)
+        return x, fixed, root @ root.T + ratio * random @ random.T
 
     def _contrasts(self, fixed):
         return (
@@ -47,11 +56,11 @@ class DensePanel:
 
     def whitened(self, theta):
         """[X, y] as independent rows of variance σ², and the log-determinant of that map."""
-        x, fixed, cov = self.moments(*theta)
+        x, fixed, root, random = self._loadings(*theta[:2])
         c = self._contrasts(fixed)
-        root = np.linalg.cholesky(c.T @ cov[np.ix_(self.seen, self.seen)] @ c)
+        root = np.linalg.qr(np.c_[root, theta[2] ** 0.5 * random][self.seen].T @ c, mode="r").T
         rows = linalg.solve_triangular(root, c.T @ np.c_[x, self.y][self.seen], lower=True)
-        return rows, -np.log(np.diag(root)).sum()
+        return rows, -np.log(np.abs(np.diag(root))).sum()
 
     def profile(self, theta, posterior=False):
         """The log-likelihood at the best β and σ², and those; or with them integrated out."""
@@ -108,22 +117,44 @@ class DensePanel:
 
 
 class DenseAdjusted(DensePanel):
-    """Fixed effects and a lag when W differs among periods. The adjustment is taken at `tau`."""
+    """Fixed effects and a lag when W differs among periods."""
 
-    tau = 0.0
+    def adjust_at(self, tau):
+        b = self.eye - tau * self.m
+        residual_maker = np.linalg.solve(b, self._projection(tau)[0] @ b)
+
+        def score_mean(phi):
+            return np.sum(residual_maker.T * np.linalg.solve(self.eye - phi * self.w, self.w))
+
+        known = {0.0: 0.0}
+
+        def adjustment(phi):
+            start = min(known, key=lambda other: abs(other - phi))
+            if start != phi:
+                known[phi] = known[start] - integrate.quad(score_mean, start, phi, epsabs=1e-6)[0]
+            return known[phi]
+
+        self._adjustment, self._projection = adjustment, cache(self._projection)
 
     def _projection(self, tau):
-        basis = np.linalg.qr((self.eye - tau * self.m) @ self.dummies)
-        return self.eye - basis[0] @ basis[0].T, np.log(np.abs(np.diag(basis[1]))).sum()
-
-    def score_mean(self, phi):
-        b = self.eye - self.tau * self.m
-        g = b @ np.linalg.solve(self.eye - phi * self.w, self.w) @ np.linalg.inv(b)
-        return np.sum(self._projection(self.tau)[0] * g)
+        basis, r = np.linalg.qr((self.eye - tau * self.m) @ self.dummies)
+        return self.eye - basis @ basis.T, np.log(np.abs(np.diag(r))).sum()
 
     def whitened(self, theta):
         (phi, tau, _), b = theta, self.eye - theta[1] * self.m
         q, volume = self._projection(tau)
-        lag = -integrate.quad(self.score_mean, 0, phi, epsabs=1e-8)[0]
-        logdet = lag + np.linalg.slogdet(b)[1] - volume + self._projection(0)[1]
-        return q @ b @ np.c_[self.x, self.y - phi * self.w @ self.y], logdet
+        logdet = self._adjustment(phi) + np.linalg.slogdet(b)[1] - volume + self._projection(0)[1]
+        return q @ (b @ np.c_[self.x, self.y - phi * self.w @ self.y]), logdet
+
+
+def dense_panel(y, x, w, units, times, effects, *, absent, lag, baltagi, m=None):
+    """The right one of the two. Call `adjust_at` before using it."""
+    varies = absent and effects in ("fixed", "two_way")
+    kind = DenseAdjusted if varies and lag else DensePanel
+    return kind(y, x, w, units, times, effects, baltagi or varies, m)
+
+
+def theta_of(values):
+    """(φ, τ, κ) from a fit's parameters."""
+    ratio = values.get("sigma2_unit", 0) / values["sigma2"]
+    return np.array([values.get("rho_lag", 0), values.get("rho_error", 0), ratio])

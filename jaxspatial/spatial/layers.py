@@ -1,7 +1,7 @@
 """Fitted and added rows as cells, with a map for each period."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -38,6 +38,26 @@ def read_map(
             f"{np.median(ratios):.3g} times the fitted ones. Check that they are on one scale."
         )
     return Map(fitted, given.sparse)
+
+
+def read_maps(rows: NewRows, problem: Any, given: Any) -> dict[str, Map | None]:
+    """The maps of a problem's `spatial` and `error` filters. `given` is the new error weights."""
+    spatial, error = problem.spatial, problem.error
+    shared = error is not None and spatial is not None and not (error.matrix != spatial.matrix).nnz
+    if given is not None and error is None:
+        raise InputError("error_weights needs a model with error=True.")
+    main = None
+    if spatial is not None and (problem.has_lag or problem.durbin or shared):
+        main = read_map(rows, spatial.matrix, rows.weights)
+    second = main if shared else None
+    if error is not None and (given is not None or not shared):
+        wider = None if given is None else rows.conform(given, "error_weights")
+        second = read_map(rows, error.matrix, wider, "error_weights")
+    return {
+        "lag": main if problem.has_lag else None,
+        "durbin": main if problem.durbin else None,
+        "error": second,
+    }
 
 
 def indicator(columns: np.ndarray, width: int) -> sparse.csr_array:

@@ -12,7 +12,7 @@ from jaxspatial.models.regression.effects import filtered_errors
 from jaxspatial.models.regression.prepare import Problem
 from jaxspatial.results.prediction import Request
 from jaxspatial.results.predictive import AtEstimates, OverDraws
-from jaxspatial.spatial.layers import Map, read_map
+from jaxspatial.spatial.layers import read_maps
 from jaxspatial.spatial.outcomes import Effects, Moments, Outcomes
 
 _LEAST_RATIO = 1e-6  # of an effect's variance to σ², below which nothing depends on it
@@ -40,26 +40,6 @@ def _effects(problem: Problem, beta: np.ndarray, scalars: Mapping[str, float]) -
     return Effects("two_way", of_units, variance(by_period, 1 / len(means)), problem.time_effects)
 
 
-def _maps(problem: Problem, request: Request) -> dict[str, Map | None]:
-    rows, spatial, error = request.rows, problem.spatial, problem.error
-    given = request.options.get("error_weights")
-    shared = error is not None and spatial is not None and not (error.matrix != spatial.matrix).nnz
-    if given is not None and error is None:
-        raise InputError("error_weights needs a model with error=True.")
-    main = None
-    if spatial is not None and (problem.has_lag or problem.durbin or shared):
-        main = read_map(rows, spatial.matrix, rows.weights)
-    second = main if shared else None
-    if error is not None and (given is not None or not shared):
-        wider = None if given is None else rows.conform(given, "error_weights")
-        second = read_map(rows, error.matrix, wider, "error_weights")
-    return {
-        "lag": main if problem.has_lag else None,
-        "durbin": main if problem.durbin else None,
-        "error": second,
-    }
-
-
 def _variances(problem: Problem, request: Request) -> tuple[np.ndarray, np.ndarray] | None:
     """One over the row weights, as fitted and as given."""
     rows, given = request.rows, request.options.get("row_weights")
@@ -82,7 +62,8 @@ def outcomes(
 ) -> Outcomes:
     """The system for any parameters. Typical ones say how much new fixed effects vary."""
     terms, effects = list(problem.regressors), _effects(problem, beta, scalars)
-    more |= _maps(problem, request) | {"variances": _variances(problem, request)}
+    more |= read_maps(request.rows, problem, request.options.get("error_weights"))
+    more["variances"] = _variances(problem, request)
     return Outcomes(request.rows, request.kind, problem.outcome, terms, effects=effects, **more)
 
 

@@ -1,12 +1,13 @@
 """Effects and likelihoods by row, against brute force and dense algebra, at chosen draws."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from scipy import stats
+from scipy import integrate, stats
 from stress import dense_limited
 from support import archipelago
 
@@ -138,3 +139,57 @@ def test_a_saved_posterior_gives_the_same_answers(tmp_path):
     again = js.load(tmp_path / "tobit.nc")
     pd.testing.assert_frame_equal(again.impacts(), post.impacts())
     xr.testing.assert_equal(again.log_likelihood(), post.log_likelihood())
+
+
+def mean_outcome(dense, mean, sd):
+    """A tobit's is its lower limit plus the integral of the latent survival function."""
+    if not dense.limits:
+        return stats.norm.sf(0, mean, sd)
+    survival = partial(stats.norm.sf, loc=mean[:, None], scale=sd[:, None])
+    return dense.limits[0] + integrate.fixed_quad(survival, *dense.limits, n=30)[0]
+
+
+@pytest.mark.parametrize("kind", LIMITS)
+def test_effects_by_variable_follow_squares_and_step_dummies(kind):
+    post, dense, p, data = invented(
+        kind, count=1, formula="y ~ x * flag + I(x**2)", durbin=["x", "flag"], error=True
+    )
+    s, _, root = (part[0] for part in dense_limited.moments(dense, p))
+    beta, sd, eye = post["beta"][0, 0].to_series(), np.linalg.norm(root, axis=1), np.eye(W.n)
+
+    def latent_mean(x, flag):
+        own = {"Intercept": 1 + 0 * x, "x": x, "flag": flag, "x:flag": x * flag, "I(x ** 2)": x**2}
+        own |= {f"W_{name}": dense.w @ column for name, column in own.items()}
+        return s @ sum(value * own[name] for name, value in beta.items())
+
+    x, flag, ours = data["x"].to_numpy(), 1.0 * data["flag"].to_numpy(), post.impacts(by="variable")
+    moves = {
+        "x": (lambda where, end: latent_mean(x + 1e-4 * (end - 0.5) * where, flag), 1e-4),
+        "flag": (lambda where, end: latent_mean(x, np.where(where, end, flag)), 1),
+    }
+    for name, (moved, step) in moves.items():
+        alone = [np.diag([moved(where, end) for where in eye]) for end in (0, 1)]
+        together = [moved(np.ones(W.n), end) for end in (0, 1)]
+        for impact, ends in (("direct", alone), ("total", together)):
+            before, after = (mean_outcome(dense, mean, sd).mean() for mean in ends)
+            assert ours["mean"][name, impact] == pytest.approx((after - before) / step, rel=1e-3)
+
+
+@pytest.mark.parametrize("kind", LIMITS)
+def test_new_units_are_predicted_given_the_latent_outcomes_of_the_old(kind):
+    whole, rng = js.Weights.lattice(5, 6), np.random.default_rng(1)
+    post, dense, p, data = invented(kind, whole.subset(range(24)), count=20)
+    new = pd.DataFrame({"id": range(24, 30), "x": rng.standard_normal(6)})
+    x = np.column_stack([np.ones(30), np.r_[data["x"], new["x"]]])
+    dense = dense._replace(y=np.zeros(30), x=x, w=whole.row_standardized().sparse.toarray())
+    _, means, roots = dense_limited.moments(dense, p)
+    exact = []
+    for z, mean, root in zip(post.latent()[0].to_numpy(), means, roots, strict=True):
+        cov = root @ root.T
+        gain = np.linalg.solve(cov[:24, :24], cov[:24, 24:]).T
+        sd = np.sqrt(np.diag(cov[24:, 24:] - gain @ cov[:24, 24:]))
+        exact.append(mean_outcome(dense, mean[24:] + gain @ (z - mean[:24]), sd))
+    table = post.predict(new, weights=whole)
+    np.testing.assert_allclose(table["mean"], np.mean(exact, axis=0), atol=3e-4)
+    assert table[["lower", "upper"]].stack().between(*(dense.limits or (0, 1))).all()
+    np.testing.assert_allclose(post.predict(kind="counterfactual")["mean"], data["y"] * 1.0)

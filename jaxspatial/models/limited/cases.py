@@ -81,6 +81,11 @@ def _trial(rng: np.random.Generator, limits: Any = None, error: bool = False) ->
     return Trial(model, truth, inside, misfit, {"draws": 500, "warmup": 500})
 
 
+def _small() -> SpatialProbit:
+    data, weights = simulate(12, seed=2, rho_lag=0)
+    return SpatialProbit("event ~ x2", data, weights=weights, unit="id", prior_sd=1, latent_draws=8)
+
+
 FAMILY = Family(
     stress="limited",
     benchmarks={
@@ -95,7 +100,7 @@ FAMILY = Family(
         "tobit-durbin": partial(_trial, limits=(0, np.inf)),
         "tobit-lag-error": partial(_trial, limits=(-1, 2), error=True),
     },
-    small={"probit": lambda: _probit(simulate(25, seed=1), latent_draws=8)},
+    small={"probit": _small},
     usages={
         "probit": Usage(
             SpatialProbit,

@@ -173,12 +173,12 @@ def record(target: Target, position: dict[str, Any]) -> dict[str, Any]:
 
 
 @jax.custom_vjp
-def _times(matrix: PaddedMatrix, transpose: PaddedMatrix, x: jax.Array) -> jax.Array:
+def times(matrix: PaddedMatrix, transpose: PaddedMatrix, x: jax.Array) -> jax.Array:
     """A product whose gradient gathers too, which is faster than scattering."""
     return matrix.times(x)
 
 
-_times.defvjp(
+times.defvjp(
     lambda matrix, transpose, x: (matrix.times(x), transpose),
     lambda transpose, pull: (None, None, transpose.times(pull)),
 )
@@ -213,9 +213,9 @@ def logdensity(target: Target, position: dict[str, jax.Array]) -> jax.Array:
     (phi, tau), sigma2 = _unpack(data.ranges, position)
     (lag, error), residual = data.matrices, base + gap
     if lag is not None:
-        residual -= phi * _times(lag, target.transposes[0], gap)
+        residual -= phi * times(lag, target.transposes[0], gap)
     if error is not None:
-        residual -= tau * _times(error, target.transposes[1], residual)
+        residual -= tau * times(error, target.transposes[1], residual)
     for k, own in enumerate(own for own in data.ranges if own is not None):
         s = position["x"][k]
         total += own.at_logit(s) - jnp.logaddexp(s, 0) - jnp.logaddexp(-s, 0)

@@ -5,15 +5,16 @@ neighbours through the Durbin terms by bⱼ. Its effect on unit i is then dᵢ(S
 dᵢ is the slope of the expected outcome in the latent mean (LeSage and Pace 2009, chapter 10).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from jaxspatial._errors import InputError
 from jaxspatial.data.formula import INTERCEPT
-from jaxspatial.models.limited.prepare import Problem
+from jaxspatial.data.slopes import Slope
+from jaxspatial.models.limited.observation import expected, normal_density
+from jaxspatial.models.limited.prepare import Limits, Problem
 from jaxspatial.models.limited.reduced_form import ReducedForm
 from jaxspatial.spatial import spectrum
 from jaxspatial.spatial.durbin import LAGGED
@@ -23,20 +24,15 @@ KINDS = ["direct", "indirect", "total"]
 _WEAKEST = 1e-7  # of φ times W's norm; nearer to zero, (Sᵢᵢ − 1)/φ would be mostly rounding
 
 
-def _density(x: np.ndarray) -> np.ndarray:
-    return np.exp(-x * x / 2) / np.sqrt(2 * np.pi)
-
-
-def _slopes(form: ReducedForm, draws: slice, scale: str) -> np.ndarray:
-    """dᵢ: (draw, unit)."""
+def _slopes(mean: np.ndarray, sd: np.ndarray, limits: Limits | None, scale: str) -> np.ndarray:
+    """The derivative of `expected` in the mean."""
     if scale == "latent":
-        return np.ones((len(form.phi[draws]), form.n))
-    mean, sd, limits = form.mean(draws), form.sd(draws), form.problem.limits
+        return np.ones_like(mean)
     if limits is None:
-        return _density(mean / sd) / sd
+        return normal_density(mean / sd) / sd
     low, high = ((limit - mean) / sd for limit in limits)
     if scale == "probability":
-        return (_density(low) - _density(high)) / sd
+        return (normal_density(low) - normal_density(high)) / sd
     return ndtr(high) - ndtr(low)
 
 
@@ -59,36 +55,65 @@ def _reach(form: ReducedForm, shapes: np.ndarray) -> Callable[[slice], np.ndarra
     return lambda draws: found(draws).reshape(-1, len(sizes), form.n)
 
 
-def responses(form: ReducedForm, shapes: np.ndarray, scale: str) -> tuple[np.ndarray, np.ndarray]:
-    """The effects of a = each shape, and of b = each shape: (draw, shape, direct or total).
+class _Moves:
+    """Changes in the design's columns, as sums of a few distinct `shapes`: (shape, unit)."""
 
-    `shapes` is (shape, unit), such as the derivatives of some columns in a variable. Effects are
-    linear in a and b, so any others are sums of these.
+    def __init__(self, form: ReducedForm, changes: Sequence[pd.DataFrame]) -> None:
+        self._form, distinct = form, dict[bytes, int]()
+        columns = form.problem.regressors.columns
+        entries = [
+            (k, term, distinct.setdefault(values.to_numpy(float).tobytes(), len(distinct)))
+            for k, change in enumerate(changes)
+            for term, values in change.items()
+        ]
+        self.shapes = np.array([np.frombuffer(x) for x in distinct]).reshape(-1, form.n)
+        self._loadings = np.zeros((2, len(columns), len(changes), len(distinct)))
+        for k, term, shape in entries:
+            self._loadings[0, columns.get_loc(term), k, shape] = 1
+            if term in form.problem.durbin:
+                self._loadings[1, columns.get_loc(f"{LAGGED}{term}"), k, shape] = 1
+
+    def weights(self, draws: slice) -> tuple[np.ndarray, np.ndarray]:
+        """Those of a, and of φa + b, since S = I + φSW. Each is (draw, change, shape)."""
+        own, lagged = (np.tensordot(self._form.beta[draws], x, 1) for x in self._loadings)
+        return own, self._form.phi[draws, None, None] * own + lagged
+
+
+def average_effects(form: ReducedForm, slopes: Sequence[Slope], scale: str) -> np.ndarray:
+    """The effects of each slope: (draw, slope, kind).
+
+    One with a baseline is a step from it. Its direct effect is that of each unit's stepping alone,
+    with the others as observed, and its total effect is that of all stepping together.
     """
-    reach, (own, passed) = _reach(form, shapes), np.empty((2, len(form.phi), len(shapes), 2))
+    problem, steps = form.problem, [k for k, x in enumerate(slopes) if x.baseline is not None]
+    backs = [
+        x.baseline - problem.regressors[x.baseline.columns]
+        for x in slopes
+        if x.baseline is not None
+    ]
+    moves = _Moves(form, [x.change for x in slopes] + [x.loc[:, x.any()] for x in backs])
+    shapes, effects = moves.shapes, np.empty((2, len(form.phi), len(slopes)))
+    reach = _reach(form, shapes)
     for draws in form.batches():
-        slopes, found = _slopes(form, draws, scale) / form.n, reach(draws)
-        passed[draws, :, 0] = (slopes * found[:, 0]) @ shapes.T
-        passed[draws, :, 1] = (found[:, 1:] @ slopes[:, :, None])[..., 0]
-        own[draws] = (slopes @ shapes.T)[..., None] + form.phi[draws, None, None] * passed[draws]
-    return own, passed
-
-
-def impact_terms(problem: Problem) -> pd.Index:
-    """Every regressor but the intercept and the Durbin lags."""
-    lags = [LAGGED + term for term in problem.durbin]
-    terms = problem.regressors.columns.drop([INTERCEPT, *lags], errors="ignore")
-    if terms.empty:
-        raise InputError("The model has no regressor whose impacts could be computed.")
-    return terms
-
-
-def by_term(form: ReducedForm, scale: str) -> np.ndarray:
-    """The effects of each term, with the others held fixed: (draw, term, kind)."""
-    problem, terms = form.problem, impact_terms(form.problem)
-    beta = pd.DataFrame(form.beta, columns=problem.regressors.columns)
-    theta = beta[[LAGGED + term for term in problem.durbin]].set_axis(problem.durbin, axis=1)
-    a, b = (x.reindex(columns=terms, fill_value=0.0).to_numpy()[..., None] for x in (beta, theta))
-    own, passed = responses(form, np.ones((1, form.n)), scale)
-    direct, total = np.moveaxis(a * own + b * passed, 2, 0)
+        (own, passed), found = moves.weights(draws), reach(draws)
+        mean = sd = np.zeros((len(own), form.n))
+        if scale != "latent":
+            mean, sd = form.mean(draws), form.sd(draws)
+        slope = _slopes(mean, sd, problem.limits, scale)[..., None] / form.n
+        spread = np.array([shapes @ (slope * found[:, 0, :, None]), found[:, 1:] @ slope])
+        effects[:, draws] = (own @ (shapes @ slope) + passed @ spread)[..., : len(slopes), 0]
+        for back, k in enumerate(steps, len(slopes)):
+            a, b = own[:, [back, k]] @ shapes, passed[:, [back, k]]
+            for kind, more in enumerate([(b @ shapes) * found[:, :1], b @ found[:, 1:]]):
+                ends = mean[:, None] + np.cumsum(a + more, axis=1)
+                levels = expected(ends, sd[:, None], problem.limits, scale).mean(axis=2)
+                effects[kind, draws, k] = levels[:, 1] - levels[:, 0]
+    direct, total = effects
     return np.stack([direct, total - direct, total], axis=2)
+
+
+def term_slopes(problem: Problem) -> list[Slope]:
+    """A slope of 1 in each regressor but the intercept and the Durbin lags."""
+    lags, ones = [LAGGED + term for term in problem.durbin], np.ones(len(problem.outcome))
+    terms = problem.regressors.columns.drop([INTERCEPT, *lags], errors="ignore")
+    return [Slope(term, pd.DataFrame({term: ones})) for term in terms]

@@ -72,6 +72,7 @@ class LimitedModel(ExtensibleModel[LimitedPosterior]):
         self._design = design = build_design(
             formula, data, weights, unit, missing, instrumented=False, join=join
         )
+        self._standardize = standardize
         self._title, notes = f"{type(self).__name__}({formula})", list(design.notes)
         spatial = second = None
         if design.weights is not None:
@@ -133,7 +134,7 @@ class LimitedModel(ExtensibleModel[LimitedPosterior]):
 
     def _sampler(self, method: str, warmup: int) -> Sampler:
         if method == "gibbs":
-            return gibbs.Gibbs(self._gibbs_data)
+            return gibbs.Gibbs(self._gibbs_data, self._latent_draws)
         target, block = self._target, int(np.clip(250_000 // len(self._problem.ids), 5, 250))
         if method == "nuts":
             named = Partial(density.constrain, self._data.units, self._data.ranges)
@@ -149,8 +150,8 @@ class LimitedModel(ExtensibleModel[LimitedPosterior]):
 
     def _read_latent(self, states: Any) -> np.ndarray:
         """Each chain's latent outcomes, from the states of any method."""
-        if isinstance(states, gibbs.State):
-            gaps = states.gap
+        if isinstance(states, gibbs.Chain):
+            gaps = states.recent
         else:
             position = states.point.position if isinstance(states, nuts.State) else states.z
             gaps = _compiled.call(_gaps_by_chain, self._target, jax.device_get(position))
@@ -158,7 +159,8 @@ class LimitedModel(ExtensibleModel[LimitedPosterior]):
 
     def _collector(self, chains: Chains, thin: int) -> LatentDraws:
         most, size = self._latent_draws, 8 * len(self._problem.ids)
-        return LatentDraws(chains, thin, most, self._read_latent, "latent", ("unit",), None, size)
+        memory = getattr(chains.program, "memory", None)
+        return LatentDraws(chains, thin, most, self._read_latent, "latent", ("unit",), memory, size)
 
     def _recording(self) -> dict[str, Any]:
         return {"latent_draws": self._latent_draws}
@@ -176,7 +178,8 @@ class LimitedModel(ExtensibleModel[LimitedPosterior]):
             warn_and_note(notes, *cautions.prior_pull(self._data, draws, self._prior_sd))
         info = {"model": self._title, **info, "prior_sd": self._prior_sd}
         info |= {"specification": problem.describe(), "notes": notes}
-        return LimitedPosterior(draws, stats=stats, constants=problem.to_dataset(), info=info)
+        post = LimitedPosterior(draws, stats=stats, constants=problem.to_dataset(), info=info)
+        return post._with_recipe(self._design.recipe, standardize=self._standardize)
 
     def __repr__(self) -> str:
         return f"{self._title} on {len(self._problem.ids):,} rows"

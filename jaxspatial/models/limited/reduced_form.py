@@ -15,7 +15,7 @@ from scipy import sparse
 from jaxspatial.linalg.selected_inverse import SelectedInverse
 from jaxspatial.models.limited.density import orthogonal_basis
 from jaxspatial.models.limited.prepare import Problem
-from jaxspatial.models.limited.surrogate import Surrogate
+from jaxspatial.models.limited.surrogate import Function, Surrogate
 from jaxspatial.spatial.filters import SpatialFilter
 
 TOLERANCE = 1e-3  # of the last term of a series, which is far larger than the series' error
@@ -67,8 +67,9 @@ class ReducedForm:
         self.problem, self.n = problem, len(problem.outcome)
         self.beta = draws["beta"].to_numpy().reshape(-1, draws.sizes["term"])
         flat = {name: draws[name].to_numpy().ravel() for name in problem.scalars}
-        self.phi = flat.get("rho_lag", np.zeros(len(self.beta)))
-        self._sigma = np.sqrt(flat.get("sigma2", np.ones(len(self.beta))))
+        zeros = np.zeros(len(self.beta))
+        self.phi, self.tau = flat.get("rho_lag", zeros), flat.get("rho_error", zeros)
+        self.sigma = np.sqrt(flat.get("sigma2", 1 + zeros))
         self._logits = np.zeros((len(self.beta), len(problem.filters)))
         for k, (name, spatial) in enumerate(problem.filters.items()):
             self._logits[:, k] = spatial.logit(flat[name])
@@ -89,19 +90,30 @@ class ReducedForm:
             lambda values: TOLERANCE * (np.abs(values) + floor),
         )
 
+    def over_both(
+        self, function: Callable[[float, float], np.ndarray], allowed: Function
+    ) -> Surrogate:
+        """A function of φ and τ, either of which is zero if the model lacks it."""
+        filters = self.problem.filters
+
+        def at(logits: np.ndarray) -> np.ndarray:
+            rho = {name: filters[name].rho(s) for name, s in zip(filters, logits, strict=True)}
+            return function(rho.get("rho_lag", 0.0), rho.get("rho_error", 0.0))
+
+        return Surrogate(at, self._logits, allowed)
+
     @cached_property
     def _log_variances(self) -> Surrogate:
-        spatials = list(self.problem.filters.values())
-
-        def exact(logits: np.ndarray) -> np.ndarray:
-            filters = [(f, f.rho(s)) for f, s in zip(spatials, logits, strict=True)]
+        def exact(phi: float, tau: float) -> np.ndarray:
+            both = (self.problem.lag, phi), (self.problem.error, tau)
+            filters = [(spatial, rho) for spatial, rho in both if spatial is not None]
             return np.log(latent_variances(filters)) if filters else np.zeros(self.n)
 
-        return Surrogate(exact, self._logits, lambda values: np.full_like(values, TOLERANCE))
+        return self.over_both(exact, lambda values: np.full_like(values, TOLERANCE))
 
     def sd(self, draws: slice) -> np.ndarray:
         """σᵢ: (draw, unit)."""
-        return self._sigma[draws, None] * np.exp(self._log_variances(draws) / 2)
+        return self.sigma[draws, None] * np.exp(self._log_variances(draws) / 2)
 
     @cached_property
     def _mean_parts(self) -> tuple[np.ndarray, np.ndarray, Callable[[slice], np.ndarray]]:

@@ -1,64 +1,100 @@
 """The posterior of a spatial probit or tobit."""
 
+from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from jaxspatial._errors import InputError, check_choice, check_probability
-from jaxspatial.models.limited import effects, pointwise
+from jaxspatial.data.slopes import slopes
+from jaxspatial.models.limited import effects, pointwise, prediction
+from jaxspatial.models.limited.observation import SCALES
 from jaxspatial.models.limited.prepare import Problem
 from jaxspatial.models.limited.reduced_form import ReducedForm
 from jaxspatial.results.by_unit import label_draws, subsample
 from jaxspatial.results.pointwise import HeldOut
-from jaxspatial.results.posterior import Posterior
+from jaxspatial.results.prediction import PredictivePosterior, Request
+from jaxspatial.results.predictive import Predictive
 from jaxspatial.results.summaries import describe
 
-_SCALES = ("observed", "probability", "latent")
 
+class LimitedPosterior(PredictivePosterior, kind="limited_outcome"):
+    """Draws of `beta`, `rho_lag`, `rho_error` and a tobit's `sigma2`, where present.
 
-class LimitedPosterior(Posterior, kind="limited_outcome"):
-    """Draws of `beta`, `rho_lag`, `rho_error` and a tobit's `sigma2`, where present."""
+    `predict` also takes `scale=`, as in `impacts`. A probit's predicted mean is a probability.
+    """
+
+    _options = ("error_weights", "scale")
 
     @cached_property
     def _problem(self) -> Problem:
         return Problem.from_dataset(self._constants, self._info["specification"])
 
-    def impact_draws(self, *, scale: str = "observed", draws: int | None = None) -> xr.DataArray:
+    def impact_draws(
+        self,
+        *,
+        by: str = "term",
+        scale: str = "observed",
+        draws: int | None = None,
+        functions: Mapping[str, Any] | None = None,
+        trust: bool = False,
+    ) -> xr.DataArray:
         """The draws behind `impacts`.
 
         Args:
-            scale, draws: As in `impacts`.
+            by, scale, draws, functions, trust: As in `impacts`.
 
         Returns:
-            An array with the dimensions chain, draw, term and impact.
+            (chain, draw, term or variable, impact).
         """
-        check_choice("scale", scale, _SCALES)
+        check_choice("by", by, ("term", "variable"))
+        check_choice("scale", scale, SCALES)
         chosen = self._draws if draws is None else subsample(self._draws, 1, draws)
-        terms = list(effects.impact_terms(self._problem))
-        values = effects.by_term(ReducedForm(self._problem, chosen), scale)
-        return label_draws(values, chosen, "impacts", term=terms, impact=effects.KINDS)
+        if by == "term":
+            moving = effects.term_slopes(self._problem)
+        else:
+            moving = list(slopes(self._bound_recipe(functions, trust)))
+        if not moving:
+            raise InputError(f"The model has no {by} whose impacts could be computed.")
+        values = effects.average_effects(ReducedForm(self._problem, chosen), moving, scale)
+        coords: dict[str, Any] = {by: [slope.name for slope in moving], "impact": effects.KINDS}
+        return label_draws(values, chosen, "impacts", **coords)
 
     def impacts(
-        self, *, scale: str = "observed", prob: float = 0.95, draws: int | None = None
+        self,
+        *,
+        by: str = "term",
+        scale: str = "observed",
+        prob: float = 0.95,
+        draws: int | None = None,
+        functions: Mapping[str, Any] | None = None,
+        trust: bool = False,
     ) -> pd.DataFrame:
-        """Each term's direct, indirect and total effect, averaged over the units.
+        """Direct, indirect and total effects, averaged over the units.
 
-        They are derivatives, for a dummy too, and allow for each unit's own latent variance.
+        They allow for each unit's own latent variance.
 
         Args:
+            by: "term" gives the derivative in each regressor, even a dummy. "variable" moves each
+                of the table's columns through every term that reads it, and steps a category or a
+                0/1 variable from its baseline.
             scale: "observed" for effects on the expected outcome, which in a probit is the
                 probability of a 1. "probability" is the same in a probit, and in a tobit is the
                 probability of being uncensored. "latent" for effects on z.
             prob: The mass of the highest-density intervals.
             draws: How many evenly spaced draws of each chain to use; by default all.
+            functions, trust: As in `predict`, for impacts by variable after `load`.
 
         Returns:
-            A table by term and impact, with the columns of `SpatialPosterior.impacts`.
+            A row for each term or variable and kind of impact, as from `SpatialPosterior.impacts`.
         """
-        prob, values = check_probability("prob", prob), self.impact_draws(scale=scale, draws=draws)
-        names = ["term", "impact"]
+        prob, names = check_probability("prob", prob), [by, "impact"]
+        values = self.impact_draws(
+            by=by, scale=scale, draws=draws, functions=functions, trust=trust
+        )
         labels = pd.MultiIndex.from_product([values.get_index(dim) for dim in names], names=names)
         return pd.DataFrame(describe(values.to_numpy().reshape(-1, len(labels)).T, prob), labels)
 
@@ -83,8 +119,15 @@ class LimitedPosterior(Posterior, kind="limited_outcome"):
         Returns:
             An array with the dimensions chain, draw and unit. An uncensored row's is its outcome.
         """
+        return self._with_latent()["latent"]
+
+    def _with_latent(self) -> xr.Dataset:
         chains, draws = self._places()
-        return self._latent_at(self._draws.isel(chain=chains, draw=draws))
+        chosen = self._draws.isel(chain=chains, draw=draws)
+        return chosen.assign(latent=self._latent_at(chosen))
+
+    def _predictive(self, request: Request) -> Predictive:
+        return prediction.predictive(self._problem, request, self._with_latent())
 
     def _held_out(self) -> HeldOut:
         problem = self._problem

@@ -52,6 +52,14 @@ class State(NamedTuple):
     sigma2: Any
 
 
+class Chain(NamedTuple):
+    """A state with its last few gaps, so that keeping some of them seldom stops the chain."""
+
+    state: State
+    iteration: Any
+    recent: Any
+
+
 class Noise(NamedTuple):
     depth: Any  # for each unit, then for the swap, then for each ridge
     normal: Any
@@ -209,8 +217,7 @@ def _along_ridges(data: Data, state: State, residual: Any, noise: Noise) -> tupl
     return state._replace(gap=gap, delta=delta), residual
 
 
-def step(data: Data, state: State, noise: Noise) -> tuple[State, jax.Array]:
-    """One iteration. Its record is δ, φ, τ and σ²."""
+def _iterate(data: Data, state: State, noise: Noise) -> State:
     model, (lag, error) = data.model, data.model.matrices
     lagged = jnp.zeros_like(state.gap) if lag is None else lag.times(state.gap)
     vectors = model.rests + jnp.stack([lagged, state.gap])
@@ -228,8 +235,14 @@ def step(data: Data, state: State, noise: Noise) -> tuple[State, jax.Array]:
     factors = sites.multipliers(model.matrices, (phi, tau))
     depth, turn = state.sigma2 * noise.depth, choose_turn(data.refresh, noise.uniform[3])
     change = sites.sweep(data.sites, factors, state.gap, residual, depth, turn)
-    state = state._replace(gap=state.gap + change)
-    return state, jnp.concatenate([state.delta, state.rho, state.sigma2[None]])
+    return state._replace(gap=state.gap + change)
+
+
+def step(data: Data, chain: Chain, noise: Noise) -> tuple[Chain, jax.Array]:
+    """One iteration. Its record is δ, φ, τ and σ²."""
+    state, iteration = _iterate(data, chain.state, noise), chain.iteration + 1
+    recent = chain.recent.at[iteration % len(chain.recent)].set(state.gap)
+    return Chain(state, iteration, recent), jnp.concatenate([state.delta, state.rho, state.sigma2[None]])
 
 
 def draw_noise(data: Data, rng: Random, shape: Shape) -> Noise:
@@ -263,9 +276,10 @@ class Gibbs(Sampler):
 
     layout = "split"
 
-    def __init__(self, data: Data) -> None:
-        self.step, self.data = step, data
-        self.block = int(np.clip(2**17 // len(data.model.side), 4, 128))
+    def __init__(self, data: Data, latent_draws: int) -> None:
+        self.step, self.data, n = step, data, len(data.model.side)
+        self.block = int(np.clip(2**17 // n, 4, 250))
+        self.memory = int(np.clip(2**16 // n, 1, min(64, latent_draws)))
 
     def start(self, chains: Chains, rng: np.random.Generator) -> None:
         model, count = self.data.model, chains.count
@@ -273,7 +287,9 @@ class Gibbs(Sampler):
         gap *= rng.uniform(0.5, 1.5, (count, 1))
         reach = [0 if own is None else min(own.high, -own.low) for own in model.ranges]
         rho = rng.uniform(-0.5, 0.8, (count, 2)) * reach
-        chains.state = State(gap, gap @ model.basis.T / len(model.side), rho, np.ones(count))
+        state = State(gap, gap @ model.basis.T / len(model.side), rho, np.ones(count))
+        recent = np.zeros((count, self.memory, len(model.side)))
+        chains.state = Chain(state, np.zeros(count, np.int64), recent)
 
     def warm_up(self, chains: Chains, iterations: int) -> None:
         pilot, refresh = iterations // 4, _UNTUNED_REFRESH

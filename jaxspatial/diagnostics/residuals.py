@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxspatial.spatial.filters import SpatialFilter
+from jaxspatial.spatial.panel_structure import Structure
 
 
 @dataclass(frozen=True)
@@ -16,7 +17,8 @@ class ResidualView:
         errors: The innovations ε.
         trend: Xβ.
         units: Each row's position in the weights.
-        lag: For a lag model, its filter and ρ.
+        lag, error: For a model with that term, its filter and its parameter.
+        layout: The rows' periods and effects.
     """
 
     errors: np.ndarray
@@ -29,4 +31,6 @@ class ResidualView:
     sigma2_unit: float
     lag: tuple[SpatialFilter, float] | None
     has_error_term: bool
-    structure: str  # "cross-section", "nested", or "other" for panels and fixed effects
+    structure: str  # "cross-section", "nested", "dynamic", or "other": panels and fixed effects
+    layout: Structure | None = None
+    error: tuple[SpatialFilter, float] | None = None

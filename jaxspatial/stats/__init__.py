@@ -2,6 +2,7 @@
 
 from jaxspatial.stats.autocorrelation import correlogram, getis_ord, moran
 from jaxspatial.stats.comparison import hausman, wald
+from jaxspatial.stats.dependence import pesaran_cd
 from jaxspatial.stats.local import local_getis_ord, local_moran
 from jaxspatial.stats.nested import likelihood_ratio
 from jaxspatial.stats.regression import breusch_pagan, lm_tests, moran_residuals
@@ -17,5 +18,6 @@ __all__ = [
     "local_moran",
     "moran",
     "moran_residuals",
+    "pesaran_cd",
     "wald",
 ]

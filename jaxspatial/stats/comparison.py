@@ -93,6 +93,10 @@ def hausman(consistent: Fit, efficient: Fit) -> pd.Series:
     Directions in which it is less precise are left out, with a warning.
     """
     check_fits(consistent, efficient)
+    if any(hasattr(fit, "stability") for fit in (consistent, efficient)):
+        raise InputError(
+            "A dynamic model has no random-effects form for Hausman's test to compare."
+        )
     if any(getattr(fit, "_is_robust", False) for fit in (consistent, efficient)):
         raise InputError(
             "Hausman's test needs classical covariances: under any other, neither fit is "

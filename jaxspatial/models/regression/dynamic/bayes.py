@@ -40,6 +40,7 @@ class Dynamic(Bayes):
     def _prepared(self) -> tuple[density.Data, Fitted, list[str]]:
         likelihood, rng = self._likelihood, np.random.default_rng(0)
         height, first = partial(likelihood.height, posterior=True), likelihood.nearest_peak(True)
+        root = likelihood.root_near(first, posterior=True)
         while True:
             peaks = likelihood.peaks(first, posterior=True)
             near = np.vstack([peak.around for peak in peaks])
@@ -51,7 +52,10 @@ class Dynamic(Bayes):
             first = likelihood.climb(height, first.u)
         likelihood.shorten(points)
         doubts = likelihood.doubts + cautions.correction_doubts(
-            self._panel, True, likelihood.share_kept(first), rivals=len(peaks) > 1
+            self._panel,
+            root is not None,
+            likelihood.share_kept(root or first),
+            rivals=len(peaks) > 1,
         )
         return likelihood.data._replace(logdet=likelihood.table(points)), proposal, doubts
 

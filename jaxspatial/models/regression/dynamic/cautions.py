@@ -12,14 +12,19 @@ PRIOR_NOTE = (
     "order 1/T."
 )
 
-_LEAST_KEPT = 0.4  # of the likelihood's curvature
+_SHORT = 10  # periods
+_LEAST_KEPT, _LEAST_KEPT_IF_SHORT = 0.2, 0.55  # of the likelihood's curvature
 _NEAR_UNIT_ROOT = 0.025  # the chance of instability
-_FEWEST_PERIODS = 0
 
 
-def method_note(panel: Panel, corrected: bool) -> str:
+def method_note(panel: Panel, correction: bool | str) -> str:
     """What was done about the bias."""
-    if corrected:
+    if correction == "one_step":
+        return (
+            "The bias is corrected to first order in 1/T (Yu, de Jong and Lee), and the standard "
+            "errors are those of the plain maximum."
+        )
+    if correction:
         return (
             "The estimates solve the likelihood's equations less their exact bias, so they "
             "maximise no likelihood. fit(bias_correction=False) gives the plain maximum."
@@ -34,17 +39,24 @@ def correction_doubts(panel: Panel, is_root: bool, kept: float, rivals: bool = F
     if not is_root:
         return [
             "The equations that correct the bias have no solution, as happens near a unit root or "
-            f"with few periods (here {panel.periods}). The estimates are the best at about a unit "
-            "root, and their standard errors are unreliable. Model the outcome's changes, or add "
-            "periods."
+            f"with few periods (here {panel.periods}). The estimates stop at about a unit root, "
+            "and their intervals are unreliable. Model the outcome's changes, or add periods."
         ]
-    if kept < _LEAST_KEPT or rivals:
+    if kept < (_LEAST_KEPT_IF_SHORT if panel.periods < _SHORT else _LEAST_KEPT) or rivals:
         return [
             f"The panel is too short for dynamics this persistent: with {panel.periods} periods "
             "after the first, the correction for bias is weakly determined, and intervals may "
             "cover too seldom. Add periods, or regressors that vary over time."
         ]
     return []
+
+
+def one_step_doubts(panel: Panel) -> list[str]:
+    """The first-order correction needs a long panel."""
+    return [
+        f"With only {panel.periods} periods after the first, the one-step correction leaves much "
+        "of the bias. Use the default correction."
+    ] * (panel.periods < _SHORT)
 
 
 def _stability_doubts(typical: float, chance: float) -> list[str]:

@@ -1,7 +1,6 @@
 """Point estimates: the root of the unbiased score, or the plain likelihood's maximum."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +10,10 @@ from jaxspatial._errors import InputError, check_choice
 from jaxspatial.models.regression import cautions as static_cautions
 from jaxspatial.models.regression import classical
 from jaxspatial.models.regression.dynamic import cautions, density
-from jaxspatial.models.regression.dynamic.likelihood import Likelihood, Peak
+from jaxspatial.models.regression.dynamic.likelihood import Likelihood
 from jaxspatial.models.regression.dynamic.prepare import RHOS, Panel
 from jaxspatial.models.regression.dynamic.results import DynamicFit
+from jaxspatial.models.regression.dynamic.stability import radius
 from jaxspatial.models.regression.instrumented.estimate import Request
 
 
@@ -34,29 +34,43 @@ def _uncorrected(likelihood: Likelihood) -> Estimates:
     return Estimates(np.r_[units.beta(point.delta, np.array(point.phi)), scalars], cov, doubts)
 
 
+def _root_slopes(theta: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The roots, and their gradients in (ρ, τ, η)."""
+    a = density.roots(theta, nodes)
+    return a, np.array([a * nodes, 1 + 0 * nodes, nodes]) / (1 - theta[0] * nodes)
+
+
+def _one_step(likelihood: Likelihood) -> Estimates:
+    """Yu, de Jong and Lee's (2008) correction: a scoring step, with b at its limit in T."""
+    (values, cov, doubts), panel, u = _uncorrected(likelihood), likelihood.panel, likelihood.start
+    theta = likelihood.data.theta(u)
+    if (largest := radius(panel.spectrum, theta[None])[0]) >= 1:
+        raise InputError(
+            f"bias_correction='one_step' needs stable dynamics, and the largest root is "
+            f"{largest:.3f}. Use the default correction."
+        )
+    likelihood.use()
+    likelihood.refine(likelihood.plain_at(u).around)
+    nodes, weights = likelihood.data.rule
+    a, gradient = _root_slopes(theta, nodes)
+    score = pd.Series((gradient @ (weights / (1 - a))).real * (1 - 1 / panel.periods), RHOS)
+    names = [*likelihood.problem.regressors, *panel.problem.scalars]
+    step = cov @ score.reindex(names, fill_value=0).to_numpy()
+    return Estimates(values + step, cov, doubts + cautions.one_step_doubts(panel))
+
+
 def _excess_variance(data: density.Data, theta: np.ndarray) -> np.ndarray:
     """The score's variance less its expected slope, for (ρ, τ, η): Σₐ (b′² − b″)∇a∇a′."""
     nodes, weights = data.rule
-    a = density.roots(theta, nodes)
+    a, gradient = _root_slopes(theta, nodes)
     slope, curve = (np.polyval(np.polyder(data.polynomial, k), a) for k in (1, 2))
-    gradient = np.array([a * nodes, 1 + 0 * nodes, nodes]) / (1 - theta[0] * nodes)
     return ((gradient * weights * (slope**2 - curve)) @ gradient.T).real
 
 
-def _solve(likelihood: Likelihood) -> tuple[Peak, bool]:
-    """The score's root, or else the levelled likelihood's peak; and whether it is a root."""
-    peak, data = likelihood.nearest_peak(), likelihood.data
-    if np.abs(density.roots(data.theta(peak.around), data.rule.nodes)).max() <= 1:
-        return peak, peak.converged
-    height = partial(likelihood.height, levelled=False)
-    root = likelihood.climb(height, peak.u)
-    while root.converged and likelihood.refine(root.around, levelled=False):
-        root = likelihood.climb(height, root.u)
-    return (root, True) if root.converged else (peak, False)
-
-
 def _corrected(likelihood: Likelihood) -> Estimates:
-    (peak, is_root), data, panel = _solve(likelihood), likelihood.data, likelihood.panel
+    nearest = likelihood.nearest_peak()
+    root, data, panel = likelihood.root_near(nearest), likelihood.data, likelihood.panel
+    peak, is_root = root or nearest, root is not None
     k, dof = data.sizes[0], likelihood.dof(False)
 
     def values(u: np.ndarray) -> np.ndarray:
@@ -90,25 +104,25 @@ def _check_request(request: Request, panel: Panel) -> None:
 
 
 def fit_dynamic(
-    panel: Panel, request: Request, corrected: bool, title: str, notes: Sequence[str]
+    panel: Panel, request: Request, correction: bool | str, title: str, notes: Sequence[str]
 ) -> DynamicFit:
     """The estimates, with every reason to doubt them."""
-    check_choice("bias_correction", corrected, (True, False))
+    check_choice("bias_correction", correction, (True, False, "one_step"))
     _check_request(request, panel)
     likelihood = Likelihood(panel)
-    found = (_corrected if corrected else _uncorrected)(likelihood)
+    found = {True: _corrected, False: _uncorrected, "one_step": _one_step}[correction](likelihood)
     names = pd.Index([*likelihood.problem.regressors, *panel.problem.scalars])
     order = names.get_indexer([*panel.terms, *(n for n in RHOS if n in names), "sigma2"])
     params, cov = pd.Series(found.values, names).iloc[order], found.cov[np.ix_(order, order)]
     doubts = found.doubts + likelihood.doubts + static_cautions.bound_doubts(panel.problem, params)
     doubts += cautions.fit_doubts(panel, params, cov)
-    said = [*notes, cautions.method_note(panel, corrected), *static_cautions.warned(doubts)]
+    said = [*notes, cautions.method_note(panel, correction), *static_cautions.warned(doubts)]
     return DynamicFit(
         panel,
         params,
         cov,
         title=title,
-        method="bias-corrected maximum likelihood" if corrected else "maximum likelihood",
-        loglik=None if corrected else likelihood.plain.height,
+        method="bias-corrected maximum likelihood" if correction else "maximum likelihood",
+        loglik=None if correction else likelihood.plain.height,
         notes=said,
     )

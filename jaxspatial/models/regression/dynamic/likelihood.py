@@ -235,6 +235,16 @@ class Likelihood:
             peak = self.climb(height, peak.u)
         return peak
 
+    def root_near(self, peak: Peak, posterior: bool = False) -> Peak | None:
+        """Where the unbiased score is zero, or None if only the levelling of b made that peak."""
+        if np.abs(density.roots(self.data.theta(peak.around), self.data.rule.nodes)).max() <= 1:
+            return peak if peak.converged else None
+        height = partial(self.height, posterior=posterior, levelled=False)
+        root = self.climb(height, peak.u)
+        while root.converged and self.refine(root.around, levelled=False):
+            root = self.climb(height, root.u)
+        return root if root.converged else None
+
     def _unit_root_starts(self, u: np.ndarray) -> list[np.ndarray]:
         """Points with the same ρ, and a root of 1 at either end of W's spectrum or at both."""
         spatial, data = self.panel.spatial, self.data

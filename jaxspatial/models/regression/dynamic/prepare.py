@@ -64,7 +64,7 @@ class Panel:
 
 
 def check_options(dynamic: Any, effects: str | None, **others: Any) -> None:
-    """Refuse what a dynamic model cannot take. `others` are such options, None or False if unused."""
+    """Refuse what a dynamic model cannot take. Each of `others` must be None or False."""
     check_choice("dynamic", dynamic, (False, True, "time", "space_time"))
     if not dynamic:
         return

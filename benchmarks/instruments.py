@@ -83,9 +83,9 @@ def _conley(cutoff: float) -> dict[str, float]:
     data["north"], data["east"] = np.divmod(data.index, 500)
     data["id"] = weights.ids
     model = js.SpatialRegression("y ~ x + [price ~ z]", data, weights=weights, unit="id")
-    start = time.perf_counter()
+    start = time.process_time()
     model.fit("2sls", cov="conley", coords=["east", "north"], cutoff=cutoff)
-    return {"seconds": time.perf_counter() - start, "megabytes": peak_megabytes()}
+    return {"CPU seconds": time.process_time() - start, "megabytes": peak_megabytes()}
 
 
 def conley() -> None:

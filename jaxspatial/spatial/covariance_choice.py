@@ -108,8 +108,12 @@ class CovarianceChoice:
             raise InputError("coords= takes names of columns in data, such as ['x', 'y'].")
         names = as_list(self.coords)
         columns = {name: get_column(table, name).to_numpy()[layout.rows] for name in names}
-        if (gaps := (places := pd.DataFrame(columns)).isna().any(axis=1).to_numpy()).any():
-            raise InputError(f"coords is missing for ids {listing(layout.index[gaps])}.")
+        places = pd.DataFrame({k: pd.to_numeric(v, errors="coerce") for k, v in columns.items()})
+        if (gaps := ~np.isfinite(places.to_numpy(dtype=float)).all(axis=1)).any():
+            raise InputError(
+                f"A number in coords is missing for ids {listing(layout.index[gaps])}. Fill it in, "
+                "or remove those rows."
+            )
         return places, None if len(names) == 2 else names
 
 

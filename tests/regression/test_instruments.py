@@ -60,6 +60,23 @@ def test_an_error_model_with_instruments_matches_spreg_where_that_clips_nothing(
     np.testing.assert_allclose(table["se"][:-1], errors, atol=1e-5, rtol=0)
 
 
+def test_state_panels_match_spreg_on_stacked_rows(data_folder):
+    """spreg got a block-diagonal W, and for fixed effects the deviations from state means."""
+    data, w = pd.read_csv(data_folder / "produc.csv"), js.datasets.us_states()
+    formula = "np.log(gsp) ~ np.log(pcap) + np.log(pc) + np.log(emp)"
+    panel = {"weights": w, "unit": "abbr", "time": "year"}
+    pooled = js.SpatialRegression(formula, data, **panel, error=True).fit("gmm")
+    estimates = [1.489556, 0.135388, 0.350887, 0.578826, -0.003215, 0.495179]
+    errors = [0.093562, 0.016575, 0.016447, 0.021009, 0.006349, 0.034756]
+    np.testing.assert_allclose(
+        [pooled.params[:-1], pooled.bse[:-1]], [estimates, errors], atol=1e-6
+    )
+    within = js.SpatialRegression(formula, data, **panel, effects="fixed").fit("2sls")
+    np.testing.assert_allclose(
+        within.params[:-1], [-0.09486, 0.172647, 0.759447, 0.172162], atol=1e-6
+    )
+
+
 def test_fixed_effects_match_a_dummy_for_each_unit():
     panel = design(1, 36, periods=6)
     within = build(sample=panel).fit(instrument_order=1)
@@ -159,6 +176,10 @@ PANEL = design(2, 36, periods=3)
         (lambda: build("y ~ 1").fit("2sls"), "Too few instruments"),
         (lambda: build("y ~ [price ~ z1]").fit(lag_instruments=False), "Too few instruments"),
         (lambda: build("y ~ x + [price ~ east]", sample=PANEL), "absorb 'east'"),
+        (
+            lambda: build(sample=PANEL, data=PANEL.data[1:], gaps="absent").fit(),
+            "endogenous|exogenous",
+        ),
         (lambda: build().fit("ml"), "'price' as exogenous"),
         (lambda: build(lag=False).fit("ols"), "'price' as exogenous"),
         (lambda: build("y ~ x").fit("ols"), "no spatial lag"),
@@ -182,18 +203,18 @@ def test_what_cannot_be_done_is_refused(call, message):
         call()
 
 
-@pytest.mark.parametrize("name", ["instrumented", "robust"])
-def test_stored_fits_open_whole(name, request, tmp_path):
-    arguments = {k: v for k, v in SAMPLE.arguments.items() if k != "weights"}
-    small = design(0, 49)
-    model = (
-        build(sample=small) if name == "instrumented" else js.IVCAR(data=small.data, **arguments)
-    )
-    fit = model.fit(cov="robust")
+def test_stored_fits_open_whole(request, tmp_path):
+    fit = build(sample=design(0, 49)).fit(cov="robust")
     fit.save(tmp_path / "fit.nc")
-    for path in (tmp_path / "fit.nc", request.path.parents[1] / "stored" / f"fit_{name}_v1.nc"):
+    for path in (tmp_path / "fit.nc", request.path.parents[1] / "stored/fit_instrumented_v1.nc"):
         loaded = js.load(path)
-        assert type(loaded) is type(fit)
+        assert type(loaded) is js.InstrumentedFit
         assert repr(loaded) == repr(fit)
-        if name == "instrumented":
-            pd.testing.assert_frame_equal(loaded.impacts(), fit.impacts())
+        pd.testing.assert_frame_equal(loaded.impacts(), fit.impacts())
+
+
+def test_ivcars_fit_remembers_that_its_covariance_is_robust(tmp_path):
+    model = js.IVCAR(SAMPLE.arguments["formula"], SAMPLE.data)
+    model.fit(cov="robust").save(tmp_path / "fit.nc")
+    with pytest.raises(js.InputError, match="classical covariances"):
+        js.stats.hausman(js.load(tmp_path / "fit.nc"), model.fit("ols"))

@@ -2,6 +2,7 @@
 
 from jaxspatial.plots.costs import cost_curve, elasticities, violations
 from jaxspatial.plots.draws import density, trace
+from jaxspatial.plots.dynamics import responses
 from jaxspatial.plots.efficiency import efficiency_over_time, ranked_units
 from jaxspatial.plots.load import load_shape, load_trend
 from jaxspatial.plots.maps import map
@@ -24,6 +25,7 @@ __all__ = [
     "map",
     "moran_scatter",
     "ranked_units",
+    "responses",
     "risk_map",
     "trace",
     "violations",

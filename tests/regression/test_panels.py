@@ -170,7 +170,7 @@ def test_times_of_any_kind_are_stored(times, tmp_path):
         (lambda: build(time=None, effects="two_way"), "needs time="),
         (lambda: build(time=None), "pass time= for a panel"),
         (lambda: build(DATA[DATA["year"] == 2001], effects="fixed"), "several rows"),
-        (lambda: js.stats.lm_tests(build(lag=False, error=False).fit()), "cross-section"),
+        (lambda: js.stats.moran_residuals(build(lag=False, error=False).fit()), "cross-section"),
     ],
 )
 def test_bad_input(call, message):

@@ -221,7 +221,7 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         lags: int | None = None,
         instrument_order: int = 2,
         lag_instruments: bool = True,
-        bias_correction: bool = True,
+        bias_correction: bool | str = True,
     ) -> SpatialFit:
         """A classical estimate.
 
@@ -243,7 +243,8 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
                 default any number.
             instrument_order: Wy's instruments are WX, W²X and so on, up to this power.
             lag_instruments: Whether X there includes the formula's excluded instruments.
-            bias_correction: False leaves a dynamic model's bias of order 1/T in its estimates.
+            bias_correction: False leaves a dynamic model's bias of order 1/T in its estimates,
+                and "one_step" removes only its leading term, as Yu, de Jong and Lee do.
 
         Returns:
             A `SpatialFit`. Other than by maximum likelihood it is an `InstrumentedFit`, which

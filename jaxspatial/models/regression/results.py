@@ -143,6 +143,8 @@ class SpatialFit(
             lag=None if lag is None else (lag, self._scalars["rho_lag"]),
             has_error_term=problem.error is not None,
             structure="other" if structure.is_fixed or structure.copies > 1 else kind,
+            layout=structure,
+            error=problem.error and (problem.error, self._scalars["rho_error"]),
         )
 
 

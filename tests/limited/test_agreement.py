@@ -18,6 +18,7 @@ from support import archipelago, assert_same_posterior, z_limit
 import jaxspatial as js
 from jaxspatial.models.limited import density
 from jaxspatial.models.limited.samplers import sites
+from jaxspatial.models.limited.samplers.reflections import Turn
 from jaxspatial.models.limited.simulate import simulate
 
 CASEBOOK = Path(os.environ.get("JAXSPATIAL_DATA", "")) / "casebook"
@@ -162,19 +163,23 @@ def test_chains_on_the_devices_route_agree():
     assert_same_posterior(model.sample(), model.sample(400, chains=20))
 
 
-def test_a_sweep_holds_each_column_once_and_a_hub_pads_no_other():
+def test_a_sweep_moves_units_as_if_one_at_a_time_and_a_hub_pads_no_other():
     n, rng = 400, np.random.default_rng(0)
     links = js.Weights.lattice(20, 20).sparse.tolil()
     links[1:, 0] = 1  # everyone follows unit 0
-    data = pd.DataFrame({"id": range(n), "y": rng.standard_normal(n).clip(0)})
-    data.loc[0, "y"] = 0
+    data = pd.DataFrame({"id": range(n), "y": np.r_[0, rng.standard_normal(n - 1).clip(0)]})
     weights = js.Weights(sparse.csr_array(links), range(n))
     problem = js.SpatialTobit("y ~ 1", data, weights=weights, unit="id", lower=0)._problem
-    parts, rebuilt = sites.build_sites(problem).parts, np.zeros((n, n))
-    for rows, values, side in (group for part in parts for group in zip(*part, strict=True)):
-        rows, values = rows[:, side != 0], values[0][:, side != 0]
-        np.add.at(rebuilt, (rows, rows[:1]), values)
-        touched = np.concatenate([np.unique(column) for column in rows.T])
-        assert len(touched) == len(set(touched))
-    np.testing.assert_array_equal(rebuilt, problem.lag.matrix.toarray() * (data["y"] == 0).values)
-    assert sum(part.rows.size for part in parts) < 3 * weights.n_links
+    layout, side = sites.build_sites(problem), problem.side
+    assert sum(part.sources.size for part in layout.parts) < 3 * weights.n_links
+
+    (room, depth), residual = rng.exponential(size=(2, n)), rng.standard_normal(n)
+    with jax.enable_x64():
+        ours = jax.jit(sites.sweep)(layout, [-0.7], side * room, residual, depth, Turn(1, 0))
+    columns, exact = (np.eye(n) - 0.7 * problem.lag.matrix.toarray()).T, np.zeros(n)
+    for i in np.argsort(layout.place)[: np.count_nonzero(side)]:
+        a = side[i] * columns[i]
+        low, high = np.sort(np.roots([a @ a / 2, a @ residual, -depth[i]]))
+        exact[i] = max(low, -room[i]) + high  # a reflection in the slice
+        residual = residual + exact[i] * a
+    np.testing.assert_allclose(ours, side * exact, atol=1e-9)

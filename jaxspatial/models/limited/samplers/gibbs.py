@@ -242,7 +242,9 @@ def step(data: Data, chain: Chain, noise: Noise) -> tuple[Chain, jax.Array]:
     """One iteration. Its record is δ, φ, τ and σ²."""
     state, iteration = _iterate(data, chain.state, noise), chain.iteration + 1
     recent = chain.recent.at[iteration % len(chain.recent)].set(state.gap)
-    return Chain(state, iteration, recent), jnp.concatenate([state.delta, state.rho, state.sigma2[None]])
+    return Chain(state, iteration, recent), jnp.concatenate(
+        [state.delta, state.rho, state.sigma2[None]]
+    )
 
 
 def draw_noise(data: Data, rng: Random, shape: Shape) -> Noise:

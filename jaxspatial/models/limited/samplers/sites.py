@@ -2,8 +2,12 @@
 
 The innovations are ε = Az less a constant, with A = (I − τM)(I − φW). Moving zᵢ changes them along
 column i of A, so units whose columns share no row are independent, and move together.
+
+Scattering is slow in XLA. So each group appends the innovations that it changed to a ledger, which
+begins with ε, and later groups read each innovation from its latest entry.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +22,7 @@ from jaxspatial.models.limited.prepare import Problem
 from jaxspatial.models.limited.samplers.reflections import Turn, in_slice
 
 _OVERHEAD = 400  # entries that take as long as starting a group
+_MOST_UNROLLED = 24  # slots
 _WIDEST = 1024  # members of a group
 _MOST_PADDING = 2.5  # times the entries, beyond which long columns get groups of their own
 
@@ -25,7 +30,9 @@ _MOST_PADDING = 2.5  # times the entries, beyond which long columns get groups o
 class Groups(NamedTuple):
     """Units that move together, padded with members whose moves are never read."""
 
-    rows: Any  # (group, slot, member): the innovations that a member changes, its own first
+    members: Any  # (group, member)
+    start: Any  # (group,): where it writes in the ledger
+    sources: Any  # (group, slot, member): where it reads the innovations it changes, its own first
     values: Any  # (group, power, slot, member): there, its entries of W, M and MW
     side: Any  # (group, member), and 0 for padding
 
@@ -73,6 +80,15 @@ def _arrange(colours: np.ndarray, slots: int) -> tuple[np.ndarray, np.ndarray, i
     return group + (np.cumsum(counts[best]) - counts[best])[colours], rank, int(widths[best])
 
 
+def _sources(rows: np.ndarray, start: np.ndarray, latest: np.ndarray) -> np.ndarray:
+    """Where each group finds its rows in the ledger. `latest` is updated as they write."""
+    sources = np.zeros_like(rows)
+    for own, found, first in zip(rows, sources, start, strict=True):
+        used = own >= 0
+        found[used], latest[own[used]] = latest[own[used]], first + np.flatnonzero(used)
+    return sources
+
+
 def _powers(problem: Problem) -> list[sparse.csr_array]:
     """The matrices in A that are multiplied by `multipliers`."""
     found = [spatial.matrix for spatial in problem.filters.values()]
@@ -97,6 +113,7 @@ def build_sites(problem: Problem) -> Sites:
     pattern = stored(sum(map(abs, powers), sparse.eye_array(n, format="csr"))).tocsc()
     moving = np.arange(n) if n <= FULL_LIMIT else np.flatnonzero(side)
     lengths, place, parts, filled = np.diff(pattern.indptr), np.full(n, -1, np.int32), [], 0
+    latest, written = np.arange(n, dtype=np.int32), n
     for units in _by_length(lengths, moving) if len(moving) else []:
         slots = int(lengths[units].max())
         group, rank, width = _arrange(_colours(pattern, units), slots)
@@ -108,16 +125,24 @@ def build_sites(problem: Problem) -> Sites:
         order = np.lexsort((entries.row != units[entries.col], entries.col))
         row, column = entries.row[order], entries.col[order]
         slot = np.arange(len(row)) - np.searchsorted(column, column)
-        rows = np.repeat(members[:, None], slots, axis=1)
+        rows = np.full((len(members), slots, width), -1, np.int32)
         rows[group[column], slot, rank[column]] = row
         values = np.zeros((len(members), len(powers), slots, width))
         for k, matrix in enumerate(powers):
             values[group[column], k, slot, rank[column]] = matrix[row, units[column]]
-        parts.append(Groups(rows, values, sides))
+        start = (written + slots * width * np.arange(len(members))).astype(np.int32)
+        parts.append(Groups(members, start, _sources(rows, start, latest), values, sides))
+        written += rows.size
     return Sites(tuple(parts), np.where(place < 0, filled, place).astype(np.int32))
 
 
-_TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+def _take(x: jax.Array, index: jax.Array) -> jax.Array:
+    return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _total(terms: jax.Array) -> jax.Array:
+    """Over the slots. XLA vectorises a few additions, and does not vectorise a reduction."""
+    return sum(terms[1:], terms[0]) if len(terms) <= _MOST_UNROLLED else jnp.sum(terms, axis=0)
 
 
 def sweep(
@@ -125,17 +150,19 @@ def sweep(
 ) -> jax.Array:
     """The change in each gap from one move of each. `depth` is σ² times an exponential."""
 
-    def move(residual: jax.Array, group: Groups) -> tuple[jax.Array, jax.Array]:
-        rows, powers, side = group
-        values = jnp.broadcast_to(np.eye(len(rows), 1), rows.shape)
-        values = sum((factor * x for factor, x in zip(factors, powers, strict=True)), values)
-        slope = side * jnp.sum(values * residual.at[rows].get(**_TRUSTED), axis=0)
-        room, deep = (x.at[rows[0]].get(**_TRUSTED) for x in (gap, depth))
-        change = side * in_slice(jnp.sum(values**2, axis=0), slope, jnp.abs(room), deep, turn)
-        return residual.at[rows].add(values * change[None], **_TRUSTED), change
+    def move(ledger: jax.Array, group: Groups) -> tuple[jax.Array, jax.Array]:
+        values = jnp.broadcast_to(np.eye(len(group.sources), 1), group.sources.shape)
+        values = sum((factor * x for factor, x in zip(factors, group.values, strict=True)), values)
+        before = lax.optimization_barrier(_take(ledger, group.sources))
+        slope, curvature = group.side * _total(values * before), _total(values**2)
+        room, deep = jnp.abs(_take(gap, group.members)), _take(depth, group.members)
+        change = lax.optimization_barrier(group.side * in_slice(curvature, slope, room, deep, turn))
+        after = (before + values * change[None]).ravel()
+        write = partial(lax.dynamic_update_slice, allow_negative_indices=False)
+        return write(ledger, after, [group.start]), change
 
-    changes = []
+    ledger, changes = jnp.pad(residual, (0, sum(part.sources.size for part in sites.parts))), []
     for groups in sites.parts:
-        residual, change = lax.scan(move, residual, groups)
+        ledger, change = lax.scan(move, ledger, groups)
         changes.append(change.ravel())
-    return jnp.concatenate([*changes, jnp.zeros(1)]).at[sites.place].get(**_TRUSTED)
+    return _take(jnp.concatenate([*changes, jnp.zeros(1)]), sites.place)

@@ -89,7 +89,7 @@ class Dynamic(Bayes):
         if method == "nuts":
             constrain = Partial(self._constrain, data)
             return Nuts(Target(density.logdensity, data, self.positions, constrain))
-        keep, dense = tuple(self.labels().dims), tuple(self.initial_position())
+        keep, dense = tuple(self.labels().dims), tuple(self.positions(np.random.default_rng(0), 1))
         return NumPyroNuts(*self.program(), warmup, keep, dense, disperse=self.positions)
 
     def labels(self) -> Labels:

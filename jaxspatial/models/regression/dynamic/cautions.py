@@ -62,9 +62,9 @@ def one_step_doubts(panel: Panel) -> list[str]:
 def _stability_doubts(typical: float, chance: float) -> list[str]:
     if typical >= 1:
         return [
-            f"The dynamics are not stable: the largest root is {typical:.3f}, so a shock never "
-            "fades and there are no long-run impacts. Look for an omitted trend, or model the "
-            "outcome's changes."
+            f"The dynamics are not stable as estimated: the largest root is {typical:.3f}, so a "
+            "shock never fades and there are no long-run impacts. Look for an omitted trend, or "
+            "model the outcome's changes."
         ]
     return [
         f"The dynamics are near a unit root: the largest root is {typical:.3f}, and the data do "

@@ -13,16 +13,19 @@ import pandas as pd
 from scipy.special import ndtri
 
 from jaxspatial._errors import check_choice, check_probability, warn
+from jaxspatial.data.recipe import Recipe
 from jaxspatial.models.regression import effects
 from jaxspatial.models.regression.dynamic import density, quadrature
 from jaxspatial.models.regression.dynamic.prepare import Panel
-from jaxspatial.models.regression.dynamic.quadrature import Rule
+from jaxspatial.models.regression.dynamic.quadrature import Projection, Rule
 from jaxspatial.models.regression.dynamic.spectrum import Spectrum
 from jaxspatial.models.regression.dynamic.stability import radius
 from jaxspatial.results.predictive import spaced
+from jaxspatial.spatial.panel_structure import Structure
 
 _STEP = 1e-3  # of a standard error, for a derivative
 _TOLERANCE = 1e-5  # of the largest response
+_BATCH_VALUES = 2**18
 _CHECKED = 8  # vectors of parameters at which a rule is checked
 
 OfParameters = Callable[[np.ndarray, np.ndarray], np.ndarray]  # of β and (ρ, τ, η), in rows
@@ -50,45 +53,85 @@ def stability_of_fit(panel: Panel, params: pd.Series, cov: np.ndarray, prob: flo
     return pd.Series(row | {"upper": value + reach * se, "stable": bool(value < 1)}, dtype=object)
 
 
-def impacts(panel: Panel, horizon: str, beta: np.ndarray, theta: np.ndarray) -> np.ndarray:
-    """(vector, label). The long run is a static model's, with every coefficient over 1 − τ."""
+def impacts(
+    panel: Panel, horizon: str, recipe: Recipe | None
+) -> tuple[pd.MultiIndex, OfParameters]:
+    """Their labels and their function: by variable if there is a recipe, and otherwise by term.
+
+    The long run is a static model's, with ρ + η for ρ and every coefficient over 1 − τ.
+    """
     check_choice("horizon", horizon, ("short", "long"))
-    rho, tau, eta = theta.T
-    if horizon == "short":
-        return effects.impacts(panel.static, beta, rho)
-    problem = replace(panel.static, has_lag=panel.spatial is not None)
-    return effects.impacts(problem, beta / (1 - tau)[:, None], (rho + eta) / (1 - tau))
+    problem = panel.static
+    if horizon == "long":
+        problem = replace(problem, has_lag=panel.spatial is not None)
+    if recipe is None:
+        labels, static = effects.by_term(problem)
+    else:  # its rows include the first period's
+        rows = Structure(recipe.units, None, panel.periods + 1)
+        labels, static = effects.by_variable(replace(problem, structure=rows), recipe)
+
+    def function(beta: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        rho, tau, eta = theta.T
+        if horizon == "short":
+            return static(beta, rho)
+        return static(beta / (1 - tau)[:, None], (rho + eta) / (1 - tau))
+
+    return labels, function
 
 
-def _paths(theta: np.ndarray, periods: int, rule: Rule) -> np.ndarray:
-    """A functional of AʰS and of AʰSW, for S = (I − ρW)⁻¹: (vector, h, 2)."""
+def _trace_paths(theta: np.ndarray, periods: int, rule: Rule) -> np.ndarray:
+    """The traces of AʰS and of AʰSW, for S = (I − ρW)⁻¹: (vector, 2, h)."""
     found, sums = [], np.column_stack([rule.weights, rule.weights * rule.nodes])
-    for part in np.array_split(theta, 1 + len(theta) * len(rule.nodes) // 2**18):
+    for part in np.array_split(theta, 1 + len(theta) * len(rule.nodes) // _BATCH_VALUES):
         a, term = density.roots(part, rule.nodes), 1 / (1 - part[:, :1] * rule.nodes)
         by_period = []
         for _ in range(periods + 1):
             by_period.append((term @ sums).real)
             term = term * a
-        found.append(np.stack(by_period, axis=1))
+        found.append(np.stack(by_period, axis=2))
     return np.concatenate(found)
 
 
-def _settled(rule_of: Callable[[int], Rule], highest: int, theta: np.ndarray, periods: int) -> Rule:
-    """A short rule whose paths do not move when its order doubles."""
-    paths = partial(_paths, theta[spaced(len(theta), _CHECKED)], periods)
-    order, rule = quadrature.ORDERS[0], rule_of(quadrature.ORDERS[0])
-    values = paths(rule)
+def _level_paths(theta: np.ndarray, periods: int, projection: Projection) -> np.ndarray:
+    """Their mean row sums. W may have too few eigenvectors, so its projection is used whole."""
+    (w, left), found = projection, []
+    sums, eye = np.column_stack([left, left @ w]), np.eye(len(w))
+    for part in np.array_split(theta, 1 + len(theta) * w.size // _BATCH_VALUES):
+        inverse = np.linalg.inv(eye - part[:, :1, None] * w)
+        term, by_period = inverse[:, :, 0], []
+        for _ in range(periods + 1):
+            by_period.append(term @ sums)
+            term = np.einsum("vij,vj->vi", inverse, part[:, 1:2] * term + part[:, 2:] * term @ w.T)
+        found.append(np.stack(by_period, axis=2))
+    return np.concatenate(found)
+
+
+def _settle(spectrum: Spectrum, paths: Callable[[int], np.ndarray]) -> tuple[int, np.ndarray]:
+    """The lowest order whose paths do not move when it doubles, and how far counts as moving."""
+    order, values = quadrature.ORDERS[0], paths(quadrature.ORDERS[0])
     while True:
-        order, rule, before = 2 * order, rule_of(2 * order), values
-        values = paths(rule)
-        size = np.abs(values).max(axis=1, keepdims=True)
-        size = np.maximum(size, 1e-3 * size[..., :1] * np.abs(rule.nodes).max())
-        if (np.abs(values - before) <= 100 * _TOLERANCE * size).all():
-            break
-        if order >= highest:
+        size = np.abs(values[:, :1]).max(axis=2, keepdims=True)
+        tolerance = _TOLERANCE * size * np.array([[1], [spectrum.scale]])
+        if order >= spectrum.highest_order:
             warn("The responses far ahead did not settle, and may be inaccurate. Lower periods.")
-            break
-    return quadrature.shortened(rule, paths, _TOLERANCE * size)
+            return order, tolerance
+        before, values = values, paths(2 * order)
+        if (np.abs(values - before) <= (1 if spectrum.rest is None else 100) * tolerance).all():
+            return order, tolerance
+        order *= 2
+
+
+def _paths(spectrum: Spectrum, theta: np.ndarray, periods: int) -> tuple[np.ndarray, np.ndarray]:
+    """The mean diagonals and the mean row sums of AʰS and of AʰSW."""
+    checked = theta[spaced(len(theta), _CHECKED)]
+    traces = partial(_trace_paths, checked, periods)
+    order, tolerance = _settle(spectrum, lambda order: traces(spectrum.trace(order)))
+    rule = quadrature.shortened(spectrum.trace(order), traces, tolerance)
+    order = _settle(spectrum, lambda order: _level_paths(checked, periods, spectrum.level(order)))[
+        0
+    ]
+    direct = _trace_paths(theta, periods, rule) / spectrum.n
+    return direct, _level_paths(theta, periods, spectrum.level(order))
 
 
 def responses(
@@ -102,15 +145,7 @@ def responses(
     own = beta[:, problem.regressors.columns.get_indexer(terms)]
     lagged = np.zeros(own.shape)
     lagged[:, terms.get_indexer(slopes)] = beta[:, beta.shape[1] - len(slopes) :]
-    rules = spectrum.trace, lambda order: spectrum.level(order).rule()
-    direct, total = (
-        np.stack([own, lagged], axis=2)
-        @ _paths(theta, periods, _settled(rule, spectrum.highest_order, theta, periods)).swapaxes(
-            1, 2
-        )
-        for rule in rules
-    )
-    direct = direct / panel.n
+    direct, total = (np.stack([own, lagged], axis=2) @ x for x in _paths(spectrum, theta, periods))
     values = np.stack([direct, total - direct, total], axis=2).reshape(len(beta), -1, periods + 1)
     return values.cumsum(axis=2) if cumulative else values
 

@@ -8,7 +8,7 @@ import numpy as np
 ORDERS = (16, 32, 64, 128, 256)
 
 _EXHAUSTED = 1e-11  # of the matrix's norm: a new direction this short is rounding
-_NUDGE = 1e-9  # of the same; it parts repeated eigenvalues that share an eigenvector
+_NUDGE = 1e-12  # of the same; it parts repeated eigenvalues that share an eigenvector
 _MOST_CANCELLING = 4.0  # the weights' absolute sum, over their sum
 
 

@@ -1,7 +1,8 @@
 """Point estimates and posteriors of a dynamic panel."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ from jaxspatial.models.regression.dynamic import effects, pointwise
 from jaxspatial.models.regression.dynamic.forecast import Forecast, Path
 from jaxspatial.models.regression.dynamic.prepare import RHOS, Panel
 from jaxspatial.models.regression.dynamic.stability import radius
-from jaxspatial.models.regression.effects import KINDS, impact_labels
+from jaxspatial.models.regression.effects import KINDS
+from jaxspatial.models.regression.prepare import Problem
 from jaxspatial.models.regression.results import SpatialFit, SpatialPosterior
 from jaxspatial.results.by_unit import label_draws
 from jaxspatial.results.fit import estimates_table
@@ -32,6 +34,14 @@ def _unstable(largest: float) -> InputError:
         f"There are no long-run impacts: the largest root is {largest:.3f}, so the dynamics are "
         "not stable. Use responses() for a finite horizon."
     )
+
+
+def _impact_function(
+    result: "DynamicFit | DynamicPosterior", horizon: str, by: str, functions: Any, trust: bool
+) -> tuple[pd.MultiIndex, effects.OfParameters]:
+    check_choice("by", by, ("term", "variable"))
+    recipe = result._bound_recipe(functions, trust) if by == "variable" else None
+    return effects.impacts(result._panel, horizon, recipe)
 
 
 def _response_function(panel: Panel, periods: int, cumulative: bool) -> effects.OfParameters:
@@ -72,24 +82,34 @@ class DynamicFit(SpatialFit, kind="dynamic_regression_fit", stored=("start",)):
         values, se = effects.delta_method(self._panel, self._params, self._cov, function)
         return estimates_table(pd.Series(values, labels), pd.Series(se, labels), prob)
 
-    def impacts(self, horizon: str = "short", *, prob: float = 0.95) -> pd.DataFrame:
+    def impacts(
+        self,
+        horizon: str = "short",
+        *,
+        by: str = "term",
+        prob: float = 0.95,
+        functions: Mapping[str, Any] | None = None,
+        trust: bool = False,
+    ) -> pd.DataFrame:
         """Each term's direct, indirect and total impact, with delta-method standard errors.
 
         Args:
             horizon: "short" for the period of a change, or "long" for where a lasting one leads.
                 An unstable model has no long run, and refuses it.
+            by: "term", or "variable" to move each of the table's columns through all its terms.
             prob: The intervals' level.
+            functions, trust: As in `predict`, for impacts by variable after `load`.
 
         Returns:
             Estimates, tests and intervals by (term, impact).
         """
-        labels = impact_labels(self._panel.static)
+        labels, function = _impact_function(self, horizon, by, functions, trust)
         if horizon == "long":
             if not (row := self.stability())["stable"]:
                 raise _unstable(row["radius"])
             if row["upper"] >= 1:
                 warn("The data do not rule out a unit root, so long-run impacts are unreliable.")
-        return self._table(partial(effects.impacts, self._panel, horizon), labels, prob)
+        return self._table(function, labels, prob)
 
     def responses(
         self, periods: int = 20, *, cumulative: bool = True, prob: float = 0.95
@@ -151,7 +171,7 @@ class DynamicPosterior(SpatialPosterior, kind="dynamic_regression"):
         return SpatialPosterior(draws, constants=constants, info=self._info)
 
     @cached_property
-    def _problem(self) -> Any:
+    def _problem(self) -> Problem:
         return self._static._problem
 
     def _parameters(self) -> tuple[np.ndarray, np.ndarray]:
@@ -179,9 +199,11 @@ class DynamicPosterior(SpatialPosterior, kind="dynamic_regression"):
         row = {"radius": middle, "lower": lower, "upper": upper, "stable": bool(middle < 1)}
         return pd.Series(row | {"probability": np.mean(self._radii < 1)}, dtype=object)
 
-    def _impacts(self, horizon: str = "short") -> np.ndarray:
+    def _impacts_by_draw(
+        self, horizon: str, labels: pd.Index, function: effects.OfParameters
+    ) -> np.ndarray:
         """(draw, label). An unstable draw's long run is NaN."""
-        (beta, theta), labels = self._parameters(), impact_labels(self._panel.static)
+        beta, theta = self._parameters()
         usable = self._radii < 1 if horizon == "long" else np.ones(len(beta), dtype=bool)
         if usable.mean() <= 0.5:
             raise _unstable(float(np.median(self._radii)))
@@ -191,35 +213,54 @@ class DynamicPosterior(SpatialPosterior, kind="dynamic_regression"):
                 "long-run impacts. Those of the others have heavy tails, so read their median."
             )
         values = np.full((len(beta), len(labels)), np.nan)
-        values[usable] = effects.impacts(self._panel, horizon, beta[usable], theta[usable])
+        values[usable] = function(beta[usable], theta[usable])
         return values
 
-    def impacts(self, horizon: str = "short", *, prob: float = 0.95) -> pd.DataFrame:
+    def impacts(
+        self,
+        horizon: str = "short",
+        *,
+        by: str = "term",
+        prob: float = 0.95,
+        functions: Mapping[str, Any] | None = None,
+        trust: bool = False,
+    ) -> pd.DataFrame:
         """Each term's direct, indirect and total impact, with highest-density intervals.
 
         Args:
             horizon: "short" for the period of a change, or "long" for where a lasting one leads.
                 The long run uses the stable draws, and is refused if they are the minority.
+            by: "term", or "variable" to move each of the table's columns through all its terms.
             prob: The intervals' mass.
+            functions, trust: As in `predict`, for impacts by variable after `load`.
 
         Returns:
             A summary by (term, impact).
         """
-        values = self._impacts(horizon)
-        values = values[~np.isnan(values[:, 0])]
-        return pd.DataFrame(describe(values.T, prob), impact_labels(self._panel.static))
+        labels, function = _impact_function(self, horizon, by, functions, trust)
+        values = self._impacts_by_draw(horizon, labels, function)
+        return pd.DataFrame(describe(values[~np.isnan(values[:, 0])].T, prob), labels)
 
-    def impact_draws(self, horizon: str = "short") -> xr.DataArray:
+    def impact_draws(
+        self,
+        horizon: str = "short",
+        *,
+        by: str = "term",
+        functions: Mapping[str, Any] | None = None,
+        trust: bool = False,
+    ) -> xr.DataArray:
         """The draws behind `impacts`.
 
         Args:
-            horizon: As in `impacts`. An unstable draw's long run is NaN.
+            horizon, by, functions, trust: As in `impacts`. An unstable draw's long run is NaN.
 
         Returns:
             (chain, draw, term, impact).
         """
-        terms = list(impact_labels(self._panel.static).unique("term"))
-        return label_draws(self._impacts(horizon), self._draws, "impacts", term=terms, impact=KINDS)
+        labels, function = _impact_function(self, horizon, by, functions, trust)
+        values = self._impacts_by_draw(horizon, labels, function)
+        coords: dict[str, Any] = {by: list(labels.unique(by)), "impact": KINDS}
+        return label_draws(values, self._draws, "impacts", **coords)
 
     def responses(
         self, periods: int = 20, *, cumulative: bool = True, prob: float = 0.95

@@ -19,6 +19,7 @@ from jaxspatial.cases.family import Case, Estimator, Family, Usage
 from jaxspatial.cases.trial import Trial, between, log_uniform, until
 from jaxspatial.mcmc.program import Arrays
 from jaxspatial.models.regression import simulate
+from jaxspatial.models.regression.dynamic import cases as dynamic
 from jaxspatial.models.regression.effects import holdout_errors
 from jaxspatial.models.regression.endogenous import cases as endogenous
 from jaxspatial.models.regression.instrumented import cases as instrumented
@@ -109,8 +110,15 @@ FAMILY = Family(
         ),
         **student.BENCHMARKS,
         **endogenous.BENCHMARKS,
+        **dynamic.BENCHMARKS,
     },
-    designs={"lag": design, **instrumented.DESIGNS, **student.DESIGNS, **endogenous.DESIGNS},
+    designs={
+        "lag": design,
+        **instrumented.DESIGNS,
+        **student.DESIGNS,
+        **endogenous.DESIGNS,
+        **dynamic.DESIGNS,
+    },
     estimators=(Estimator(SpatialRegression, _estimate),),
     trials={
         "districts": _trial,
@@ -118,10 +126,12 @@ FAMILY = Family(
         "panel-two-way": partial(_trial, effects="two_way", panel=True),
         **student.TRIALS,
         **endogenous.TRIALS,
+        **dynamic.TRIALS,
     },
-    small={"regression": _small, **student.SMALL, **endogenous.SMALL},
+    small={"regression": _small, **student.SMALL, **endogenous.SMALL, **dynamic.SMALL},
     usages={
         **instrumented.USAGES,
+        **dynamic.USAGES,
         "cross-section": Usage(SpatialRegression, options={"error": True}, one_period=True),
         "nested": Usage(SpatialRegression, options={"effects": "random"}),
         "panel": Usage(

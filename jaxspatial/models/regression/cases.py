@@ -130,7 +130,12 @@ FAMILY = Family(
     },
     small={"regression": _small, **student.SMALL, **endogenous.SMALL, **dynamic.SMALL},
     usages={
-        **instrumented.USAGES,
+        "instrumented-panel": Usage(
+            SpatialRegression,
+            formula="y ~ {terms} + [x ~ z]",
+            options={"effects": "fixed", "time": "year"},
+            without_weights={"lag": False},
+        ),
         **dynamic.USAGES,
         "cross-section": Usage(SpatialRegression, options={"error": True}, one_period=True),
         "nested": Usage(SpatialRegression, options={"effects": "random"}),

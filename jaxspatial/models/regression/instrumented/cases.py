@@ -1,4 +1,4 @@
-"""Designs and usages with instruments and unequal variances, for the family's `cases.py`."""
+"""A design with instruments and unequal variances, for the family's `cases.py`."""
 
 import numpy as np
 import pandas as pd
@@ -8,8 +8,6 @@ from scipy.sparse.linalg import splu
 from jaxspatial._errors import InputError, check_count
 from jaxspatial._memory import check_fits
 from jaxspatial.cases.contract import Sample
-from jaxspatial.cases.family import Usage
-from jaxspatial.models.regression.model import SpatialRegression
 from jaxspatial.weights.builders import squarest
 from jaxspatial.weights.core import Weights
 
@@ -49,11 +47,3 @@ def design(
 
 
 DESIGNS = {"lag-instruments": design}
-USAGES = {
-    "instrumented-panel": Usage(
-        SpatialRegression,
-        formula="y ~ {terms} + [x ~ z]",
-        options={"effects": "fixed", "time": "year"},
-        without_weights={"lag": False},
-    )
-}

@@ -32,6 +32,14 @@ def _extend(old: pd.Index, labels: pd.Index, found: np.ndarray) -> tuple[pd.Inde
     return (old.append(fresh).rename(old.name) if len(fresh) else old), places
 
 
+def _find_units(ids: pd.Index, labels: pd.Index, weights: Weights | None) -> np.ndarray:
+    """Each label's place among `ids`, or −1. Other spellings are tried only if need be."""
+    exact = ids.dtype.kind == labels.dtype.kind == "i"
+    if not exact and weights is not None:
+        exact = bool((weights.ids.get_indexer(ids.append(labels)) >= 0).all())
+    return ids.get_indexer(labels) if exact else locate(labels, ids)
+
+
 def _find_periods(times: pd.Index, given: pd.Index) -> np.ndarray:
     """Each period's place among `times`, or −1. Dates and their text are one."""
     found = times.get_indexer(given)
@@ -88,11 +96,10 @@ class NewRows:
         self.ids, self.units = recipe.ids, recipe.units
         self.times, self.periods = recipe.times, recipe.periods
         self.index, self.places = recipe.labels[recipe.rows], np.arange(self.fitted)
+        weights = None if weights is None else as_weights(weights)
         if self.data is not None:
-            self._join(self.data)
-        self.weights = None
-        if weights is not None:
-            self.weights = self.conform(weights, "weights", widen=True)
+            self._join(self.data, weights)
+        self.weights = None if weights is None else self.conform(weights, "weights", widen=True)
 
     def _keys(self, data: pd.DataFrame) -> pd.DataFrame:
         """The table, with an unnamed (entity, time) index named as in the fit."""
@@ -106,10 +113,10 @@ class NewRows:
             )
         return data
 
-    def _join(self, data: pd.DataFrame) -> None:
+    def _join(self, data: pd.DataFrame, weights: Weights | None) -> None:
         recipe, data = self.recipe, self._keys(data)
         labels, old = unify(row_labels(data, recipe.unit)), self.index
-        self.ids, units = _extend(recipe.ids, labels, locate(labels, recipe.ids))
+        self.ids, units = _extend(recipe.ids, labels, _find_units(recipe.ids, labels, weights))
         self.index, keys, periods = labels, units, None
         if recipe.times is not None and recipe.periods is not None:
             codes, given = _periods(data, recipe.time)

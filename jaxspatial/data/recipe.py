@@ -174,7 +174,7 @@ class Recipe:
         for factor in parse_formula(self.formula).only(self.columns).factors:
             if self.trusted or trust or factor.expr in self.table:
                 continue
-            if piece := unvetted(factor.expr, {*self.table, *names}):
+            if piece := unvetted(factor.expr, {*self.table, *names}, names.keys() & given.keys()):
                 raise InputError(
                     f"The stored formula has {factor.expr!r}, and {piece!r} is not known to only "
                     "compute. If you trust the file to run that, pass trust=True."

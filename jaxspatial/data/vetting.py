@@ -29,22 +29,32 @@ _ATTRIBUTES = {
     *("cat", "codes", "values", "str", "contains", "endswith", "lower", "startswith", "strip"),
     *("upper", "dt", "day", "dayofweek", "dayofyear", "days", "hour", "month", "quarter", "year"),
 }
+# What a module that the user passes, such as `numpy` or `math`, may supply.
+_MATH = {"e", "pi", *(name for name, value in vars(np).items() if isinstance(value, np.ufunc))}
 
 
-def unvetted(text: str, given: Collection[str]) -> str | None:
-    """The first name in an expression that is neither known to only compute, nor `given`."""
+def unvetted(text: str, values: Collection[str], functions: Collection[str]) -> str | None:
+    """The first name in an expression that is not known to only compute.
 
-    def check(node: ast.AST) -> str | None:
+    Args:
+        values: The columns and other data that it may read, but not call.
+        functions: What the user has passed for it.
+    """
+
+    def check(node: ast.AST, called: bool = False) -> str | None:
         name = dotted(node)
-        if isinstance(node, ast.Name) or name in given:
-            known = name in given or name in _FUNCTIONS or name in ("True", "False", "None")
-            return None if known and name not in _IN_MODULES else name
+        if name in values and not called:
+            return None
+        if isinstance(node, ast.Name):
+            return None if name in functions or name in _FUNCTIONS else name
         if isinstance(node, ast.Attribute):
             if (module := dotted(node.value)) in _IN_MODULES:
                 is_ufunc = module == "np" and isinstance(getattr(np, node.attr, None), np.ufunc)
                 return None if is_ufunc or node.attr in _IN_MODULES[module] else name
-            if node.attr not in _ATTRIBUTES:
+            if node.attr not in _ATTRIBUTES and not (module in functions and node.attr in _MATH):
                 return f".{node.attr}"
-        return next(filter(None, map(check, ast.iter_child_nodes(node))), None)
+        function = node.func if isinstance(node, ast.Call) else None
+        found = (check(child, child is function) for child in ast.iter_child_nodes(node))
+        return next(filter(None, found), None)
 
     return check(read_python(text).tree)

@@ -109,8 +109,8 @@ class AtEstimates(Predictive):
         self._mean, self._df = self._normal.means @ c, df
         errors, slopes = np.sqrt(np.diag(cov)), [self._normal.means[:, 1:]]
         for k, error in enumerate(errors[len(beta) :]):
-            # Towards zero, which is away from any bound.
-            step = -_STEP * min(error, abs(theta[k]) or error) * (1 if theta[k] > 0 else -1)
+            step = _STEP * np.clip(abs(theta[k]), _STEP * error, error)
+            step *= -1 if theta[k] > step else 1  # away from any bound, and zero may be one
             moved = normal(theta + step * np.eye(len(theta))[k]) if step else self._normal
             slopes.append((moved.means @ c - self._mean)[:, None] / (step or 1))
         scale = np.where(errors > 0, errors, 1)
@@ -204,7 +204,7 @@ class OverDraws(Predictive):
         z = theta[:, np.ptp(theta, axis=0) > 0]
         z = (z - z.mean(axis=0)) / z.std(axis=0)
         nodes, normals, weights = list[int](), [], np.zeros((len(z), 0))
-        for degree in itertools.count(1):
+        for degree in itertools.count():
             basis, r, _ = qr(_powers(z, degree), mode="economic", pivoting=True)
             basis = basis[:, np.abs(np.diag(r)) > 1e-10 * abs(r[0, 0])]
             left = basis - weights @ basis[nodes]  # what the nodes so far cannot give

@@ -111,10 +111,13 @@ print(fit.predict(new, functions=dict(soften=lambda x: x**0.5))["mean"].item())
         pickle.loads(pickle.dumps(fit)).predict(functions={"soften": np.log})
 
 
-def test_a_stored_formula_that_does_more_than_compute_runs_only_if_trusted(tmp_path):
-    fit = plain("y ~ x.apply(abs)", table())
+@pytest.mark.parametrize(
+    ("term", "name"), [("x.apply(abs)", ".apply"), ("I(x * sum([1]) + sum)", "sum")]
+)
+def test_a_stored_formula_that_does_more_than_compute_runs_only_if_trusted(term, name, tmp_path):
+    fit = plain(f"y ~ {term}", table().assign(sum=np.arange(60)))
     stored = reloaded(fit, tmp_path)
-    with pytest.raises(js.InputError, match=r"'\.apply' is not known.*trust=True"):
+    with pytest.raises(js.InputError, match=f"'{name}' is not known.*trust=True"):
         stored.predict()
     pd.testing.assert_frame_equal(stored.predict(trust=True), fit.predict())
 

@@ -41,15 +41,22 @@ def new_effects(post, spatial, scale, links, draw, b):
     return pull @ b, np.diag(inverse + pull @ cov @ pull.T) + own
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("spatial", ["bym2", "leroux", "proper"])
-def test_new_units_counts_have_the_moments_of_the_dense_prior(spatial, tmp_path):
+def counts(spatial):
     data, w = js.CARRegression.simulate(64, mean=30)
     old, new, w_old, links = split(data, w)
     options = {"unit": "id", "exposure": "size", "spatial": spatial, "effect_draws": 100}
-    model = js.CARRegression("y ~ x", old, weights=w_old, **options)
-    model.sample(100, warmup=200).save(tmp_path / "post.nc")
-    post, means, squares = js.load(tmp_path / "post.nc"), [], []
+    return js.CARRegression("y ~ x", old, weights=w_old, **options), old, new, w, links
+
+
+@pytest.mark.parametrize(
+    "spatial", ["bym2", *(pytest.param(s, marks=pytest.mark.slow) for s in ("leroux", "proper"))]
+)
+def test_new_units_counts_have_the_moments_of_the_dense_prior(spatial):
+    (model, old, new, w, links), means, squares = counts(spatial), [], []
+    if spatial == "bym2":
+        post = js.load(STORED / "car_with_formula_v1.nc")
+    else:
+        post = model.sample(100, warmup=200)
     effects = post.spatial_effects().stack(sample=("chain", "draw")).T
     for b in effects:
         draw = post.draws.sel(chain=b["chain"], draw=b["draw"])

@@ -59,11 +59,12 @@ def test_the_log_density_is_the_dense_one(x64):
     assert np.ptp([logdensity(position) - dense(position) for position in positions]) < 1e-3
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_a_planted_outlier_is_found_by_id_and_set_aside(tmp_path):
-    sample = design(0, 100)
+    sample = design(0, 400)
     data = sample.data.assign(id=sample.data["id"] + 1000)
     weights = sample.arguments["weights"].with_ids(data["id"])
-    spread = np.linalg.inv(np.eye(100) - 0.5 * weights.row_standardized().sparse.toarray())
+    spread = np.linalg.inv(np.eye(400) - 0.5 * weights.row_standardized().sparse.toarray())
     data["y"] += 1e6 * spread[:, 40]
     model = lattice_model(sample, data.sample(frac=1, random_state=0), weights=weights)
     model.sample().save(tmp_path / "t.nc")
@@ -74,6 +75,13 @@ def test_a_planted_outlier_is_found_by_id_and_set_aside(tmp_path):
     assert weight.mean() == pytest.approx(1, abs=0.01)
     direct = post.impacts().loc[("x1", "direct")]
     assert abs(direct["mean"] - spread.diagonal().mean()) < 3 * direct["sd"] < 0.3
+
+
+def test_a_mistyped_outcome_that_drags_the_lag_to_zero_is_named():
+    sample = design(0, 400)
+    sample.data.loc[45, "y"] = -9999
+    with pytest.warns(UserWarning, match=r"mistyped values. Check the outcomes of 45"):
+        lattice_model(sample).sample()
 
 
 def test_a_stored_posterior_opens():

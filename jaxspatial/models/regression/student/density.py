@@ -19,7 +19,8 @@ from jaxspatial.kernels.noise import namespace
 from jaxspatial.models.regression import density as normal
 from jaxspatial.models.regression.student.prepare import LEAST_NU, MOST_NU
 
-_FACTORS = 8  # multiplied together before each logarithm
+_FACTORS, _FUSED_FACTORS = 8, 16  # multiplied before each logarithm; many slow a gradient down
+_MOST_FUSED = 24  # columns
 _AT_ONCE = 2**16  # residuals on the host, which then stay in the cache
 
 
@@ -78,12 +79,19 @@ class Data:
         ends = xp.stack([self.base.units.pivot - phi, xp.ones(phi.shape)], axis=-1)
         return xp.concatenate([-delta, ends], axis=-1), tau
 
-    def errors(self, delta: Any, x: Any) -> Any:
-        """Each row's innovation plus its unit's effect."""
+    def errors(self, delta: Any, x: Any, fuse: bool = False) -> Any:
+        """Each row's innovation plus its unit's effect.
+
+        `fuse`, for one point in JAX, lets a few columns be summed inside the loop that reads them.
+        """
         c, tau = self.mix(delta, x)
         if len(self.columns) == 2:
             c = namespace(c).concatenate([c, -tau[..., None] * c], axis=-1)
-        return c @ self.columns.reshape(c.shape[-1], -1)
+        columns = self.columns.reshape(c.shape[-1], -1)
+        if fuse and len(c) <= _MOST_FUSED:
+            c = jax.lax.optimization_barrier(c)  # or each row would compute it again
+            return sum(c[j] * columns[j] for j in range(len(c)))
+        return c @ columns
 
     def sums(self, values: jax.Array) -> jax.Array:
         """By unit, along the last axis."""
@@ -97,13 +105,13 @@ class Data:
         return sums / precision, jax.lax.rsqrt(precision)
 
 
-def log_sum(z: Any) -> Any:
-    """Σ log(1 + z) along the last axis, with few logarithms. It is +inf past z ≈ 10³⁸."""
-    xp, size = namespace(z), z.shape[-1] // _FACTORS
+def log_sum(z: Any, factors: int = _FACTORS) -> Any:
+    """Σ log(1 + z) along the last axis, with few logarithms. Many z over 10¹⁹ give +inf."""
+    xp, size = namespace(z), z.shape[-1] // factors
     product = 1 + z[..., :size]
-    for k in range(1, _FACTORS):
+    for k in range(1, factors):
         product = product * (1 + z[..., k * size : (k + 1) * size])
-    return xp.log(product).sum(axis=-1) + xp.log(1 + z[..., _FACTORS * size :]).sum(axis=-1)
+    return xp.log(product).sum(axis=-1) + xp.log(1 + z[..., factors * size :]).sum(axis=-1)
 
 
 def log_constant(nu: Any) -> Any:
@@ -122,10 +130,10 @@ def nu_prior(prior: Any, nu: Any) -> Any:
     return xp.where(nu <= MOST_NU, height, -np.inf)
 
 
-def scale_terms(data: Data, scales: Any, squares: Any) -> Any:
+def scale_terms(data: Data, scales: Any, squares: Any, factors: int = _FACTORS) -> Any:
     """The likelihood of innovations with these squares, and the prior of ν."""
     (log_sigma2, nu), xp = data.tails(scales), namespace((scales, data.nu))
-    fit = (nu + 1) / 2 * log_sum(squares * (xp.exp(-log_sigma2) / nu)[..., None])
+    fit = (nu + 1) / 2 * log_sum(squares * (xp.exp(-log_sigma2) / nu)[..., None], factors)
     return squares.shape[-1] * (log_constant(nu) - log_sigma2 / 2) - fit + nu_prior(data.nu, nu)
 
 
@@ -150,10 +158,11 @@ def outside_terms(data: Data, x: Any) -> Any:
     return xp.where(inside.all(axis=-1), total, -np.inf)
 
 
-def without_effects(data: Data, parameters: Any) -> Any:
+def without_effects(data: Data, parameters: Any, fuse: bool = False) -> Any:
     """The log-density of a model with no effects: at one point in JAX, or at rows in NumPy."""
     delta, x, scales = data.split(parameters)
-    return outside_terms(data, x) + scale_terms(data, scales, data.errors(delta, x) ** 2)
+    squares, factors = data.errors(delta, x, fuse) ** 2, _FUSED_FACTORS if fuse else _FACTORS
+    return outside_terms(data, x) + scale_terms(data, scales, squares, factors)
 
 
 def on_host(data: Data, points: np.ndarray) -> np.ndarray:

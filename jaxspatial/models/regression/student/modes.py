@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from jaxspatial._errors import InputError
+from jaxspatial._errors import InputError, listing
 from jaxspatial.kernels.peaks import Peak, climb
 from jaxspatial.models.regression import search
 from jaxspatial.models.regression.prepare import Problem
@@ -26,6 +26,7 @@ _SETTLED = 0.02  # a round's gain in log-density
 _EXACT_FIT = 1e-12  # σ over that of least squares
 _NU_GRID = LEAST_NU + 2.0 ** np.arange(-7, 15)
 _SUBSETS, _SCORED_ROWS = 200, 500
+_FAR, _FEW, _APART = 8.0, 0.2, 6.0  # median deviations of Wy; a share of the rows; widths of φ
 _LOG_RATIOS = (-18.0, 44.0)
 
 
@@ -157,6 +158,28 @@ class Search:
         peaks = search.find_peaks(self._surface(mode.weights, mode.delta, mode.phi), True)
         peaks = [peak for peak in peaks if peak.height > peaks[0].height - _DEPTH]
         return [mode._replace(peak=peak, height=-np.inf) for peak in peaks[:3]]
+
+    def stray_values(self, mode: Mode) -> list[str]:
+        """A note if φ rests on the neighbours of a few extreme outcomes, against the other rows.
+
+        A shock spills over, so its neighbours agree with the rest. A mistyped value does not.
+        """
+        lagged = centred_columns(self.problem)[0][:, -2]
+        lagged = np.abs(lagged - np.median(lagged))
+        far = lagged > _FAR * np.median(lagged)
+        if not 0 < far.mean() < _FEW:
+            return []
+        rest = self._peaks(mode._replace(weights=np.where(far, 1e-30, mode.weights)))
+        peak = min((other.peak for other in rest), key=lambda p: abs(p.x[0] - mode.peak.x[0]))
+        if abs(peak.x[0] - mode.peak.x[0]) < _APART * peak.widths[0]:
+            return []
+        assert self.problem.lag is not None
+        return [
+            f"rho_lag is {mode.phi:.3g}, but about {self.problem.lag.rho(peak.x[0]):.3g} without "
+            f"the {far.sum():,} rows whose neighbours have extreme outcomes. Student-t errors "
+            "allow for shocks, which spill over, and not for mistyped values. Check the outcomes "
+            f"of {listing(self.problem.index[np.argsort(mode.weights)[:3]])}."
+        ]
 
     def modes(self) -> list[Mode]:
         """All that matter among those found, highest first."""

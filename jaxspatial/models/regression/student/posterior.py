@@ -43,6 +43,7 @@ class Prepared(NamedTuple):
     modes: list[Mode]
     peaks: list[Laplace]
     pilot: Pilot | None
+    doubts: list[str]
 
 
 def _fits(data: density.Data, pilot: Pilot) -> bool:
@@ -115,6 +116,7 @@ class Student(Bayes):
         nu = np.array(prior if fixed is None else [fixed])
         search = Search(problem, prepare.build_rows(problem), self._logdets, nu)
         modes = search.modes()
+        doubts = search.stray_values(modes[0])
         best, k, n = modes[0], problem.regressors.shape[1], len(problem.outcome)
         root, sigma = np.linalg.cholesky(best.gram[:k, :k]).T, np.sqrt(best.sigma2)
         pull = np.linalg.solve(best.gram[:k, :k], best.gram[:k, k])
@@ -141,11 +143,11 @@ class Student(Bayes):
 
         peaks = [rough(mode) for mode in modes]
         if has_effects or (size := len(peaks[0].center)) > _MOST_JOINT:
-            return Prepared(data, modes, peaks, None)
+            return Prepared(data, modes, peaks, None, doubts)
         heights = partial(density.on_host, data)
         fitted = [laplace(heights, peak.center, peak.root) for peak in peaks]
         pilot = adapt(heights, MixtureProposal.around(fitted, 12 + 3 * size), 4, _GOOD)
-        return Prepared(data, modes, peaks, pilot)
+        return Prepared(data, modes, peaks, pilot, doubts)
 
     def logdensity(self) -> tuple[Any, Any]:
         return density.logdensity, self._prepared.data
@@ -158,7 +160,7 @@ class Student(Bayes):
 
     def _starts(self, rng: np.random.Generator, chains: int) -> tuple[np.ndarray, np.ndarray]:
         """Parameters about the modes in turn, so that R-hat sees a mode that holds a chain."""
-        data, _, peaks, pilot = self._prepared
+        data, _, peaks, pilot, _ = self._prepared
         which = np.arange(chains) % len(peaks)
         if pilot is not None:
             return pilot.resample(rng, chains), which
@@ -175,7 +177,7 @@ class Student(Bayes):
         return positions
 
     def _states(self, rng: np.random.Generator, chains: int) -> samplers.State:
-        (data, modes, _, _), (points, which) = self._prepared, self._starts(rng, chains)
+        (data, modes, *_), (points, which) = self._prepared, self._starts(rng, chains)
         effects, parts = np.zeros((chains, data.n_effects)), data.split(points)
         for chain in range(chains * (data.n_effects > 0)):
             weights, x = modes[which[chain]].weights, parts.x[chain]
@@ -188,11 +190,11 @@ class Student(Bayes):
 
     @cached_property
     def _is_near_normal(self) -> bool:
-        data, _, _, pilot = self._prepared
+        data, pilot = self._prepared.data, self._prepared.pilot
         return pilot is not None and _fits(data, pilot)
 
     def _default(self) -> Sampler:
-        data, _, peaks, pilot = self._prepared
+        data, _, peaks, pilot, _ = self._prepared
         if pilot is not None and self._is_near_normal:
             return samplers.Independent(data, pilot)
 
@@ -233,7 +235,7 @@ class Student(Bayes):
         self, draws: xr.Dataset, stats: xr.Dataset, info: dict[str, Any]
     ) -> StudentPosterior:
         problem = self._problem
-        doubts = spatial_doubts(problem, self._logdets, draws)
+        doubts = self._prepared.doubts + spatial_doubts(problem, self._logdets, draws)
         notes = [*info["notes"], self._tails.note, *cautions.warned(doubts)]
         info = {
             **info,

@@ -34,7 +34,7 @@ def finish(data: Data, records: Any) -> tuple[Arrays, Arrays]:
 def independent_step(data: Data, state: Any, noise: Any) -> tuple[Any, jax.Array]:
     """One proposal. The state is its log importance weight and its parameters."""
     parameters, log_proposal, threshold = noise
-    weight = density.without_effects(data, parameters) - log_proposal
+    weight = density.without_effects(data, parameters, fuse=True) - log_proposal
     accept = threshold < weight - state[0]
     state = jax.tree.map(lambda a, b: jnp.where(accept, a, b), (weight, parameters), state)
     return state, state[1]
@@ -49,7 +49,7 @@ def independent_noise(proposal: MixtureProposal, rng: Random, shape: Shape) -> A
 class Independent(Sampler):
     """Independence Metropolis–Hastings. An iteration is one pass over the rows."""
 
-    block = 1000
+    block = 250
 
     def __init__(self, data: Data, pilot: Pilot) -> None:
         self.step, self.data, self._pilot = independent_step, data, pilot

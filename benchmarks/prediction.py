@@ -67,5 +67,16 @@ def ivcar_posterior() -> None:
     _report(js.IVCAR, "sample")
 
 
+def by_variable() -> None:
+    old, _, weights = _inputs(False)
+    place = {"weights": weights.subset(old["id"]), "unit": "id"}
+    fit = js.SpatialRegression("y ~ a * b + I(c**2)", old, **place).fit()
+    began = time.perf_counter()
+    fit.impacts(by="variable")
+    print(f"Impacts by variable: {time.perf_counter() - began:.2f} s")
+
+
 if __name__ == "__main__":
-    main(lag_fit, lag_fit_block, lag_posterior, lag_and_error_posterior, ivcar_posterior)
+    main(
+        lag_fit, lag_fit_block, lag_posterior, lag_and_error_posterior, ivcar_posterior, by_variable
+    )

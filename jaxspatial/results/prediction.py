@@ -177,7 +177,7 @@ class PredictiveFit(Predicts, Fit):
 
     @classmethod
     def _from_file(cls, path: PathLike, arrays: xr.Dataset, info: dict[str, Any]) -> Self:
-        info["contents"].setdefault("recipe_record", None)
+        info = info | {"contents": {"recipe_record": None} | info.get("contents", {})}
         fit = super()._from_file(path, arrays, info)
         record = vars(fit).pop("_recipe_record")
         fit._recipe = None if record is None else Recipe.from_record(record)

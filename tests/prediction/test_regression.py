@@ -126,7 +126,8 @@ def test_a_rows_weight_divides_its_variance():
     place = {"unit": "id", "time": "t", "lag": False, "row_weights": "size"}
     fit, new = js.SpatialRegression("y ~ x", data, **place).fit(), data[:2].assign(id=99, x=0)
     variances = fit.predict(new, row_weights="size")["sd"].to_numpy() ** 2
-    assert variances @ [1, -1] == pytest.approx(0.75 * fit.params["sigma2"] * 180 / 178)
+    at_weight_one = fit.params["sigma2"] * data["size"].mean() * 180 / 178
+    assert variances @ [1, -1] == pytest.approx((1 - 1 / 4) * at_weight_one)
 
 
 def test_separate_error_weights_must_be_widened_too():

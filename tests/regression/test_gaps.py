@@ -96,6 +96,24 @@ def test_and_durbin_terms_with_their_impacts(gaps, terms):
         np.testing.assert_allclose(fit.multipliers()["estimate"], own)
 
 
+@pytest.mark.parametrize("gaps", ["absent", "unknown"])
+def test_impacts_by_variable_average_over_the_rows(gaps):
+    fit, x = build(gaps, formula="y ~ x + I(x**2)").fit(), TABLES[gaps]["x"].to_numpy()
+    oracle, (slope, curve, phi) = dense(TABLES[gaps], gaps, "fixed", "lag"), fit.params.iloc[:3]
+    effect = np.linalg.inv(oracle.eye - phi * oracle.w) * (slope + 2 * curve * x)
+    table = fit.impacts(by="variable").loc["x", "estimate"][["direct", "total"]]
+    np.testing.assert_allclose(table, np.array([effect.trace(), effect.sum()]) / len(x), 1e-5)
+
+
+def test_a_unit_that_loses_its_neighbours_makes_the_outcomes_origin_matter():
+    table = WHOLE[~(WHOLE["id"].isin(W.ids[LINKS[0] > 0]) & (WHOLE["year"] == 2002))]
+    far = table.assign(y=table["y"] + 100)
+    with pytest.warns(UserWarning, match="durbin='1'"):
+        build("absent", data=far)
+    near, far = (build("absent", data=x, durbin="1").fit().params for x in (table, far))
+    assert far["rho_lag"] == pytest.approx(near["rho_lag"])
+
+
 def test_two_way_effects_without_weights_are_dummies():
     fit = build("absent", "two_way", None, weights=None).fit()
     dummies = js.SpatialRegression("y ~ x + C(id) + C(year)", TABLES["absent"], lag=False).fit()

@@ -60,7 +60,9 @@ def draw(problem):
         for name, on in zip(SCALARS, (case.lag, case.error), strict=False)
     )
     case.x, noise = rng.standard_normal((2, len(w)))
-    case.x += problem.choose("origin", [0, 5])
+    case.x += problem.choose(
+        "origin", [0, 5], [1, case.durbin or case.gaps != "absent" or not case.lag]
+    )
     effects, eye = 0, np.eye(len(w))
     if case.effects not in (None, "pooled"):
         spread = problem.log_uniform("effect_sd", 1, 1e3 if rng.random() < 0.3 else 5)

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 from scipy.special import expit
 
-from jaxspatial.models.regression.marginal.prepare import Panel, indicators
+from jaxspatial.models.regression.marginal.panel import Panel, indicators
 from jaxspatial.spatial.filters import SpatialFilter
 from jaxspatial.spatial.log_determinant import LogDeterminant
 

@@ -13,7 +13,7 @@ from jaxspatial.cases.contract import Sample
 from jaxspatial.cases.family import Case
 from jaxspatial.cases.trial import Trial, between, log_uniform, until
 from jaxspatial.mcmc.program import Arrays
-from jaxspatial.models.regression.marginal.prepare import among_rows
+from jaxspatial.models.regression.marginal.panel import among_rows
 from jaxspatial.models.regression.model import SpatialRegression
 from jaxspatial.weights.builders import squarest
 from jaxspatial.weights.core import Weights

@@ -9,7 +9,7 @@ import xarray as xr
 
 from jaxspatial._errors import InputError, listing
 from jaxspatial.linalg.tensor_spline import FEWEST_NODES, TensorSpline
-from jaxspatial.models.regression.marginal.prepare import Panel
+from jaxspatial.models.regression.marginal.panel import Panel
 from jaxspatial.models.regression.marginal.system import System
 from jaxspatial.results.pointwise import HeldOut, normal_given_others
 

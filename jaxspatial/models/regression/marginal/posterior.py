@@ -12,7 +12,7 @@ from jaxspatial.kernels.grid_proposal import DEPTH, GridProposal, Mesh
 from jaxspatial.models.regression import cautions, density, search
 from jaxspatial.models.regression.gaussian import Gaussian
 from jaxspatial.models.regression.marginal import classical
-from jaxspatial.models.regression.marginal.prepare import Panel
+from jaxspatial.models.regression.marginal.panel import Panel
 from jaxspatial.models.regression.marginal.results import MarginalPosterior
 from jaxspatial.models.regression.marginal.surface import Factors, TabulatedSurface
 

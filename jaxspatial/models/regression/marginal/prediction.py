@@ -13,28 +13,20 @@ from scipy import sparse
 
 from jaxspatial._errors import InputError, listing
 from jaxspatial.data.formula import INTERCEPT
-from jaxspatial.models.regression.marginal.prepare import Panel, Unbalanced, among_rows
+from jaxspatial.models.regression.marginal.panel import Panel, Unbalanced, among_rows
 from jaxspatial.models.regression.marginal.system import System
 from jaxspatial.results.prediction import Request
 from jaxspatial.spatial.durbin import LAGGED
 from jaxspatial.spatial.filters import SpatialFilter
-from jaxspatial.spatial.layers import Map, read_map
+from jaxspatial.spatial.layers import Map, read_maps
 
 
 def _read_maps(panel: Panel, request: Request) -> list[Map | None]:
     """The units' map for the lag and Durbin terms, and that for the error."""
-    rows, problem, (main, error) = request.rows, panel.problem, panel.maps
-    given = request.options.get("error_weights")
-    if given is not None and error is None:
-        raise InputError("error_weights needs a model with error=True.")
-    maps: list[Map | None] = [None, None]
-    if problem.has_lag or problem.durbin:
-        maps[0] = read_map(rows, main, rows.weights)
-    if error is not None and given is None and problem.error is problem.spatial:
-        maps[1] = maps[0] or read_map(rows, error, rows.weights)
-    elif error is not None:
-        wider = None if given is None else rows.conform(given, "error_weights")
-        maps[1] = read_map(rows, error, wider, "error_weights")
+    main, error = (None if matrix is None else SpatialFilter(matrix) for matrix in panel.maps)
+    on_units = replace(panel.problem, spatial=main, error=error)
+    found = read_maps(request.rows, on_units, request.options.get("error_weights"))
+    maps = [found["lag"] or found["durbin"], found["error"]]
     for fitted, other in filter(None, maps):
         same_units = other is not None and other.shape == fitted.shape
         if same_units and abs(other - fitted).max() > 1e-9 * abs(fitted).max():

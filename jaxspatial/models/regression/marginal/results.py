@@ -3,6 +3,7 @@
 Both lack the `_problem` of their parents, so whatever assumes a balanced panel refuses them.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NoReturn
@@ -15,8 +16,8 @@ from jaxspatial._errors import InputError, check_count
 from jaxspatial.models.regression import prediction
 from jaxspatial.models.regression.marginal import classical, latent
 from jaxspatial.models.regression.marginal.latent import Given, Values
+from jaxspatial.models.regression.marginal.panel import Panel
 from jaxspatial.models.regression.marginal.prediction import Outcomes
-from jaxspatial.models.regression.marginal.prepare import Panel
 from jaxspatial.models.regression.marginal.surface import TabulatedSurface
 from jaxspatial.models.regression.prepare import Problem
 from jaxspatial.models.regression.results import SpatialFit, SpatialPosterior
@@ -24,6 +25,7 @@ from jaxspatial.results.by_unit import label_draws, subsample
 from jaxspatial.results.pointwise import HeldOut
 from jaxspatial.results.prediction import PredictiveFit, Request
 from jaxspatial.results.predictive import Predictive
+from jaxspatial.spatial.panel_structure import Structure
 
 
 def _refuse(result: Any) -> NoReturn:
@@ -36,9 +38,10 @@ def _refuse(result: Any) -> NoReturn:
 def _by_row(panel: Panel) -> Problem:
     """The problem, for impacts and multipliers. With absent units, each row is a unit of W."""
     problem = panel.problem
-    return (
-        replace(problem, index=problem.index.to_flat_index()) if panel.has_absent_units else problem
-    )
+    if not panel.has_absent_units:
+        return problem
+    rows = Structure(np.arange(len(panel.times)), None)
+    return replace(problem, structure=rows, index=problem.index.to_flat_index())
 
 
 def _relabelled(panel: Panel, multipliers: pd.DataFrame) -> pd.DataFrame:
@@ -73,11 +76,20 @@ class MarginalFit(SpatialFit, kind="marginal_regression_fit"):
 
     @property
     def _plain(self) -> SpatialFit:
-        return SpatialFit(_by_row(self._panel), self._params, self._cov, title="", method="")
+        plain = SpatialFit(_by_row(self._panel), self._params, self._cov, title="", method="")
+        plain._recipe = self._recipe
+        return plain
 
-    def impacts(self, *, prob: float = 0.95) -> pd.DataFrame:
-        """Each term's impacts averaged over all rows, with intervals of mass `prob`."""
-        return self._plain.impacts(prob=prob)
+    def impacts(
+        self,
+        *,
+        by: str = "term",
+        prob: float = 0.95,
+        functions: Mapping[str, Any] | None = None,
+        trust: bool = False,
+    ) -> pd.DataFrame:
+        """As `SpatialFit.impacts`, averaged over all rows, each under its own period's W."""
+        return self._plain.impacts(by=by, prob=prob, functions=functions, trust=trust)
 
     def multipliers(self, *, prob: float = 0.95) -> pd.DataFrame:
         """Own multipliers with intervals of mass `prob`: by unit, or by row if units are absent."""
@@ -127,16 +139,25 @@ class MarginalPosterior(SpatialPosterior, kind="marginal_regression"):
     @property
     def _plain(self) -> SpatialPosterior:
         plain = SpatialPosterior(self._draws)
-        plain._problem = _by_row(self._panel)
+        plain._problem, plain._recipe = _by_row(self._panel), self._find_recipe()
         return plain
 
-    def impacts(self, *, prob: float = 0.95) -> pd.DataFrame:
-        """Each term's impacts averaged over all rows, with intervals of mass `prob`."""
-        return self._plain.impacts(prob=prob)
+    def impacts(
+        self,
+        *,
+        by: str = "term",
+        prob: float = 0.95,
+        functions: Mapping[str, Any] | None = None,
+        trust: bool = False,
+    ) -> pd.DataFrame:
+        """As `SpatialPosterior.impacts`, averaged over all rows, each under its own period's W."""
+        return self._plain.impacts(by=by, prob=prob, functions=functions, trust=trust)
 
-    def impact_draws(self) -> xr.DataArray:
-        """The draws behind `impacts`: (chain, draw, term, impact)."""
-        return self._plain.impact_draws()
+    def impact_draws(
+        self, *, by: str = "term", functions: Mapping[str, Any] | None = None, trust: bool = False
+    ) -> xr.DataArray:
+        """The draws behind `impacts`, as in `SpatialPosterior.impact_draws`."""
+        return self._plain.impact_draws(by=by, functions=functions, trust=trust)
 
     def multipliers(self, *, prob: float = 0.95) -> pd.DataFrame:
         """Own multipliers with intervals of mass `prob`: by unit, or by row if units are absent."""

@@ -17,7 +17,7 @@ from jaxspatial.data.formula import INTERCEPT
 from jaxspatial.linalg.dense import pack, unpack
 from jaxspatial.linalg.tensor_spline import FEWEST_NODES, CompiledSpline, TensorSpline, along
 from jaxspatial.models.regression.marginal.adjustment import AdjustedLogDeterminant, first_nodes
-from jaxspatial.models.regression.marginal.prepare import Panel
+from jaxspatial.models.regression.marginal.panel import Panel
 from jaxspatial.models.regression.marginal.system import System
 from jaxspatial.models.regression.moments import Moments, Units, whiten
 from jaxspatial.models.regression.surface import Point, Section, Surface

@@ -15,7 +15,7 @@ import qdldl
 from scipy import sparse
 
 from jaxspatial.linalg.selected_inverse import SelectedInverse
-from jaxspatial.models.regression.marginal.prepare import Panel
+from jaxspatial.models.regression.marginal.panel import Panel
 
 _RIDGE = 1e-13  # for unknown outcomes, which a component with no known one leaves free at a bound
 _DENSE_LIMIT = 500  # entries of v, up to which L′L is inverted whole

@@ -1,4 +1,4 @@
-"""The probit against its speed targets, and how it mixes on hard problems. Under a minute a part.
+"""The probit against its speed targets. Each part takes under a minute.
 
 Katrina is read from the folder casebook under JAXSPATIAL_DATA.
 """
@@ -60,7 +60,6 @@ def _run(model: js.SpatialProbit, **settings: object) -> dict[str, float]:
         "sampling": seconds["sampling"],
         "ess": post.summary()[["ess_bulk", "ess_tail"]].min(axis=None),
         "iterations": post.draws.sizes["chain"] * post.draws.sizes["draw"] * thin,
-        "thin": thin,
     }
 
 
@@ -83,10 +82,9 @@ def katrina() -> None:
         at_least(what, ours / max(others), 10)
 
 
-def _lattice(n: int, **truth: float) -> js.SpatialProbit:
-    data, weights = simulate(n, **truth)
-    terms = {"lag": truth.get("rho_lag") != 0, "error": "rho_error" in truth, "latent_draws": 1}
-    return js.SpatialProbit("event ~ x1 + x2", data, weights=weights, unit="id", **terms)
+def _lattice(n: int) -> js.SpatialProbit:
+    data, weights = simulate(n)
+    return js.SpatialProbit("event ~ x1 + x2", data, weights=weights, unit="id", latent_draws=1)
 
 
 def scaling() -> None:
@@ -98,18 +96,5 @@ def scaling() -> None:
     at_most("An iteration at 100,000 units over one at 10,000", large / small, 12)
 
 
-def mixing() -> None:
-    """Default settings on 2,500 units."""
-    cases = {
-        "rho_lag 0.5": {},
-        "rho_lag 0.95": {"rho_lag": 0.95},
-        "rho_error 0.9": {"rho_lag": 0, "rho_error": 0.9},
-        "both 0.5": {"rho_error": 0.5},
-        "2% events": {"share": 0.02},
-    }
-    table = pd.DataFrame({name: _run(_lattice(2500, **truth)) for name, truth in cases.items()}).T
-    print(table.assign(iterations_per_ess=table["iterations"] / table["ess"]).round(1))
-
-
 if __name__ == "__main__":
-    main(katrina, scaling, mixing)
+    main(katrina, scaling)

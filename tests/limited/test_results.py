@@ -17,6 +17,7 @@ from jaxspatial.models.limited.surrogate import Surrogate
 
 pytestmark = pytest.mark.filterwarnings("ignore:Separation")
 
+STORED = Path(__file__).parent.parent / "stored"
 W = archipelago(4, weighted=True)
 LIMITS = {"probit": None, "tobit": (-0.5, 1.5)}
 
@@ -109,7 +110,7 @@ def test_a_function_with_a_kink_is_followed_to_its_tolerance():
 
 def test_the_table_is_shaped_like_a_linear_models():
     post, _, _, data = invented("tobit", durbin=True)
-    linear = js.load(Path(__file__).parent.parent / "stored" / "regression_v1.nc").impacts()
+    linear = js.load(STORED / "regression_v1.nc").impacts()
     table = post.impacts(draws=20)
     assert list(table) == list(linear) and table.index.names == linear.index.names
     assert list(table.index) == [("x", "direct"), ("x", "indirect"), ("x", "total")]
@@ -193,3 +194,9 @@ def test_new_units_are_predicted_given_the_latent_outcomes_of_the_old(kind):
     np.testing.assert_allclose(table["mean"], np.mean(exact, axis=0), atol=3e-4)
     assert table[["lower", "upper"]].stack().between(*(dense.limits or (0, 1))).all()
     np.testing.assert_allclose(post.predict(kind="counterfactual")["mean"], data["y"] * 1.0)
+
+
+def test_a_version_1_file_opens_whole():
+    post = js.load(STORED / "limited_v1.nc")
+    assert list(post) == ["beta", "rho_lag", "sigma2"] and post.latent().shape == (2, 2, 49)
+    assert post.impacts(by="variable")["mean"]["INC", "direct"] == pytest.approx(-1.3391229, 1e-4)

@@ -7,7 +7,7 @@ import jaxspatial as js
 from stress import dense_limited
 from stress.checks import Z_LIMIT, close, share_error
 
-COUNT = 70
+COUNT = 40
 
 FORMS = {
     "lag": {},

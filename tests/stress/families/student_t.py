@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from stress import disguise
-from stress.checks import close, distributed_as
+from stress.checks import close, distributed_as, require
 from stress.dense_posteriors import Range, Weighted, student_loglik
 from stress.families.regression import draw_rho
 
@@ -82,7 +82,8 @@ def check(problem):
     known = {"Intercept": 1 + 0 * x, "x": x, "W_Intercept": rows.sum(axis=1), "W_x": rows @ x}
     design = np.column_stack([known[term] for term in terms])
     if effects == "fixed":
-        design = design - design.reshape(n, periods, -1).mean(axis=1)[space.unit]
+        sums = (weights[:, None] * design).reshape(n, periods, -1).sum(axis=1)
+        design = design - (sums / np.bincount(space.unit, weights)[:, None])[space.unit]
     oracle = Oracle(space, design, y, weights, spatial, effects)
 
     reach = np.linalg.qr(np.column_stack([design, rows @ y]) * weights[:, None] ** 0.5)[1][-1, -1]
@@ -93,6 +94,7 @@ def check(problem):
         rest = [(0, 1)] * (effects == "random") + [(2 * np.log(sigma), 0.3), (np.log(nu - 1), 1)]
         starts.append(np.transpose([(0, 2 * sigma)] * len(terms) + pairs + rest))
     sample = Weighted(oracle, starts, rng, 1000 if effects else 2000)
+    require("the oracle has too few effective draws", sample.error < 0.05)
     found, beta, innovations, _ = oracle.unpack(sample.points)
     sizes = {"nu": 1, "rho_lag": 1 / units["w"], "rho_error": 1 / units["w"]}
     slack = 0.005 + 3 * sample.error

@@ -37,7 +37,8 @@ class ParsedFormula:
     def only(self, roles: Collection[str]) -> "ParsedFormula":
         """The terms of some roles, without the others."""
         every = ("outcome", "exogenous", "endogenous", "instruments")
-        return ParsedFormula(*(getattr(self, role) if role in roles else [] for role in every))
+        kept: dict[str, Any] = {k: getattr(self, k) if k in roles else [] for k in every}
+        return ParsedFormula(**kept)
 
     @property
     def factors(self) -> list[Any]:

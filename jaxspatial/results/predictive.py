@@ -75,7 +75,9 @@ class Simulated(Predictive):
 class Normal(Protocol):
     """A Gaussian whose mean is `means @ [1, *β]`, and whose noise is then scaled by σ."""
 
-    means: np.ndarray
+    @property
+    def means(self) -> np.ndarray:
+        """(row, 1 + term)."""
 
     @property
     def variances(self) -> np.ndarray:

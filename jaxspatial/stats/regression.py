@@ -83,7 +83,7 @@ def _panel(view: ResidualView, test: str) -> Structure:
         )
     if view.structure == "cross-section":
         return Structure(view.units, None, 1)
-    if type(layout) is not Structure or layout.periods is None:
+    if layout is None or layout.periods is None:
         raise InputError(
             f"{test} applies to a cross-section or a balanced panel. For nested rows use "
             "moran_residuals, and for a panel with gaps pesaran_cd."
@@ -176,13 +176,12 @@ def breusch_pagan(fit: Any, *, studentize: bool = True) -> pd.Series:
     layout = view.layout
     if view.structure in ("cross-section", "nested") or (layout and not layout.has_effects):
         statistic, df = heteroskedasticity(view.errors, view.design, studentize)
-    elif type(layout) is Structure:
+    else:
+        assert layout is not None
         ratio = np.inf if layout.is_fixed else view.sigma2_unit / view.sigma2
         statistic, df = heteroskedasticity_within(
             view.errors, view.design, layout, ratio, studentize
         )
-    else:
-        raise InputError("breusch_pagan cannot take a panel with gaps= and unit effects.")
     if df == 0:
         raise InputError("breusch_pagan needs a regressor besides the intercept.")
     return chi_squared_test("Breusch–Pagan", statistic, df)

@@ -144,7 +144,7 @@ class SpatialFit(
             has_error_term=problem.error is not None,
             structure="other" if structure.is_fixed or structure.copies > 1 else kind,
             layout=structure,
-            error=problem.error and (problem.error, self._scalars["rho_error"]),
+            error=None if problem.error is None else (problem.error, self._scalars["rho_error"]),
         )
 
 

@@ -330,6 +330,10 @@ class Weights:
             raise InputError(f"These ids are not in the weights: {listing(labels[positions < 0])}.")
         return positions
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the work that models have kept with it."""
+        return {name: value for name, value in vars(self).items() if name != "_memo"}
+
     def __len__(self) -> int:
         return self.n
 

@@ -121,7 +121,7 @@ def _periods_from_text(text: pd.Index) -> pd.Index:
     return (numbers if numbers.is_unique else distinct)[codes]  # "2001.1" is not "2001.10"
 
 
-def _periods(data: pd.DataFrame, time: Hashable) -> tuple[np.ndarray, pd.Index]:
+def read_periods(data: pd.DataFrame, time: Hashable) -> tuple[np.ndarray, pd.Index]:
     """Each row's period. Periods are sorted, or follow a categorical's own order."""
     column = get_column(data, time)
     if column.hasnans:
@@ -200,7 +200,7 @@ def lay_out(
         rows = np.argsort(units, kind="stable")
         members = as_labels(data.index, "The index of data")[rows] if nested else None
         return Layout(rows, units[rows], ids, weights, keys, members=members)
-    periods, times = _periods(data, time)
+    periods, times = read_periods(data, time)
     cells, pairs = units * len(times) + periods, pd.MultiIndex.from_arrays([labels, times[periods]])
     _refuse_repeats(cells, pairs, "These (unit, time) pairs are repeated", "Keep one row for each.")
     rows = np.argsort(cells)

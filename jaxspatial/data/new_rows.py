@@ -7,10 +7,10 @@ import pandas as pd
 from scipy import sparse
 
 from jaxspatial._errors import InputError, listing, warn
-from jaxspatial.data.align import _periods, row_labels
+from jaxspatial.data.align import read_periods, row_labels
 from jaxspatial.data.columns import check_finite, check_table, get_column
 from jaxspatial.data.recipe import Evaluator, Recipe
-from jaxspatial.data.timeline import _as_times, panel_timeline
+from jaxspatial.data.timeline import as_times, panel_timeline
 from jaxspatial.weights.core import Weights, as_weights
 from jaxspatial.weights.ids import as_labels, is_default_index, locate, unify
 
@@ -43,7 +43,7 @@ def _find_units(ids: pd.Index, labels: pd.Index, weights: Weights | None) -> np.
 def _find_periods(times: pd.Index, given: pd.Index) -> np.ndarray:
     """Each period's place among `times`, or −1. Dates and their text are one."""
     found = times.get_indexer(given)
-    for read in (_as_times, lambda index: index.astype(str)):
+    for read in (as_times, lambda index: index.astype(str)):
         if (found < 0).any() and (known := read(times)).is_unique:
             found = np.where(found < 0, known.get_indexer(read(given)), found)
     return found
@@ -119,7 +119,7 @@ class NewRows:
         self.ids, units = _extend(recipe.ids, labels, _find_units(recipe.ids, labels, weights))
         self.index, keys, periods = labels, units, None
         if recipe.times is not None and recipe.periods is not None:
-            codes, given = _periods(data, recipe.time)
+            codes, given = read_periods(data, recipe.time)
             self.times, periods = _extend(recipe.times, given, _find_periods(recipe.times, given))
             periods, count = periods[codes], len(self.times)
             self.index = pd.MultiIndex.from_arrays([labels, given[codes]], names=old.names)

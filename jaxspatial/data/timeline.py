@@ -64,7 +64,7 @@ class Timeline:
         return getattr(groups, method)(**options).iloc[np.argsort(order)].set_axis(x.index)
 
 
-def _as_times(times: pd.Index) -> pd.Index:
+def as_times(times: pd.Index) -> pd.Index:
     """Text periods as the numbers, quarters or dates that they spell, if they all do."""
     if times.inferred_type not in ("string", "date", "datetime"):
         return times
@@ -128,7 +128,7 @@ def panel_timeline(
 ) -> Timeline:
     """The timeline of a panel. `declared` is every period, if an ordered categorical lists them."""
     start = f"Lags stay within a unit and follow {times.name!r}"
-    counted = _count(_as_times(times)) if len(times) > 1 else None
+    counted = _count(as_times(times)) if len(times) > 1 else None
     grid = None if counted is None else _steps(counted[0])
     if counted is None or grid is None:
         order = times if declared is None else declared

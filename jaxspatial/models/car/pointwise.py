@@ -7,7 +7,6 @@ the integral over t of all rows' likelihood, over that of the others' (Vehtari e
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -16,9 +15,9 @@ from scipy import sparse
 from scipy.special import betaln, gammaln
 
 from jaxspatial._errors import warn
-from jaxspatial._precision import float64
-from jaxspatial.linalg.car import CarGraph, CarStructure
+from jaxspatial.linalg.car import CarStructure
 from jaxspatial.models.car.families import CONTINUOUS
+from jaxspatial.models.car.prediction import structured_parts
 from jaxspatial.results.pointwise import HeldOut
 from jaxspatial.results.storage import unpack_links
 from jaxspatial.spatial.car_conditional import Line, component_shares, own_move
@@ -29,8 +28,6 @@ _NODES = (41, 81, 161, 321, 641)
 _FLOOR = -1e7  # of a row's log-likelihood, so that taking it out of a sum loses no digits
 _REACH = 7.5  # prior standard deviations
 _TOLERANCE = 0.03  # the change from leaving out every other node; the error is far smaller
-
-_draw_structured = jax.jit(CarGraph.draw)
 
 
 class _Observed(NamedTuple):
@@ -100,20 +97,6 @@ class _Integrator:
         self._by_group = _summing(car.group[rows.unit], len(car.sizes) + 1)
         self._error = 0.0
 
-    @float64()
-    def _structured(self, b: np.ndarray, var_u: Any, var_v: Any, seed: int) -> np.ndarray:
-        """Draws of BYM2's u, given u + v."""
-        graph, rng = self._car.graph(), np.random.default_rng(seed)
-        size, parts = min(b.shape[1], max(4, 2**17 // len(b))), []
-        for start in range(0, b.shape[1], size):
-            some = np.arange(start, start + size) % b.shape[1]
-            noise = rng.standard_normal((graph.noise_size, size))
-            parts.append(_draw_structured(graph, b[:, some], var_v[:, some], var_u[:, some], noise))
-        u = np.hstack(parts)[:, : b.shape[1]]
-        if not np.isfinite(u).all():
-            raise ArithmeticError("Solving for the structured effects did not converge.")
-        return u
-
     def _prior(
         self, b: np.ndarray, variance: Any, share: Any, psi: Any, seed: int
     ) -> tuple[Line, np.ndarray]:
@@ -123,7 +106,7 @@ class _Integrator:
             return own_move(car, b, 0 * b, variance, 0.0, True), back + 0 * b
         if self._spatial == "bym2":
             var_u, var_v = (variance * np.maximum(x, 1e-12) for x in (share, 1 - share))
-            u = self._structured(b, var_u, var_v, seed)
+            u = structured_parts(self._car, b, var_u, var_v, seed)
             # Either v or the other rows resist u's sum to zero, and the weaker is left to do it.
             typical = None if psi is None else np.median(psi)
             others = self._by_group(self._rows.information(typical))[car.group, 0]

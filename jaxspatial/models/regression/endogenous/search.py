@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import log_expit
@@ -133,4 +134,6 @@ def fit_proposal(data: Data, logdet: LogDeterminant | None) -> tuple[Data, Pilot
         pass
     draws = pilot.resample(np.random.default_rng(0), 1000)
     table = None if logdet is None else logdet.table(draws[:, -1])
-    return replace(data, logdet=table, center=best.center, root=best.root), pilot
+    data = replace(data, logdet=table, center=best.center, root=best.root)
+    # A checkpoint restores arrays in C order, and a matrix product's rounding depends on the order.
+    return jax.tree.map(lambda x: np.array(x, order="C"), data), pilot

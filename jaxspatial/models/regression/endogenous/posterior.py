@@ -38,7 +38,7 @@ class Endogenous(Bayes):
     @cached_property
     def _logdet(self) -> LogDeterminant | None:
         lag, structure = self._problem.lag, self._problem.structure
-        return lag and LogDeterminant(lag, structure.copies, structure.is_two_way)
+        return LogDeterminant(lag, structure.copies, structure.is_two_way) if lag else None
 
     @cached_property
     def _prepared(self) -> tuple[density.Data, Pilot]:
@@ -74,7 +74,9 @@ class Endogenous(Bayes):
 
     def labels(self) -> Labels:
         terms = prepare.Terms.of(self._problem)
-        dims = {"beta": ["term"]} | {name: [] for name in self._problem.scalars}
+        dims: dict[str, list[str]] = {"beta": ["term"]} | {
+            name: [] for name in self._problem.scalars
+        }
         dims |= {
             "first_stage": ["endogenous", "instrument"],
             "omega": ["equation", "other_equation"],

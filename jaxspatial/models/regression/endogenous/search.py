@@ -28,9 +28,9 @@ def whiten(problem: Problem, system: System) -> Data:
     (p, q, m), factor, dof = system.terms.sizes, system.factor, problem.structure.dof
     columns, r = factor[:, q:], factor.shape[1] - q - 2
     roots = np.r_[np.zeros(p), np.ones(q - p), np.full(m, dof**-0.5), np.ones(len(factor) - q - m)]
-    small, pivot = np.linalg.qr(roots[:, None] * columns, mode="r"), 0.0
+    small, pivot = np.asarray(np.linalg.qr(roots[:, None] * columns, mode="r")), 0.0
     if problem.lag is not None:
-        pivot = np.clip(small[r, -1] / small[r, r], *problem.lag.bounds)
+        pivot = float(np.clip(small[r, -1] / small[r, r], *problem.lag.bounds))
     inverse = solve_triangular(small[:r, :r], np.eye(r))
     pull, center = (inverse @ small[:r, r:]).T
     ends = columns[:, r:] @ np.array([[-1, -pivot], [0, 1]])
@@ -90,7 +90,8 @@ class _Marginal:
         if self.logdet is None:
             return coefficients, np.eye(len(coefficients))
         scan = np.r_[
-            np.linspace(*self.data.reach, _SCAN), self.logdet.filter.logit(self.data.pivot)
+            np.linspace(self.data.reach[0], self.data.reach[1], _SCAN),
+            self.logdet.filter.logit(self.data.pivot),
         ]
 
         def along(axes: list[np.ndarray]) -> np.ndarray:

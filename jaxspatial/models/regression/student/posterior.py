@@ -86,13 +86,13 @@ class Student(Bayes):
     def _logdets(self) -> tuple[LogDeterminant | None, LogDeterminant | None]:
         """With time dummies, integrating those out centres the error's determinant by itself."""
         problem, copies = self._problem, self._problem.structure.copies
-        lag = problem.lag and LogDeterminant(problem.lag, copies, self._is_two_way)
+        lag = LogDeterminant(problem.lag, copies, self._is_two_way) if problem.lag else None
         if problem.error is problem.lag and not self._is_two_way:
             return lag, lag
-        return lag, problem.error and LogDeterminant(problem.error, copies)
+        return lag, LogDeterminant(problem.error, copies) if problem.error else None
 
     def _base(self, search: Search, rows: prepare.Rows, modes: list[Mode]) -> normal.Data:
-        tables, bounds = [None, None], np.zeros((2, 2))
+        tables, bounds = list[Any]([None, None]), np.zeros((2, 2))
         for axis, logdet in enumerate(self._logdets):
             if logdet is not None:
                 spans = [m.peak.x[axis] + m.peak.widths[axis] * _ACCURATE_WITHIN for m in modes]
@@ -228,7 +228,7 @@ class Student(Bayes):
 
     def labels(self) -> Labels:
         scalars = [*self._problem.scalars, *["nu"] * (self._tails.fixed is None)]
-        dims = {"beta": ["term"]} | {name: [] for name in scalars}
+        dims: dict[str, list[str]] = {"beta": ["term"]} | {name: [] for name in scalars}
         return Labels(dims, {"term": list(self._problem.regressors)})
 
     def posterior(

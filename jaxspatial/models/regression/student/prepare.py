@@ -164,7 +164,7 @@ def build_rows(problem: Problem) -> Rows:
     both = [columns]
     if problem.error is not None:
         both.append(problem.structure.lag(problem.error.matrix, columns))
-    r = np.linalg.qr(columns, mode="r")
+    r = np.asarray(np.linalg.qr(columns, mode="r"))
     pull, delta = solve_triangular(r[:k, :k], r[:k, k:]).T
     sigma = float(np.linalg.norm(r[k:, -1]) / np.sqrt(len(columns)))
     return Rows(np.array([part.T for part in both]), units).rebased(

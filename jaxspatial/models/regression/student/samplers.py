@@ -109,7 +109,7 @@ def _given_weights(
     powers = jnp.where(np.arange(k + 1) == k, data.base.moments.dof - k, 1)
 
     def target(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        (phi, tau, log_ratio), gram, logs = data.base.unpack(x), within, 0.0
+        (phi, tau, log_ratio), gram, logs = data.base.unpack(x), within, jnp.zeros(())
         if data.is_random:
             inflation = 1 + jnp.exp(log_ratio) * totals
             gram += (means * (totals / inflation)[None]) @ means.T

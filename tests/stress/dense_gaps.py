@@ -136,6 +136,16 @@ class DenseAdjusted(DensePanel):
 
         self._adjustment, self._projection = adjustment, cache(self._projection)
 
+    def information(self, theta, beta, sigma2, active):
+        """The inverse of the sandwich, since φ's score is not a likelihood's."""
+        variance, k = super().information(theta, beta, sigma2, active), len(beta)
+        q, b = self._projection(theta[1])[0], self.eye - theta[1] * self.m
+        lag = b @ self.w @ np.linalg.inv(b @ (self.eye - theta[0] * self.w))
+        error, slope = self.m @ np.linalg.inv(b), variance.copy()
+        slope[k, k] += np.trace(q @ lag @ (self.eye - q) @ lag)
+        slope[k, k + 1] += active[1] * np.trace(q @ lag @ (self.eye - q) @ (error + error.T))
+        return slope.T @ np.linalg.solve(variance, slope)
+
     def _projection(self, tau):
         basis, r = np.linalg.qr((self.eye - tau * self.m) @ self.dummies)
         return self.eye - basis @ basis.T, np.log(np.abs(np.diag(r))).sum()

@@ -82,7 +82,7 @@ class _Information:
         self._system = system = surface.exact.system.move(point.phi, point.tau, point.ratio)
         self._effects = system.design[:, system.unknowns :]
         pairs = (problem.lag, point.phi), (problem.error, point.tau)
-        self._lus = [spatial and spatial.lu(rho) for spatial, rho in pairs]
+        self._lus = [spatial.lu(rho) if spatial else None for spatial, rho in pairs]
 
     def _unfilter(self, axis: int, z: np.ndarray, how: str = "N") -> np.ndarray:
         if (lu := self._lus[axis]) is None:
@@ -106,19 +106,25 @@ class _Information:
         size = len(point.delta) + len(problem.scalars)
         return np.pad(factor.T @ factor / point.sigma2, (0, size - len(factor)))
 
+    def _pushed(self, z: np.ndarray) -> np.ndarray:
+        """Kz, where K = BW(BA)⁻¹."""
+        return self._system.filtered(self._system.lag @ self._unfilter(0, self._unfilter(1, z)))
+
+    def _pulled(self, z: np.ndarray) -> np.ndarray:
+        """K′z."""
+        z = self._system.lag.T @ (z - self._point.tau * (self._system.error.T @ z))
+        return self._unfilter(1, self._unfilter(0, z, "T"), "T")
+
     def _changes(self, z: np.ndarray) -> list[np.ndarray]:
         """Sₐz for each of the problem's scalars."""
-        system, point, panel = self._system, self._point, self._surface.panel
-        w, m, changes = system.lag, system.error, []
+        point, panel, m, changes = self._point, self._surface.panel, self._system.error, []
 
         def spread(z: np.ndarray, ratio: float) -> np.ndarray:
             return z + ratio * (self._effects @ (self._effects.T @ z)) if ratio else z
 
         if panel.problem.has_lag:
-            errors = self._unfilter(1, spread(z, point.ratio))
-            back = self._unfilter(0, w.T @ (z - point.tau * (m.T @ z)), "T")
-            back = spread(self._unfilter(1, back, "T"), point.ratio)
-            changes.append(system.filtered(w @ self._unfilter(0, errors)) + back)
+            back = spread(self._pulled(z), point.ratio)
+            changes.append(self._pushed(spread(z, point.ratio)) + back)
         if panel.problem.error is not None:
             ratio = point.ratio * panel.filters_effects
             back = spread(self._unfilter(1, m.T @ z, "T"), ratio)
@@ -129,13 +135,42 @@ class _Information:
         return changes
 
     def of_variance(self, blocks: Iterable[np.ndarray]) -> np.ndarray:
-        """The other part, summed over some probes."""
-        total = 0
+        """The other part, summed over some probes; and by how much the scores' slopes exceed it.
+
+        Only an adjusted score of φ has an excess: tr(RKPK) in φ, and tr(RKPS) in τ, with P = I − R.
+        """
+        surface, fit = self._surface, self._system.fit
+        total = np.zeros((2, *[len(surface.panel.problem.scalars)] * 2))
         for z in blocks:
-            left = np.array([self._system.fit(change)[0] for change in self._changes(z)])
-            right = np.array(self._changes(self._system.fit(z)[0]))
-            total += np.tensordot(left, right, ((1, 2), (1, 2)))
-        return np.add(total, np.transpose(total)) / 4
+            changes, left_over = self._changes(z), fit(z)[0]
+            left, right = np.array([fit(change)[0] for change in changes]), self._changes(left_over)
+            product = np.tensordot(left, np.array(right), ((1, 2), (1, 2)))
+            total[0] += (product + product.T) / 4
+            if surface.panel.needs_adjustment:
+                pulled, pushed = self._pulled(left_over), self._pushed(z)
+                total[1, 0, 0] += np.sum(pulled * (pushed - fit(pushed)[0]))
+                total[1, 0, 1] += np.sum(pulled * (changes[1] - left[1])) * surface.active[1]
+        return total
+
+
+def narrowness(summit: Summit) -> float:
+    """φ's standard error, over the one that the adjusted likelihood's curvature implies."""
+    point = summit.surface.point(summit.peak.x)
+    k = len(point.delta)
+    return _covariance(summit.surface, point)[0][k, k] ** 0.5 / _curvature_error(summit)
+
+
+def _curvature_error(summit: Summit) -> float:
+    """The standard error of φ from the profile likelihood's second differences."""
+    peak, surface = summit
+    steps = np.minimum(peak.widths, 0.1) / 4
+    axes = [x + h * np.arange(-1, 2) for x, h in zip(peak.x[:2], steps, strict=False)]
+    heights = surface.values([*axes, np.zeros(1)], False)[..., 0]
+    own, other = np.diff(heights[:, 1], 2).item(), np.diff(heights[1], 2).item()
+    cross = (heights[2, 2] + heights[0, 0] - heights[0, 2] - heights[2, 0]) / 4
+    assert surface.logdets[0] is not None
+    step = np.ptp(surface.logdets[0].filter.rho(axes[0])) / 2
+    return step / np.sqrt(max(cross**2 / other - own, 1e-300))
 
 
 def _covariance(surface: TabulatedSurface, point: Point) -> tuple[np.ndarray, list[str], bool]:
@@ -147,7 +182,10 @@ def _covariance(surface: TabulatedSurface, point: Point) -> tuple[np.ndarray, li
     to_natural[:k, : k + 1] = np.column_stack([units.matrix, -units.pull * problem.has_lag])
 
     def root(traces: np.ndarray) -> tuple[np.ndarray, bool]:
-        whitened, is_regular = _inverse_root(of_mean + np.pad(traces, (k, 0)))
+        whitened, is_regular = _inverse_root(of_mean + np.pad(traces[0], (k, 0)))
+        if is_regular and traces[1].any():  # a sandwich
+            excess = whitened.T @ np.pad(traces[1], (k, 0)) @ whitened
+            whitened = whitened @ np.linalg.inv(np.eye(len(excess)) + excess)
         return to_natural @ whitened, is_regular
 
     traces = probe(

@@ -77,7 +77,7 @@ class Panel:
         rows = parts["problem"]["structure"]
         structure = (Unbalanced if "times" in rows else Structure)(**rows)
         problem = Problem(**parts["problem"] | {"structure": structure})
-        return cls(**parts | {"problem": problem})
+        return replace(cls(**parts), problem=problem)
 
     def to_dataset(self) -> xr.Dataset:
         """For a posterior's constants."""

@@ -1,6 +1,6 @@
 """The posterior, which the family's samplers read from the table."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,7 @@ from jaxspatial.models.regression.marginal.panel import Panel
 from jaxspatial.models.regression.marginal.results import MarginalPosterior
 from jaxspatial.models.regression.marginal.surface import Factors, TabulatedSurface
 
+_TOO_NARROW = 1.1
 _CHECKS, _TABLE_ERROR, _MOST_TIGHTENINGS = 16, 0.02, 3
 
 
@@ -25,8 +26,9 @@ class _Data(density.Data):
     factors: Factors
 
     def moments_at(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        columns = iter(x)
-        return self.factors.at(*(next(columns) if on else 0.0 for on in self.active))
+        columns: Any = iter(x)
+        lag, error, ratio = (next(columns) if on else 0 * self.moments.dof for on in self.active)
+        return self.factors.at(lag, error, ratio)
 
 
 def _cover(surface: TabulatedSurface) -> Mesh:
@@ -61,7 +63,13 @@ class Marginal(Gaussian):
     def _prepared(self) -> tuple[GridProposal, density.Data, list[str]]:
         surface, doubts = self._surface, []
         if self._panel.needs_adjustment and surface.active[1]:
-            classical.maximise(surface)
+            factor = classical.narrowness(classical.maximise(surface))
+            note = (
+                "With absent units, fixed effects and both spatial terms, the posterior of rho_lag "
+                f"and rho_error is too narrow, here by a factor of about {factor:.2f}. The "
+                "standard errors of fit() allow for that."
+            )
+            doubts += [note] * bool(factor > _TOO_NARROW)
         mesh = _cover(surface)
         for _ in range(_MOST_TIGHTENINGS):
             if _worst_error(surface, mesh) <= _TABLE_ERROR:
@@ -75,7 +83,7 @@ class Marginal(Gaussian):
                     "be slightly off. Drop a spatial term."
                 )
         plain = density.build_data(surface, mesh)
-        data = _Data(*(getattr(plain, field.name) for field in fields(plain)), surface.compile())
+        data = _Data(**vars(plain), factors=surface.compile())
         return GridProposal.on(mesh), data, doubts + cautions.mesh_doubts(surface, mesh)
 
     def posterior(

@@ -6,7 +6,7 @@ Both lack the `_problem` of their parents, so whatever assumes a balanced panel 
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -57,7 +57,7 @@ class MarginalFit(SpatialFit, kind="marginal_regression_fit"):
     """Maximum-likelihood estimates of a regression with gaps, or with Baltagi's errors."""
 
     _stored = (*PredictiveFit._stored, "panel")
-    _options = ("error_weights",)
+    _options: ClassVar[Any] = ("error_weights",)
     _problem: Any = property(_refuse)
     _paired_with: Any = None  # so that tests between fits go by their parameters' names
 
@@ -129,7 +129,7 @@ def fit_panel(panel: Panel, title: str, notes: list[str]) -> MarginalFit:
 class MarginalPosterior(SpatialPosterior, kind="marginal_regression"):
     """Draws for a regression with gaps, or with Baltagi's errors."""
 
-    _options = ("error_weights",)
+    _options: ClassVar[Any] = ("error_weights",)
     _problem: Any = property(_refuse)
 
     @cached_property

@@ -146,10 +146,10 @@ class TabulatedSurface(Surface):
         self.moments = Moments(None, None, np.float64(panel.known.dof))
         filters = problem.lag, problem.error
         shape = structure.copies, structure.is_two_way and not panel.has_absent_units
-        wanted = {*filters[panel.needs_adjustment :]} - {None}
-        plain = {f: LogDeterminant(f, *shape) for f in wanted if f}
+        wanted = set(filters[panel.needs_adjustment :])
+        plain: dict[Any, LogDeterminant] = {f: LogDeterminant(f, *shape) for f in wanted if f}
         lag = AdjustedLogDeterminant(panel, 0.0) if panel.needs_adjustment else None
-        self.logdets = lag or (filters[0] and plain[filters[0]]), filters[1] and plain[filters[1]]
+        self.logdets = lag or plain.get(problem.lag), plain.get(problem.error)
         self.active = np.array([*(f is not None for f in filters), problem.is_random])
         reaches = [f.reach if f else (0, 0) for f in filters]
         self.ranges = np.array([*reaches, exact.log_ratios if problem.is_random else (0, 0)], float)

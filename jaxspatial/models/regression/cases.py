@@ -23,6 +23,7 @@ from jaxspatial.models.regression.dynamic import cases as dynamic
 from jaxspatial.models.regression.effects import holdout_errors
 from jaxspatial.models.regression.endogenous import cases as endogenous
 from jaxspatial.models.regression.instrumented import cases as instrumented
+from jaxspatial.models.regression.marginal import cases as marginal
 from jaxspatial.models.regression.model import SpatialRegression
 from jaxspatial.models.regression.student import cases as student
 from jaxspatial.weights.core import Weights
@@ -111,6 +112,7 @@ FAMILY = Family(
         **student.BENCHMARKS,
         **endogenous.BENCHMARKS,
         **dynamic.BENCHMARKS,
+        **marginal.BENCHMARKS,
     },
     designs={
         "lag": design,
@@ -118,6 +120,7 @@ FAMILY = Family(
         **student.DESIGNS,
         **endogenous.DESIGNS,
         **dynamic.DESIGNS,
+        **marginal.DESIGNS,
     },
     estimators=(Estimator(SpatialRegression, _estimate),),
     trials={
@@ -127,8 +130,15 @@ FAMILY = Family(
         **student.TRIALS,
         **endogenous.TRIALS,
         **dynamic.TRIALS,
+        **marginal.TRIALS,
     },
-    small={"regression": _small, **student.SMALL, **endogenous.SMALL, **dynamic.SMALL},
+    small={
+        "regression": _small,
+        **student.SMALL,
+        **endogenous.SMALL,
+        **dynamic.SMALL,
+        **marginal.SMALL,
+    },
     usages={
         "instrumented-panel": Usage(
             SpatialRegression,

@@ -1,8 +1,13 @@
 """SpatialFrontier against its speed and memory targets, and on the published scenarios."""
 
 import itertools
+import os
+import time
 from functools import partial
+from pathlib import Path
 
+import pandas as pd
+from release import compare
 from targets import OUTPUT, at_least, at_most, main, publish
 
 import jaxspatial as js
@@ -17,9 +22,50 @@ PUBLISHED = [
 ]
 
 
-def build(n: int, scenario: int, spillover: float) -> js.SpatialFrontier:
-    data, w = js.SpatialFrontier.simulate(n, scenario=scenario, rho=spillover)
-    return js.SpatialFrontier("y ~ x", data, weights=w, unit="firm", time="year")
+def build(
+    n: int, scenario: int = 1, spillover: float = 0.3, law: str = "exponential"
+) -> js.SpatialFrontier:
+    data, w = js.SpatialFrontier.simulate(n, scenario=scenario, rho=spillover, inefficiency=law)
+    return js.SpatialFrontier("y ~ x", data, weights=w, unit="firm", time="year", inefficiency=law)
+
+
+def rice_calls() -> dict[str, float]:
+    """Whole calls at default settings, from the table to the summary: a first and a second."""
+    folder, found = Path(os.environ["JAXSPATIAL_DATA"]), {}
+    farms, w = pd.read_csv(folder / "ricefarms.csv"), js.Weights.read(folder / "ricefarms.gal")
+    inputs = " + ".join(f"np.log({name})" for name in ("seed", "urea", "totlabor", "size"))
+    formula, place = f"np.log(goutput) ~ {inputs} + varieties", {"unit": "id", "time": "time"}
+    for seed, call in enumerate(("first", "second")):
+        began = time.perf_counter()
+        model = js.SpatialFrontier(formula, farms, weights=w, kind="production", **place)
+        table = model.sample(seed=seed, progress=False).summary()
+        found[f"{call}_s"] = seconds = time.perf_counter() - began
+        found[f"{call}_ess_per_s"] = table[["ess_bulk", "ess_tail"]].min().min() / seconds
+    return found
+
+
+def rice() -> None:
+    """171 farms in six villages, against the baseline commit. Needs the reference data."""
+    if "JAXSPATIAL_DATA" not in os.environ:
+        print("Skipping the rice farms: JAXSPATIAL_DATA is not set.")
+        return
+    table = compare(rice_calls)
+    print(table.round(1))
+    for call in ("first", "second"):
+        ours, baseline = table.loc[f"{call}_ess_per_s"]
+        at_least(f"Rice farms, {call} call, times the baseline", ours / baseline, 3)
+
+
+def laws() -> None:
+    """The default and NumPyro, on the first scenario with each normal law."""
+    models = {law: partial(build, law=law) for law in ("half_normal", "truncated_normal")}
+    draws = {"interwoven": 2000, "numpyro": 500}
+    report = js.bench.run(
+        models, sizes=[100], methods=list(draws), draws=draws, warmup={"numpyro": 300}
+    )
+    rates = publish(report, "frontier_laws").to_numpy().reshape(-1, 2)
+    for name, (ours, theirs) in zip(models, rates, strict=True):
+        at_least(f"Times NumPyro NUTS, {name}", ours / theirs, 20)
 
 
 def speed() -> None:
@@ -82,4 +128,4 @@ def scenarios() -> None:
 
 
 if __name__ == "__main__":
-    main(speed, pairings, scaling, scenarios)
+    main(rice, laws, speed, pairings, scaling, scenarios)

@@ -1,5 +1,7 @@
 """Maximum likelihood, against other software and against brute-force integrals."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -284,3 +286,15 @@ def test_ranks_agree_with_the_scores():
 def test_bad_input(options, message):
     with pytest.raises(js.InputError, match=message):
         js.SpatialFrontier("y ~ x", PANEL, **PLACE, **options).fit()
+
+
+def test_a_stored_fit_opens_whole():
+    """It was fitted to `LASTING`, with the same arguments."""
+    stored = js.load(Path(__file__).parents[1] / "stored" / "fit_frontier_v1.nc")
+    options = PLACE | HALF | {"effects": None, "time_varying": "decay", "determinants": "z"}
+    fit = js.SpatialFrontier("y ~ x", LASTING, **options).fit()
+    assert type(stored) is js.FrontierFit and stored.notes == fit.notes
+    for method in ("summary", "efficiency", "marginal_effects"):
+        pd.testing.assert_frame_equal(getattr(stored, method)(), getattr(fit, method)(), atol=1e-4)
+    rows = LASTING[:2].assign(year=6, firm=[0, 1], z=0.0)
+    np.testing.assert_allclose(stored.predict(rows), fit.predict(rows), atol=1e-3)

@@ -97,7 +97,7 @@ def about_data(panel: Panel, columns: int, kind: str, skew: float) -> list[str]:
     # The prior counts as one more ũ of this size, and here that outweighs all the others.
     if columns > 1:  # u then shows within units, to which σ²'s prior is scaled
         sd *= np.sqrt(panel.noise_rate / panel.unit_rate)
-    if panel.rate_rate > len(panel.counts) * columns * sd:
+    if panel.prior.rate_rate > len(panel.counts) * columns * sd:
         found.append(
             f"The residuals leave room for an inefficiency of about {sd:.1g} at most, so the prior "
             "will decide its level. Move prior_efficiency nearer to 1."

@@ -1,10 +1,12 @@
 """The posterior as a log-density and as a NumPyro model, with α integrated out.
 
 A position has `delta`, `own` (the inverse softplus of rate·ũ), and `scalars`: log σ², log `rate`,
-then log σ²_unit and the logit of ρ if the model has them. `delta` is measured after taking the
-mean of u out of the intercept, which removes the ridge between the two.
+then log σ²_unit and the logit of ρ if the model has them. A law with `mu` or determinants adds
+`form`, and determinants of the scale also divide `own`. `delta` is measured after taking the mean
+of u out of the intercept, which removes the ridge between the two.
 """
 
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -12,7 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspatial.models.frontier.panel import Panel, Parameters
+from jaxspatial.models.frontier.priors import Prior
 from jaxspatial.models.frontier.samplers.chain import disperse
+
+
+def own_inefficiency(prior: Prior, position: dict[str, Any]) -> jax.Array:
+    """ũ at one position."""
+    rate = jnp.exp(position["scalars"][1])
+    return jax.nn.softplus(position["own"]) / (rate * prior.shrinkage(position.get("form")))
 
 
 def _unpack(
@@ -27,27 +36,19 @@ def _unpack(
         s, (low, high) = next(scalars), panel.rho_range
         rho = low + (high - low) * jax.nn.sigmoid(s)
         jacobian = -jax.nn.softplus(s) - jax.nn.softplus(-s)
-    own = jax.nn.softplus(position["own"]) / rate
+    own = own_inefficiency(panel.prior, position)
     u = panel.spread(rho, own)
-    return (
-        Parameters(
-            position["delta"] - panel.level * u.mean() * (panel.check is None),
-            sigma2,
-            sigma2_unit,
-            rate,
-            rho,
-        ),
-        own,
-        u,
-        jacobian,
-    )
+    delta = position["delta"] - panel.level * u.mean() * (panel.check is None)
+    form = position.get("form", jnp.zeros(0))
+    return Parameters(delta, sigma2, sigma2_unit, rate, rho, form), own, u, jacobian
 
 
 def _evaluate(panel: Panel, position: dict[str, Any]) -> tuple[jax.Array, dict[str, jax.Array]]:
     p, own, u, jacobian = _unpack(panel, position)
     loglik = panel.loglik(panel.residuals(p.delta) - panel.seen * u, p.sigma2, p.sigma2_unit)
-    # An exponential through a softplus is a logistic.
-    latent = jnp.sum(position["own"] - 2 * p.rate * own)
+    slopes = position["own"] - own * p.rate * panel.prior.shrinkage(p.form)  # logs, of softplus
+    latent = jnp.sum(slopes - panel.cells(p).energy(own))
+    latent += panel.prior.log_constant(p.form, own.size)
     variables = {**panel.restore(p), "deviance": -2 * loglik, "own_inefficiency": own}
     return loglik + latent + panel.log_prior(p) + jacobian, variables
 
@@ -69,6 +70,8 @@ def program(panel: Panel, columns: int) -> None:
 
     count = 2 + (panel.has_effects is not None) + (panel.spillover is not None)
     shapes = {"delta": panel.level.shape, "scalars": (count,), "own": (len(panel.counts), columns)}
+    if len(panel.prior.form_sd):
+        shapes["form"] = panel.prior.form_sd.shape
     position = {
         name: numpyro.sample(name, dist.ImproperUniform(dist.constraints.real, (), shape))
         for name, shape in shapes.items()
@@ -90,4 +93,26 @@ def positions(
     if panel.spillover is not None:
         scalars.append(np.log((p.rho - panel.rho_range[0]) / (panel.rho_range[1] - p.rho)))
     raw = np.log(np.expm1(own * p.rate[:, None, None]))
-    return {"delta": p.delta, "scalars": np.column_stack(scalars), "own": raw}
+    position = {"delta": p.delta, "scalars": np.column_stack(scalars), "own": raw}
+    return position | ({"form": p.form} if p.form.size else {})
+
+
+@dataclass(frozen=True)
+class Program:
+    """`program`, equal from one fit to the next."""
+
+    columns: int
+
+    def __call__(self, data: Panel) -> None:
+        program(data, self.columns)
+
+
+@dataclass(frozen=True)
+class Recorded:
+    """What NUTS records for each draw, in place of a position with every ũ."""
+
+    names: tuple[str, ...]
+
+    def __call__(self, data: Panel, position: Any) -> dict[str, jax.Array]:
+        variables = constrain(data, position)
+        return {name: variables[name] for name in self.names}

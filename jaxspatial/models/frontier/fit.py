@@ -1,7 +1,7 @@
 """The result of a frontier's maximum likelihood."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Mapping, Sequence
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,22 @@ from jaxspatial.data.align import Layout
 from jaxspatial.models.frontier import cautions, scores
 from jaxspatial.models.frontier.classical import Maximum, flatten, maximise, without_inefficiency
 from jaxspatial.models.frontier.laws import Law
-from jaxspatial.models.frontier.likelihood import Integrated, Observations, integrate
+from jaxspatial.models.frontier.likelihood import Observations, integrate
+from jaxspatial.models.frontier.prediction import (
+    Known,
+    Source,
+    VetsDeterminants,
+    draw_effects,
+    simulate_outcomes,
+)
 from jaxspatial.models.frontier.truncated import Truncated
-from jaxspatial.results.fit import Fit, estimates_table
+from jaxspatial.results.fit import estimates_table
+from jaxspatial.results.prediction import PredictiveFit, Request
+from jaxspatial.results.predictive import Predictive
 
 _NO_GAIN, _LEVEL = 1e-5, 0.05  # in log-likelihood; and of the test that overrules a wrong skew
 _BISECTIONS = 32
+_PAIRS = 32  # of opposite draws of β, for predictions
 
 
 def _test(gain: float, df: int) -> pd.Series:
@@ -53,7 +63,8 @@ def _mixture_quantile(parts: Truncated, weights: np.ndarray, share: float) -> np
 
 
 class FrontierFit(
-    Fit,
+    VetsDeterminants,
+    PredictiveFit,
     kind="frontier_fit",
     stored=("rows", "law", "values", "sign", "index", "units", "times", "periods", "gain"),
 ):
@@ -117,11 +128,14 @@ class FrontierFit(
         others = self._rows.x.shape[1] + 1 + self._rows.has_effects
         return _test(self._gain, len(self._params) - others)
 
-    @cached_property
-    def _integral(self) -> Any:
-        rows, p = self._rows, self._values
+    def _integrate(self, p: Mapping[str, Any]) -> Any:
+        rows = self._rows
         law = self._law.at(p, rows.z if rows.varies else rows.z[rows.starts])
         return integrate(rows, rows.y - rows.x @ p["beta"], law, p)
+
+    @cached_property
+    def _integral(self) -> Any:
+        return self._integrate(self._values)
 
     def efficiency(self, *, prob: float = 0.95) -> pd.DataFrame:
         """Each row's score given the data, at the estimates.
@@ -158,17 +172,9 @@ class FrontierFit(
         rng, rows = np.random.default_rng(check_count("seed", seed, 0)), self._rows
         shape = (check_count("draws", draws, 2), len(self._units), len(self._times))
         check_fits(32 * np.prod(shape), "These draws", "Lower draws.")
-        parts, values = self._integral.conditional()[0], np.full(shape, np.nan)
-        a, b = np.broadcast_arrays(*parts)
-        every = np.arange(len(rows.y))
+        values = np.full(shape, np.nan)
         for grid in values:
-            part = 0 * every
-            if isinstance(self._integral, Integrated):
-                passed = self._integral.weights.cumsum(axis=1)[:, :-1] < rng.random((shape[1], 1))
-                part = passed.sum(axis=1)[rows.unit]
-            share = rng.random(len(every))[every if rows.varies else rows.unit]
-            u = Truncated(a[every, part], b[every, part]).quantile(share)
-            grid[rows.unit, self._periods] = self._integral.loading * u
+            grid[rows.unit, self._periods] = self._integral.loading * self._integral.draw(rng)
         values = np.exp(-values) if measure == "overall" else values
         return xr.DataArray(values, dims=("sample", "unit", "time"), name=measure)
 
@@ -249,3 +255,40 @@ class FrontierFit(
         return estimates_table(
             pd.Series(average(estimate), names), pd.Series(variance**0.5, names), prob
         )
+
+    def _plausible(self) -> list[dict[str, Any]]:
+        """Parameters with β drawn given the others, whose errors its own would largely offset.
+
+        The draws have exactly the right mean and covariance.
+        """
+        k, se = self._rows.x.shape[1], self.bse.to_numpy()
+        firm = np.flatnonzero(se > 0)
+        firm = firm[firm >= k]
+        cov = self._cov[:k, :k]
+        if len(firm):
+            cross = self._cov[:k, firm] / se[firm]
+            others = self._cov[np.ix_(firm, firm)] / np.outer(se[firm], se[firm])
+            cov = cov - cross @ np.linalg.pinv(others, hermitian=True) @ cross.T
+        scale = np.where(se[:k] > 0, se[:k], 1)
+        sizes, axes = np.linalg.eigh(np.nan_to_num(cov) / np.outer(scale, scale))
+        normals = np.random.default_rng(0).standard_normal((max(_PAIRS, k), k))
+        steps = np.sqrt(len(normals)) * np.linalg.qr(normals)[0] * np.sqrt(sizes.clip(0))
+        steps = np.vstack([steps, -steps]) @ axes.T * scale
+        return [self._values | {"beta": self._values["beta"] + step} for step in steps]
+
+    def _predictive(self, request: Request) -> Predictive:
+        rows, each = self._rows, self._plausible()
+        varies, counts = request.rows.recipe.settings["varies"], np.bincount(rows.unit)
+        integral_of = lru_cache(1)(lambda k: self._integrate(each[k]))
+
+        def known(rng: np.random.Generator, k: int, p: Mapping[str, Any]) -> Known:
+            own = np.zeros((len(counts), len(self._times) if varies else 1))
+            errors = rows.y - rows.x @ p["beta"]
+            if self._gain:
+                own[rows.unit, self._periods * varies] = drawn = integral_of(k).draw(rng)
+                errors -= integral_of(k).loading * drawn
+            return Known(own, draw_effects(rng, np.bincount(rows.unit, errors), counts, p))
+
+        law, y = self._law if self._gain else None, self._sign * rows.y
+        source = Source(y, self._sign, law, None, len(each), each.__getitem__, known)
+        return simulate_outcomes(source, request)

@@ -58,6 +58,17 @@ class Law(NamedTuple):
             raise InputError("This frontier has no determinants. Build it with determinants=.")
 
 
+def ages(times: pd.Index, fitted: int) -> np.ndarray:
+    """How long each period is before the last of the first `fitted`.
+
+    Periods that are neither numbers nor pandas periods are one apart.
+    """
+    clock = times.to_numpy(dtype=float) if times.dtype.kind in "iuf" else np.arange(len(times))
+    if isinstance(times, pd.PeriodIndex):
+        clock = times.asi8
+    return (clock[:fitted].max() - clock).astype(float)
+
+
 def read_determinants(determinants: Any, data: pd.DataFrame, notes: list[str]) -> Terms | None:
     """The right side of a formula, or a list of columns, before any row is read."""
     if isinstance(determinants, list | tuple) and all(isinstance(x, str) for x in determinants):

@@ -91,6 +91,10 @@ class ClosedForm:
         """Each row's u over its loading, given the data: a mixture, with arrays (row, part)."""
         return Truncated(*(x[self._group, None] for x in self._after)), np.ones((1, 1))
 
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """A joint draw of each row's u over its loading, given the data."""
+        return self._after.quantile(rng.random(len(self._counts)))[self._group]
+
     def score(self) -> Score:
         mean, variance = self._after.moments()
         u, spread, pull = mean[self._group], variance[self._group], self._pull
@@ -181,6 +185,13 @@ class Integrated:
     def conditional(self) -> tuple[Truncated, np.ndarray]:
         """Each row's u given the data: a mixture, with arrays (row, part)."""
         return self._law.given(self._rest, 1 / self._sigma2), self.weights[self._unit]
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """A joint draw of each row's u, given the data."""
+        passed = self.weights.cumsum(axis=1)[:, :-1] < rng.random((len(self.nodes), 1))
+        alpha = np.take_along_axis(self.nodes, passed.sum(axis=1, keepdims=True), axis=1)
+        after = self._law.given(self._errors - alpha[self._unit], 1 / self._sigma2)
+        return after.quantile(rng.random(self._errors.shape))[:, 0]
 
     def score(self) -> Score:
         after, weights = self.conditional()

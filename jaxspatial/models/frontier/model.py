@@ -1,9 +1,8 @@
 """The `SpatialFrontier` class."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from scipy import sparse
 from jaxspatial._errors import InputError, check_choice, check_count, check_probability, warn
 from jaxspatial._memory import check_fits
 from jaxspatial._sharing import shared
-from jaxspatial.data.columns import check_table, clean_columns
+from jaxspatial.data.columns import check_table
 from jaxspatial.data.design import build_design
 from jaxspatial.data.scope import BoundFormula
 from jaxspatial.mcmc.chains import Chains
@@ -27,22 +26,26 @@ from jaxspatial.mcmc.nuts import Nuts, Target
 from jaxspatial.mcmc.program import Arrays
 from jaxspatial.mcmc.sampler import Sampler
 from jaxspatial.models.frontier import cautions, density, prepare
+from jaxspatial.models.frontier.comparison import tabulate
 from jaxspatial.models.frontier.fit import FrontierFit
+from jaxspatial.models.frontier.groups import PeerGroups
 from jaxspatial.models.frontier.laws import build_law, read_determinants
-from jaxspatial.models.frontier.panel import Panel
-from jaxspatial.models.frontier.restrictions import TranslogRegularity, build_restrictions
+from jaxspatial.models.frontier.prediction import make_recipe
+from jaxspatial.models.frontier.priors import build_prior
+from jaxspatial.models.frontier.restrictions import restrict
 from jaxspatial.models.frontier.results import FrontierPosterior
 from jaxspatial.models.frontier.samplers.interwoven import Interwoven
 from jaxspatial.models.frontier.samplers.published import PAIRINGS, Published
 from jaxspatial.models.frontier.samplers.sites import colour
 from jaxspatial.models.frontier.samplers.snapshots import Snapshots
 from jaxspatial.models.frontier.simulate import simulate
-from jaxspatial.regularity.constraints import Frame
 from jaxspatial.results.labels import Labels
 from jaxspatial.spatial.filters import make_filter
 from jaxspatial.weights.core import Weights
 
 _DEFAULT_SNAPSHOTS, _DEFAULT_VALUES = 500, 2**24
+
+R = TypeVar("R", FrontierFit, FrontierPosterior)
 
 
 class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
@@ -79,7 +82,7 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
         join: "id" or "position": how rows meet weights whose ids could be mere row numbers.
     """
 
-    methods = ("interwoven", *PAIRINGS, "nuts", "numpyro")
+    methods: tuple[str, ...] = ("interwoven", *PAIRINGS, "nuts", "numpyro")
 
     def __init__(
         self,
@@ -112,12 +115,10 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
         check_choice("rho", rho, ("nonnegative", "full", "zero"))
         if weights is None and rho == "full":
             raise InputError("rho='full' needs weights=.")
-        if isinstance(time_varying, str):
-            check_choice("time_varying", time_varying, (True, False, "decay"))
-        else:
-            time_varying = bool(time_varying)
+        time_varying = time_varying if isinstance(time_varying, str) else bool(time_varying)
+        check_choice("time_varying", time_varying, (True, False, "decay"))
         remarks: list[str] = []
-        self._determinants = drivers = read_determinants(determinants, check_table(data), remarks)
+        self._drivers = drivers = read_determinants(determinants, check_table(data), remarks)
         self._design = design = build_design(
             formula,
             data,
@@ -135,7 +136,7 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
         self._arguments |= {"formula": design.terms.formula, "data": design.terms.data.copy()}
         self._regressors, notes = prepare.add_unit_means(design, mundlak)
         self._title = f"SpatialFrontier({formula})"
-        varies = time_varying is True
+        self._varies = varies = time_varying is True
         self._law, z = build_law(inefficiency, determinants_of, drivers, design, varies)
         if drivers is not None:
             text = drivers.formula.partition("~")[2]
@@ -159,6 +160,10 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
         self._rows = prepare.observations(
             design, self._regressors, z, sign, has_effects, time_varying
         )
+        self._z = prepare.determinants_by_cell(design.layout, z, varies)
+        prior = build_prior(
+            self._law, self._z, check_probability("prior_efficiency", prior_efficiency)
+        )
         self._panel, sd = prepare.build_panel(
             design,
             self._regressors,
@@ -167,7 +172,7 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
             rho == "nonnegative",
             has_effects,
             varies,
-            check_probability("prior_efficiency", prior_efficiency),
+            prior,
         )
         if rho == "full" and self._filter is not None:
             low, high = self._panel.rho_range
@@ -175,7 +180,11 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
         self._columns = self._panel.seen.shape[1] if varies else 1
         self._inside = np.zeros(self._regressors.shape[1])
         if restrictions:
-            self._restrict(restrictions, sd)
+            self._panel, self._inside = restrict(
+                self._panel, restrictions, kind, design, self._regressors, sd
+            )
+        if self._law.variables != ["rate"]:  # the published samplers know no other law
+            self.methods = tuple(name for name in self.methods if name not in PAIRINGS)
         cells = len(design.ids) * self._columns
         if efficiency_draws is None:
             efficiency_draws = int(np.clip(_DEFAULT_VALUES // cells, 40, _DEFAULT_SNAPSHOTS))
@@ -188,43 +197,29 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
         for doubt in self._doubts:
             warn(doubt)
 
-    def _restrict(self, restrictions: Any, sd: float) -> None:
-        data, kind, terms = self._arguments["data"], self._arguments["kind"], self._design.terms
-        layout = self._design.layout
-        origin, matrix = self._panel.frame
-        rules = restrictions if isinstance(restrictions, list) else [restrictions]
-        named = [
-            name for rule in rules if isinstance(rule, TranslogRegularity) for name in rule.columns
-        ]
-        used = dict.fromkeys(named, False) | terms.used
-        table = clean_columns(data.iloc[layout.rows], used, layout.index, terms.dates)
-
-        def moved(other: pd.DataFrame) -> pd.DataFrame:
-            """The terms at other values. A unit's means describe the unit, so they stay."""
-            return self._regressors.assign(**terms.columns("exogenous", other))
-
-        def outcome(other: pd.DataFrame) -> np.ndarray:
-            return terms.columns("outcome", other).to_numpy()
-
-        check, inside = build_restrictions(
-            restrictions, kind, table, self._regressors, moved, outcome, Frame(origin, sd * matrix)
-        )
-        affine = [(constant, slopes / sd) for constant, slopes in check.affine]
-        self._panel = self._panel._replace(
-            check=check._replace(frame=self._panel.frame, affine=affine)
-        )
-        self._inside = sd * inside
-
     @staticmethod
     def simulate(
-        n: int = 100, periods: int = 10, *, scenario: int = 1, rho: float = 0.3, seed: int = 0
+        n: int = 100,
+        periods: int = 10,
+        *,
+        scenario: int = 1,
+        rho: float = 0.3,
+        inefficiency: str = "exponential",
+        seed: int = 0,
     ) -> tuple[pd.DataFrame, Weights]:
         """Data and rook weights from a published scenario: y = 1 + x + α + u + v.
 
-        `rate` is 4 in scenario 1 and 10 in scenario 2. The columns are firm, year, y, x and the
-        true own_inefficiency.
+        Args:
+            n, periods: The numbers of firms, on a lattice, and of years.
+            scenario: ũ has an sd of 1/4 in scenario 1, and 1/10 in scenario 2.
+            rho: The strength of the spillovers.
+            inefficiency: The law of ũ. A truncated normal's `mu` is half its sd before truncation.
+            seed: The same seed gives the same data.
+
+        Returns:
+            A table of firm, year, y, x and the true own_inefficiency; and the weights.
         """
-        return simulate(n, periods, scenario, rho, seed)
+        return simulate(n, periods, scenario, rho, seed, inefficiency)
 
     def fit(self) -> FrontierFit:
         """Maximum likelihood, for a model without spillovers.
@@ -242,12 +237,31 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
         if self._panel.check is not None:
             raise InputError("fit() takes no restrictions. Leave them out, or use sample().")
         layout, kind, terms = self._design.layout, self._arguments["kind"], list(self._regressors)
-        return FrontierFit(self._rows, self._law, layout, terms, kind, self._title, self._notes)
+        fit = FrontierFit(self._rows, self._law, layout, terms, kind, self._title, self._notes)
+        return self._with_recipe(fit)
+
+    def _with_recipe(self, result: R) -> R:
+        recipe, determinants = make_recipe(self._design, self._drivers)
+        added = self._regressors.columns[self._design.exogenous.shape[1] :]
+        return result._with_recipe(
+            recipe,
+            determinants=determinants,
+            mundlak=[name.removeprefix("mean(")[:-1] for name in added],
+            varies=self._varies,
+            standardize=self._arguments["standardize"],
+        )
 
     def compare_weights(self, candidates: Mapping[str, Any], **settings: Any) -> pd.DataFrame:
-        """Sample this model under each of some weights, and tabulate DIC and ρ, best first.
+        """Sample this model under each of some weights, and rank them.
 
-        A candidate of None has no spillovers. `settings` go to `sample`.
+        Args:
+            candidates: A dict from names to weights. None has no spillovers.
+            settings: For `sample`.
+
+        Returns:
+            A row for each, best first by `elpd_loo`: the columns of the posterior's `dic()`, ρ's
+            median and interval, and the leave-one-out scores of `js.compare`. Without ArviZ those
+            scores are left out, with a warning, and DIC gives the order.
         """
         if not isinstance(candidates, Mapping) or not candidates:
             raise InputError("candidates must be a dict from names to weights.")
@@ -256,13 +270,8 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
         for name, w in candidates.items():
             changes: dict[str, Any] = {"weights": w, "rho": "zero" if w is None else rho}
             models[name] = SpatialFrontier(**self._arguments | changes)
-        rows = {}
-        for name, model in models.items():
-            with immediate_interrupt():
-                post = model.sample(**settings)
-            table = post.summary().reindex(["rho"]).iloc[0][["median", "hdi_lower", "hdi_upper"]]
-            rows[name] = pd.concat([post.dic(), table.add_prefix("rho_")])
-        return pd.DataFrame(rows).T.sort_values("dic").rename_axis("weights")
+        with immediate_interrupt():
+            return tabulate({name: model.sample(**settings) for name, model in models.items()})
 
     # The posterior for other samplers
 
@@ -273,56 +282,54 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
         return density.logdensity, self._panel
 
     def _program(self) -> tuple[Any, Any]:
-        return _Program(self._columns), self._panel
+        return density.Program(self._columns), self._panel
 
     def _constrain(self, position: dict[str, Any]) -> dict[str, Any]:
         return density.constrain(jax.tree.map(jnp.asarray, self._panel), position)
 
     @cached_property
-    def _colouring(self) -> Any:
-        if self._filter is None:
-            return None
+    def _links(self) -> Any:
+        if self._filter is None or isinstance(self._panel.spillover, PeerGroups):
+            return self._panel.spillover
         matrix = sparse.csr_array(self._filter.matrix)
         return shared("colouring", matrix, lambda: colour(matrix))
 
     def _sampler(self, method: str, warmup: int) -> Sampler:
-        if self._law.name != "exponential" or self._law.terms or self._rows.age is not None:
-            raise InputError("sample() takes only exponential inefficiency so far. Use fit().")
+        if self._rows.age is not None:
+            raise InputError("time_varying='decay' is for fit(). To sample, pass True or False.")
         common = self._panel, self._columns, self._inside
         if method == "interwoven":
             matrix = None if self._filter is None else self._filter.matrix
-            return Interwoven(*common, self._colouring, matrix)
+            return Interwoven(*common, self._links, matrix)
         if method in PAIRINGS:
             return Published(*common, method)
         keep = (*self._labels().dims, "deviance")
         block = int(np.clip(100_000 // self._panel.seen.size, 2, 100))
         if method == "nuts":
             target = Target(
-                density.logdensity, self._panel, self._positions, Partial(dict), _Recorded(keep)
+                density.logdensity,
+                self._panel,
+                self._positions,
+                Partial(dict),
+                density.Recorded(keep),
             )
             return Nuts(target, block)
-        dense = ("delta", "scalars")
+        dense = ("delta", "scalars", *["form"] * bool(len(self._panel.prior.form_sd)))
         return NumPyroNuts(
-            _Program(self._columns), self._panel, warmup, keep, dense, block, self._positions
+            density.Program(self._columns), self._panel, warmup, keep, dense, block, self._positions
         )
 
     def _collector(self, chains: Chains, thin: int) -> Snapshots:
-        return Snapshots(chains, thin, self._snapshots)
+        return Snapshots(chains, thin, self._snapshots, self._panel.prior)
 
     def _recording(self) -> dict[str, Any]:
         return {"efficiency_draws": self._snapshots}
 
     def _labels(self) -> Labels:
-        present = {
-            "rho": self._filter,
-            "rate": True,
-            "sigma2": True,
-            "sigma2_unit": self._panel.has_effects,
-        }
-        scalars: dict[str, list[str]] = {
-            name: [] for name, there in present.items() if there is not None
-        }
-        return Labels({"beta": ["term"], **scalars}, {"term": list(self._regressors)})
+        names = ["beta", *["rho"] * (self._filter is not None), *self._law.variables, "sigma2"]
+        names += ["sigma2_unit"] * self._rows.has_effects
+        dims = {name: {"beta": ["term"], "delta": ["determinant"]}.get(name, []) for name in names}
+        return Labels(dims, {"term": list(self._regressors), "determinant": self._law.terms})
 
     def _posterior(
         self, draws: xr.Dataset, stats: xr.Dataset, info: dict[str, Any]
@@ -340,32 +347,16 @@ class SpatialFrontier(ExtensibleModel[FrontierPosterior]):
             **info,
             "kind": self._arguments["kind"],
             "columns": names,
+            "law": self._law._replace(centre=self._law.centre.tolist())._asdict(),
             "notes": [*self._notes, *kept, *self._doubts, *at_bound, *noise_notes],
             "noise_notes": noise_notes,
         }
-        constants = prepare.constants(self._design, self._regressors, self._filter)
-        return FrontierPosterior(draws, stats=stats, constants=constants, info=info)
+        constants = prepare.constants(self._design, self._regressors, self._z, self._filter)
+        return self._with_recipe(
+            FrontierPosterior(draws, stats=stats, constants=constants, info=info)
+        )
 
     def __repr__(self) -> str:
         return (
             f"{self._title} on {len(self._design.ids):,} units and {len(self._regressors):,} rows"
         )
-
-
-@dataclass(frozen=True)
-class _Program:
-    columns: int
-
-    def __call__(self, data: Panel) -> None:
-        density.program(data, self.columns)
-
-
-@dataclass(frozen=True)
-class _Recorded:
-    """What NUTS records for each draw, in place of a position with every ũ."""
-
-    names: tuple[str, ...]
-
-    def __call__(self, data: Panel, position: Any) -> dict[str, jax.Array]:
-        variables = density.constrain(data, position)
-        return {name: variables[name] for name in self.names}

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxspatial.models.frontier.groups import PeerGroups
+from jaxspatial.models.frontier.priors import Cells, Prior
 from jaxspatial.regularity.constraints import Check, Frame
 from jaxspatial.spatial.spillover import Spillover
 
@@ -18,13 +20,17 @@ PRIOR_SHAPE = 0.5  # of both variances' inverse gamma priors
 
 
 class Parameters(NamedTuple):
-    """`delta` is whitened β. `sigma2_unit` is 0 without unit effects, and `rho` without weights."""
+    """`delta` is whitened β. `sigma2_unit` is 0 without unit effects, and `rho` without weights.
+
+    `priors` says what `rate` and `form` are.
+    """
 
     delta: Any
     sigma2: Any
     sigma2_unit: Any
     rate: Any
     rho: Any
+    form: Any
 
 
 class Panel(NamedTuple):
@@ -38,9 +44,10 @@ class Panel(NamedTuple):
     level: Any  # the δ that adds 1 to every row, or without an intercept comes closest
     frame: Frame  # from δ to β
     variance_rate: Any  # of the priors of σ² and σ²_unit, or one for both
-    rate_rate: Any  # of `rate`'s prior
+    prior: Prior  # of ũ
     rho_range: Any
-    spillover: Spillover | None
+    rho_floor: Any  # below ρ's range, where I − ρW turns singular
+    spillover: Spillover | PeerGroups | None
     check: Check | None
     has_effects: Any  # () if so, None if not: structure that compiled code can branch on
 
@@ -64,8 +71,12 @@ class Panel(NamedTuple):
         """Whether the regressors span a constant. Not for compiled code."""
         return bool(self.level @ self.level > (1 - 1e-9) * self.counts.sum())
 
-    def typical(self, p: Parameters) -> jax.Array:
-        """The prior mean of u, if W is row-standardised."""
+    def cells(self, p: Parameters) -> Cells:
+        """The law of each ũ."""
+        return self.prior.cells(p.rate, p.form)
+
+    def amplified(self, p: Parameters) -> jax.Array:
+        """The sd of ũ, times the most that spillovers can multiply it by."""
         return 1 / (p.rate * (1 - p.rho / self.rho_ceiling))
 
     def allows(self, rho: jax.Array) -> jax.Array:
@@ -78,7 +89,9 @@ class Panel(NamedTuple):
 
     def lag(self, u: jax.Array) -> jax.Array:
         """Wu, or zeros without weights."""
-        return 0 * u if self.spillover is None else self.spillover.matrix.times(u)
+        if isinstance(self.spillover, Spillover):
+            return self.spillover.matrix.times(u)
+        return 0 * u if self.spillover is None else self.spillover.times(u)
 
     def residuals(self, delta: jax.Array) -> jax.Array:
         """y − Xβ."""
@@ -107,10 +120,10 @@ class Panel(NamedTuple):
         return -total / 2
 
     def log_prior(self, p: Parameters) -> jax.Array:
-        """The prior density of δ, the logs of the variances and of `rate`, and ρ."""
+        """The prior density of δ, the logs of the variances and of `rate`, ρ and `form`."""
         variances = [(p.sigma2, self.noise_rate)]
         variances += [(p.sigma2_unit, self.unit_rate)] * (self.has_effects is not None)
-        total = jnp.log(p.rate) - self.rate_rate * p.rate
+        total = self.prior.log_density(p.rate, p.form)
         total -= sum(PRIOR_SHAPE * jnp.log(v) + rate / v for v, rate in variances)
         allowed = self.allows(p.rho)
         return jnp.where(
@@ -119,7 +132,8 @@ class Panel(NamedTuple):
 
     def restore(self, p: Parameters) -> dict[str, Any]:
         """The model's variables, over any leading axes."""
-        variables = {"beta": self.frame.beta(p.delta), "rate": p.rate, "sigma2": p.sigma2}
+        variables = {"beta": self.frame.beta(p.delta), "sigma2": p.sigma2}
+        variables |= self.prior.restore(p.rate, p.form)
         if self.spillover is not None:
             variables["rho"] = p.rho
         if self.has_effects is not None:

@@ -14,8 +14,11 @@ from jaxspatial.data.align import Layout, storable
 from jaxspatial.data.design import Design
 from jaxspatial.data.formula import INTERCEPT
 from jaxspatial.data.rank import check_full_rank, find_dependence
+from jaxspatial.models.frontier.groups import find_groups
+from jaxspatial.models.frontier.laws import ages
 from jaxspatial.models.frontier.likelihood import Observations
 from jaxspatial.models.frontier.panel import SHORT_OF_SINGULAR, Panel
+from jaxspatial.models.frontier.priors import Prior
 from jaxspatial.regularity.constraints import Frame
 from jaxspatial.results.storage import pack_links
 from jaxspatial.spatial.filters import SpatialFilter
@@ -32,6 +35,13 @@ def on_grid(layout: Layout, rows: np.ndarray) -> np.ndarray:
     grid = np.zeros((len(layout.ids), periods.max() + 1, *rows.shape[1:]), dtype=rows.dtype)
     grid[layout.units, periods] = rows
     return grid
+
+
+def determinants_by_cell(layout: Layout, z: np.ndarray, varies: bool) -> np.ndarray:
+    """(unit, column, determinant). A period in which a unit was not observed gets its means."""
+    grid, seen = on_grid(layout, z), on_grid(layout, np.ones((len(z), 1)))
+    means = grid.sum(axis=1, keepdims=True) / seen.sum(axis=1, keepdims=True)
+    return np.where(seen, grid, means) if varies else means
 
 
 def add_unit_means(design: Design, mundlak: bool | Sequence[str]) -> tuple[pd.DataFrame, list[str]]:
@@ -52,17 +62,6 @@ def add_unit_means(design: Design, mundlak: bool | Sequence[str]) -> tuple[pd.Da
     return x, [f"The unit means of {listing(skipped)} are collinear, and left out."] * bool(skipped)
 
 
-def _ages(layout: Layout) -> np.ndarray:
-    """How long before the last period each row is. Periods that are not numbers count as one."""
-    if layout.times is None or np.bincount(layout.units).max() < 2:
-        raise InputError("time_varying='decay' needs units with several periods. Pass time=.")
-    times = layout.times
-    clock = times.to_numpy(dtype=float) if times.dtype.kind in "iuf" else np.arange(len(times))
-    if isinstance(times, pd.PeriodIndex):
-        clock = times.asi8
-    return (clock.max() - clock)[layout.periods].astype(float)
-
-
 def observations(
     design: Design,
     regressors: pd.DataFrame,
@@ -73,7 +72,11 @@ def observations(
 ) -> Observations:
     """The rows, for the likelihood without spillovers."""
     layout, y = design.layout, design.outcome.to_numpy()[:, 0]
-    age = _ages(layout) if time_varying == "decay" else None
+    age = None
+    if time_varying == "decay":
+        if layout.times is None or len(y) == len(layout.ids):
+            raise InputError("time_varying='decay' needs units with several periods. Pass time=.")
+        age = ages(layout.times, len(layout.times))[layout.periods]
     varies = time_varying is True or len(y) == len(layout.ids)
     x = regressors.to_numpy()
     return Observations(sign * y, sign * x, z, layout.units, age, varies, has_effects)
@@ -98,7 +101,7 @@ def build_panel(
     nonnegative: bool,
     has_effects: bool,
     time_varying: bool,
-    prior_efficiency: float,
+    prior: Prior,
 ) -> tuple[Panel, float]:
     """The panel without restrictions, and the least-squares residuals' sd."""
     layout, x, y = design.layout, regressors.to_numpy(), design.outcome.to_numpy()[:, 0]
@@ -121,10 +124,14 @@ def build_panel(
             "The regressors explain nearly all of the outcome's changes within units, so sigma2 "
             "will only reflect its prior. If the rows are repeats, keep one for each unit."
         )
-    low, high = (0.0, 1.0) if spatial is None else solvable_range(spatial)
+    low, high = (-1.0, 1.0) if spatial is None else solvable_range(spatial)
     spillover = None
     if spatial is not None:
-        spillover = shared("spillover", spatial.matrix, lambda: build_spillover(spatial))
+        spillover = shared(
+            "frontier links",
+            spatial.matrix,
+            lambda: find_groups(spatial.matrix) or build_spillover(spatial),
+        )
     panel = Panel(
         outcome=on_grid(layout, sign * residuals),
         design=white,
@@ -134,8 +141,9 @@ def build_panel(
         level=white.sum(axis=(0, 1)),
         frame=Frame(inverse @ (basis.T @ y), inverse),
         variance_rate=_PSEUDO_VARIANCE / 2 * np.array([noise, sd**2]),
-        rate_rate=np.float64(-np.log(prior_efficiency)),
+        prior=prior,
         rho_range=SHORT_OF_SINGULAR * np.array([0 if nonnegative else low, high]),
+        rho_floor=np.float64(low),
         spillover=spillover,
         check=None,
         has_effects=() if has_effects else None,
@@ -144,7 +152,7 @@ def build_panel(
 
 
 def constants(
-    design: Design, regressors: pd.DataFrame, spatial: SpatialFilter | None
+    design: Design, regressors: pd.DataFrame, z: np.ndarray, spatial: SpatialFilter | None
 ) -> xr.Dataset:
     """The data that a posterior keeps, so that it works the same after saving and loading."""
     layout, cell = design.layout, ("unit", "time")
@@ -153,6 +161,8 @@ def constants(
         "outcome": (cell, on_grid(layout, design.outcome.to_numpy()[:, 0])),
         "regressors": ((*cell, "term"), on_grid(layout, regressors.to_numpy())),
     }
+    if z.size:
+        variables["determinants"] = ("unit", "column", "determinant"), z
     if spatial is not None:
         variables |= pack_links("weights", spatial.matrix)
     times = pd.Index([0]) if layout.times is None else layout.times

@@ -8,7 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxspatial._errors import InputError, listing
+from jaxspatial.data.columns import clean_columns
+from jaxspatial.data.design import Design
 from jaxspatial.data.equations import read_equations
+from jaxspatial.models.frontier.panel import Panel
 from jaxspatial.regularity import translog
 from jaxspatial.regularity.barrier import Quadratic, count_walls, find_inside, follow
 from jaxspatial.regularity.checks import smallest_set
@@ -148,7 +151,7 @@ def _linear_rows(rule: Any, terms: list[str]) -> np.ndarray:
     return np.column_stack([-rows[:, -1], rows[:, :-1]])
 
 
-def build_restrictions(
+def _build(
     restrictions: Any,
     kind: str,
     table: pd.DataFrame,
@@ -187,3 +190,28 @@ def build_restrictions(
     bowl, heavy = Quadratic(zero, np.eye(len(zero))), max(inside @ inside, 1) / walls
     *_, (_, inside) = follow(bowl, constraints, inside, heavy, 1 / walls)
     return constraints.check(), inside
+
+
+def restrict(
+    panel: Panel, restrictions: Any, kind: str, design: Design, regressors: pd.DataFrame, sd: float
+) -> tuple[Panel, np.ndarray]:
+    """The panel with its check, and an allowed δ. `sd` is the least-squares residuals'."""
+    terms, layout, (origin, matrix) = design.terms, design.layout, panel.frame
+    rules = restrictions if isinstance(restrictions, list) else [restrictions]
+    named = [
+        name for rule in rules if isinstance(rule, TranslogRegularity) for name in rule.columns
+    ]
+    used = dict.fromkeys(named, False) | terms.used
+    table = clean_columns(terms.data.iloc[layout.rows], used, layout.index, terms.dates)
+
+    def moved(other: pd.DataFrame) -> pd.DataFrame:
+        """The terms at other values. A unit's means describe the unit, so they stay."""
+        return regressors.assign(**terms.columns("exogenous", other))
+
+    def outcome(other: pd.DataFrame) -> np.ndarray:
+        return terms.columns("outcome", other).to_numpy()
+
+    frame = Frame(origin, sd * matrix)
+    check, inside = _build(restrictions, kind, table, regressors, moved, outcome, frame)
+    affine = [(constant, slopes / sd) for constant, slopes in check.affine]
+    return panel._replace(check=check._replace(frame=panel.frame, affine=affine)), sd * inside

@@ -1,7 +1,8 @@
 """Efficiency scores and other results of a frontier's posterior."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,18 @@ import xarray as xr
 from jaxspatial._errors import InputError, check_choice, warn
 from jaxspatial.diagnostics.convergence import effective_size
 from jaxspatial.models.frontier import scores
-from jaxspatial.results.posterior import Posterior
+from jaxspatial.models.frontier.laws import Law
+from jaxspatial.models.frontier.pointwise import Pointwise
+from jaxspatial.models.frontier.prediction import (
+    Known,
+    Source,
+    VetsDeterminants,
+    draw_effects,
+    simulate_outcomes,
+)
+from jaxspatial.results.pointwise import HeldOut
+from jaxspatial.results.prediction import PredictivePosterior, Request
+from jaxspatial.results.predictive import Predictive, spaced
 from jaxspatial.results.storage import unpack_links
 from jaxspatial.spatial.filters import SpatialFilter
 from jaxspatial.spatial.multipliers import diagonal_function
@@ -24,10 +36,20 @@ MEASURES = (
     "overall",
     "inefficiency",
 )
+_MOST_EFFECTS = 1000  # draws at which marginal effects are computed
 
 
-class FrontierPosterior(Posterior, kind="spatial_frontier"):
-    """Draws of `beta`, `rho`, `rate`, `sigma2` and `sigma2_unit`, and of inefficiency.
+def _one_by_one(draws: xr.Dataset) -> list[dict[str, Any]]:
+    """The variables of each draw."""
+    flat = {str(name): x.to_numpy().reshape(-1, *x.shape[2:]) for name, x in draws.items()}
+    return [dict(zip(flat, values, strict=True)) for values in zip(*flat.values(), strict=True)]
+
+
+class FrontierPosterior(VetsDeterminants, PredictivePosterior, kind="spatial_frontier"):
+    """Draws of a frontier's parameters, and of inefficiency.
+
+    They are `beta`, `rho`, the law's `rate` or `sigma2_u`, `mu` and `delta`, then `sigma2` and
+    `sigma2_unit`, as far as the model has them.
 
     Inefficiency is kept for a fixed number of evenly spaced draws, which `stats["snapshot"]`
     marks, so memory does not grow with the length of the run.
@@ -37,6 +59,21 @@ class FrontierPosterior(Posterior, kind="spatial_frontier"):
     def _filter(self) -> SpatialFilter | None:
         matrix = unpack_links("weights", self._constants)
         return None if matrix is None else SpatialFilter(matrix)
+
+    @property
+    def _law(self) -> Law:
+        return Law(**self._info.get("law", {}))
+
+    @property
+    def _sign(self) -> int:
+        return 1 if self._info["kind"] == "cost" else -1
+
+    @property
+    def _z(self) -> np.ndarray:
+        """The determinants, as (unit, column, determinant)."""
+        if "determinants" in self._constants:
+            return self._constants["determinants"].to_numpy()
+        return np.zeros((*self._constants["own_inefficiency"].shape[1:], 0))
 
     @cached_property
     def _snapshots(self) -> tuple[np.ndarray, np.ndarray]:
@@ -96,6 +133,12 @@ class FrontierPosterior(Posterior, kind="spatial_frontier"):
     def _index(self, dim: str) -> pd.Index:
         return self._constants.get_index(dim).rename(self._info["columns"][dim] or dim)
 
+    @cached_property
+    def _cells(self) -> pd.MultiIndex:
+        """The observed units and times."""
+        every = pd.MultiIndex.from_product([self._index("unit"), self._index("time")])
+        return every[self._constants["seen"].to_numpy().ravel()]
+
     def _every_measure(self) -> Iterator[tuple[str, np.ndarray]]:
         """Each measure's draws, (sample, observed cell), with no solve made twice."""
         seen = self._constants["seen"].to_numpy()
@@ -124,11 +167,9 @@ class FrontierPosterior(Posterior, kind="spatial_frontier"):
         `direct` is its part from S's diagonal and `indirect` the rest. `relative` is `absolute`
         over its largest value in the panel. Each measure has `_lower` and `_upper` columns.
         """
-        seen = self._constants["seen"].to_numpy()
-        index = pd.MultiIndex.from_product([self._index("unit"), self._index("time")])[seen.ravel()]
         columns: dict[str, pd.Series] = {}
         for measure, draws in self._every_measure():
-            table = scores.describe(draws, index, prob)
+            table = scores.describe(draws, self._cells, prob)
             columns |= {
                 measure: table["mean"],
                 f"{measure}_lower": table["hdi_lower"],
@@ -152,15 +193,46 @@ class FrontierPosterior(Posterior, kind="spatial_frontier"):
         return scores.rank(draws, self._index("unit"), self._index("time"), time, prob)
 
     def signal_to_noise(self) -> xr.DataArray:
-        """The sd of own inefficiency over the sd of the noise, for each draw."""
+        """The sd of own inefficiency at the average determinants over the noise's, by draw."""
         for note in self._info.get("noise_notes", []):
             warn(note)
-        return (1 / (self["rate"] * self["sigma2"] ** 0.5)).rename("signal_to_noise")
+        law, z = self._law, self._z.mean(axis=(0, 1))[None]
+        p = {name: np.atleast_3d(self[name].to_numpy()) for name in law.variables}
+        variance = law.at(p, z).moments()[1][..., 0]
+        return ((variance / self["sigma2"]) ** 0.5).rename("signal_to_noise")
+
+    def marginal_effects(self, effect: str = "total", *, prob: float = 0.95) -> pd.DataFrame:
+        """The derivative of E u in each determinant, averaged over the rows (Wang 2002).
+
+        Args:
+            effect: "total" changes the determinant for every unit. "direct" changes only a unit's
+                own, and "indirect" only the others'.
+            prob: The mass of the highest-density intervals.
+
+        Returns:
+            `mean`, `sd`, `hdi_lower` and `hdi_upper`, over at most 1,000 draws. An effect of 0.02
+            means about 2% more cost, or less output, for each unit of the determinant.
+        """
+        check_choice("effect", effect, ("total", "direct", "indirect"))
+        law, z, seen = self._law, self._z, self._constants["seen"].to_numpy()
+        law.check_determinants()
+        draws = _one_by_one(self._draws)
+        draws = [draws[k] for k in spaced(len(draws), min(len(draws), _MOST_EFFECTS))]
+        rho, values = np.array([p.get("rho", 0.0) for p in draws]), []
+        split = effect != "total" and self._filter is not None
+        diagonal = diagonal_function(self._filter, rho) if split and self._filter else np.ones_like
+        for p, r in zip(draws, rho, strict=True):
+            own = law.response(p, z.reshape(-1, z.shape[2])).reshape(z.shape[:2])
+            total, direct = self._spread(r, own), diagonal(np.array([r])).T * own
+            chosen = {"total": total, "direct": direct, "indirect": total - direct}[effect]
+            values.append(p["delta"] * np.sum(seen * chosen) / seen.sum())
+        return scores.describe(np.array(values), pd.Index(law.terms, name="determinant"), prob)
 
     def dic(self) -> pd.Series:
         """The deviance information criterion given u, with the unit effects integrated out.
 
-        `mc_error` is the Monte Carlo error of `dic`; smaller differences mean nothing.
+        `mc_error` is the Monte Carlo error of `dic`; smaller differences mean nothing. To choose
+        between models, `loo()` is the better guide.
         """
         (index, rho), data = self._snapshots, self._constants
         own, seen = data["own_inefficiency"].to_numpy(), data["seen"].to_numpy()
@@ -172,7 +244,7 @@ class FrontierPosterior(Posterior, kind="spatial_frontier"):
             for name in self._draws.data_vars
             if name in ("beta", "sigma2", "sigma2_unit")
         }
-        sign = 1 if self._info["kind"] == "cost" else -1
+        sign = self._sign
         errors = seen * (
             data["outcome"].to_numpy() - data["regressors"].to_numpy() @ means["beta"] - sign * u
         )
@@ -196,3 +268,42 @@ class FrontierPosterior(Posterior, kind="spatial_frontier"):
         return pd.Series(
             values, ["dic", "mean_deviance", "effective_parameters", "mc_error"], name="DIC"
         )
+
+    @property
+    def _needs_snapshots(self) -> bool:
+        """Whether a row's likelihood depends on other ũ than its own."""
+        return self._filter is not None or ("sigma2_unit" in self and self._z.shape[1] > 1)
+
+    def _held_out(self) -> HeldOut:
+        data, index, places = self._constants, self._cells, None
+        if self._needs_snapshots:
+            kept = np.isin(self._stats["snapshot"], self._snapshots[0])
+            places = np.flatnonzero(kept.any(axis=1)), np.flatnonzero(kept.any(axis=0))
+        labels = index if self._info["columns"]["time"] else index.get_level_values(0)
+        outcome = pd.Series(data["outcome"].to_numpy()[data["seen"].to_numpy()], labels)
+        return HeldOut(outcome, places=places)
+
+    def _log_likelihood(self, draws: xr.Dataset, seed: int) -> np.ndarray:
+        each, z = _one_by_one(draws), self._z
+        rho = np.array([p.get("rho", 0.0) for p in each])
+        rows = Pointwise(self._constants, self._sign, self._law, z, self._filter, rho)
+        if not self._needs_snapshots:
+            return np.array([rows.at(p, np.zeros(z.shape[:2])) for p in each])
+        places = self._stats["snapshot"].sel(chain=draws["chain"], draw=draws["draw"])
+        own = self._constants["own_inefficiency"].to_numpy()
+        return np.array([rows.at(p, own[k]) for p, k in zip(each, places.values.flat, strict=True)])
+
+    def _predictive(self, request: Request) -> Predictive:
+        (index, rho), data, sign = self._snapshots, self._constants, self._sign
+        seen, y, x, own = (
+            data[name].to_numpy() for name in ("seen", "outcome", "regressors", "own_inefficiency")
+        )
+        each, counts = _one_by_one(self._draws), seen.sum(axis=1)
+        each = [each[k] for k in np.flatnonzero(self._stats["snapshot"].to_numpy() >= 0)]
+
+        def known(rng: np.random.Generator, k: int, p: Mapping[str, Any]) -> Known:
+            errors = sign * (y - x @ p["beta"]) - seen * self._spread(rho[k], own[index[k]])
+            return Known(own[index[k]], draw_effects(rng, errors.sum(axis=1), counts, p))
+
+        source = Source(y[seen], sign, self._law, self._filter, len(each), each.__getitem__, known)
+        return simulate_outcomes(source, request)

@@ -12,8 +12,9 @@ import pandas as pd
 from scipy import sparse, special, stats
 
 import jaxspatial as js
-from stress import graphs
+from stress import frontier_fits, graphs
 from stress.checks import close, distributed_as, require
+from stress.frontier_fits import law_of, log_convolution, plausible
 
 COUNT = 120
 
@@ -25,20 +26,27 @@ class Shape(NamedTuple):
     effects: bool = True
     varies: bool = True
     intercept: bool = True
+    law: str = "exponential"
+    determinant: bool = False
 
 
+LAWS = {
+    "blocks": {"law": "half_normal"},
+    "nearest": {"law": "truncated_normal", "determinant": True},
+    "bands": {"determinant": True},
+}
 # Each shape compiles once, so each has one graph. The last three are rare: no intercept, too many
 # periods for one product of slopes, and too many units for dense eigenvectors.
 SHAPES = [
-    Shape(None, 120, 1, effects=False),
-    Shape(None, 50, 4, effects=False, varies=False),
+    Shape(None, 120, 1, effects=False, law="half_normal", determinant=True),
+    Shape(None, 50, 4, effects=False, varies=False, law="truncated_normal"),
     Shape(None, 50, 4, varies=False),
-    *(Shape(kind, 30, 6) for kind in graphs.KINDS),
+    *(Shape(kind, 30, 6, **LAWS.get(kind, {})) for kind in graphs.KINDS),
     Shape("islands", 30, 6, intercept=False),
     Shape("chain", 12, 18, effects=False),
     Shape("lattice", 204, 2, effects=False),
 ]
-ODDS = [8, 6, 4, *[2] * len(graphs.KINDS), 1, 1, 0.4]
+ODDS = [6, 4, 4, *[2] * len(graphs.KINDS), 1, 1, 0.4]
 
 
 def links(problem, shape):
@@ -73,8 +81,13 @@ def simulate(problem, shape, w):
     seen = rng.random((n, periods)) > problem.choose("unobserved", [0, 0.15]) * (periods > 2)
     seen[:, 0] = seen[0] = True
     unit = np.nonzero(seen)[0]
+    z, law = (
+        rng.standard_normal((n, 1)),
+        plausible(shape.law, ratio * sigma, 0.3 * shape.determinant),
+    )
+    centre = z[unit].mean()
     while True:
-        own = rng.exponential(ratio * sigma, (n, periods if shape.varies else 1))
+        own = law_of(law, z, centre).rvs((n, periods if shape.varies else 1), rng)
         u = np.broadcast_to(np.linalg.solve(np.eye(n) - rho * w, own), seen.shape)[seen]
         x = np.column_stack([np.ones(len(u)), 1 + rng.standard_normal(len(u))])
         x = x if shape.intercept else x[:, 1:]
@@ -90,7 +103,8 @@ def simulate(problem, shape, w):
         noise = min(noise, 10 * within @ within / freedom)
     priors = {"sigma2": 0.005 * noise, "sigma2_unit": 0.005 * residuals.var()}
     data = {"y": y, "x": x, "u": u, "unit": unit, "seen": seen, "w": w, "priors": priors}
-    truth = {"rho": rho, "slope": slope, "sigma": sigma, "own_sd": ratio * sigma}
+    truth = {"rho": rho, "slope": slope, "sigma": sigma, "own_sd": ratio * sigma, "law": law}
+    data |= {"z": z, "centre": centre}
     return SimpleNamespace(**data, **truth, prior_own=max(ratio, 1) * sigma)
 
 
@@ -100,6 +114,7 @@ def build(problem, shape, graph, case):
     ids = np.array([f"firm {k:03}" for k in range(shape.n)])
     columns = {"firm": ids[case.unit], "year": 1990 + np.nonzero(case.seen)[1]}
     data = pd.DataFrame(columns | {"y": sign * case.y, "x": x_unit * case.x[:, -1]})
+    data["z"] = (z_unit := problem.scale("z")) * case.z[case.unit, 0]
     standardize = problem.facts.get("standardize", True)
     model = js.SpatialFrontier(
         "y ~ x" if shape.intercept else "y ~ 0 + x",
@@ -110,18 +125,35 @@ def build(problem, shape, graph, case):
         kind="cost" if sign > 0 else "production",
         effects="random" if shape.effects else None,
         time_varying=shape.varies,
+        inefficiency=shape.law,
+        determinants="z" if shape.determinant else None,
         prior_efficiency=np.exp(-case.prior_own),
         efficiency_draws=64,
         standardize=standardize,
     )
     units = {"beta": sign * np.array([1, x_unit])[-case.x.shape[1] :]}
-    units["rho"] = 1 if standardize else w_unit
-    return model, ids, lambda p: {name: np.asarray(p[name]) * units.get(name, 1) for name in p}
+    units |= {"rho": 1 if standardize else w_unit, "delta": z_unit}
+
+    def convert(p):
+        p = {name: np.asarray(p[name]) * units.get(name, 1) for name in p}
+        return p | ({"delta": p["delta"][..., 0]} if shape.determinant else {})
+
+    return model, ids, convert
 
 
 def log_prior(case, p):
-    """Of the logs of the variances and of `rate`."""
-    total = np.log(p["rate"]) - case.prior_own * p["rate"]
+    """Of the logs of the variances and of 1/E(ũ), and of the standardised `mu` and `delta`."""
+    total, z, factor = 0, case.z.mean(), 1 if "rate" in p else 0.8679
+    if "mu" in p:
+        sd = np.sqrt(p["sigma2_u"])
+        shape = (p["mu"] + p.get("delta", 0) * z) / sd
+        mean = sd * (shape + np.exp(stats.norm.logpdf(shape) - special.log_ndtr(shape)))
+        total -= (shape**2 + (p.get("delta", 0) * case.z.std() / sd) ** 2) / 8
+    else:
+        mean = 1 / p["rate"] if "rate" in p else np.sqrt(2 / np.pi * p["sigma2_u"])
+        mean = mean * np.exp(p.get("delta", 0) * (z - case.centre))
+        total -= (p.get("delta", 0) * case.z.std()) ** 2 / 2
+    total -= np.log(mean) + factor * case.prior_own / mean
     for name in set(case.priors) & set(p):
         total = total - np.log(p[name]) / 2 - case.priors[name] / p[name]
     return total
@@ -143,7 +175,8 @@ def check_logdensity(problem, case, model, convert):
         deviance = np.linalg.slogdet(2 * np.pi * cov)[1] + errors @ np.linalg.solve(cov, errors)
         sizes.append(1e-7 * (abs(deviance) + len(errors)))
         close("the deviance", p["deviance"], deviance, sizes[-1])
-        latent = np.sum(np.log(-np.expm1(-p["rate"] * own)) - p["rate"] * own)
+        slopes = special.expit(position["own"]) * own / np.logaddexp(0, position["own"])
+        latent = np.sum(law_of(p, case.z, case.centre).logpdf(own) + np.log(slopes))
         dense = latent + log_prior(case, p) + (np.log(rho * (top - rho)) if rho else 0)
         gaps.append(float(model.logdensity(position)) - dense + deviance / 2)
     close("the log-density", gaps, gaps[0], max(sizes))
@@ -185,7 +218,9 @@ def near_truth(name, draws, truth):
 
 def check_truth(case, draws):
     near_truth("the slope", draws["beta"][..., -1], case.slope)
-    near_truth("log rate", np.log(draws["rate"]), -np.log(case.own_sd))
+    for name, truth in case.law.items():
+        scale = np.log if name in ("rate", "sigma2_u") else np.asarray
+        near_truth(name, scale(draws[name]), scale(truth))
     if "rho" in draws:
         near_truth("rho", draws["rho"], case.rho)
     noise, truth = np.log(draws["sigma2"]), 2 * np.log(case.sigma)
@@ -196,7 +231,7 @@ def check_truth(case, draws):
 
 
 def marginal_loglik(case, shape, p):
-    """Without spillovers, a unit's mean error is a normal plus an exponential."""
+    """Without spillovers, a unit's mean error is a normal plus ũ."""
     member = case.unit[:, None] == np.arange(shape.n)
     counts, columns = member.sum(axis=0), np.column_stack([case.y, case.x])
     means = member.T @ columns / counts[:, None]
@@ -204,14 +239,14 @@ def marginal_loglik(case, shape, p):
     within = np.sum((weights @ np.linalg.qr(columns - means[case.unit], "r").T) ** 2, axis=1)
     total = -(within / p["sigma2"] + (len(case.y) - shape.n) * np.log(p["sigma2"])) / 2
     sd = np.sqrt(p["sigma2"] / counts[:, None] + p.get("sigma2_unit", 0))
-    z, tilt = means @ weights.T / sd, p["rate"] * sd
-    return total + np.sum(np.log(p["rate"]) + tilt * (tilt / 2 - z) + special.log_ndtr(z - tilt), 0)
+    return total + log_convolution(p, case.z, case.centre, means @ weights.T, sd).sum(axis=0)
 
 
 def check_posterior(problem, shape, case, draws):
     """Importance sampling, from a heavy-tailed cloud that reaches well beyond the draws."""
     names, rng, size = [name for name in draws if name != "beta"], problem.rng, 10_000
-    points = np.concatenate([draws["beta"], np.log(np.stack([draws[n] for n in names], 2))], 2)
+    free = [draws[n] if n in ("mu", "delta") else np.log(draws[n]) for n in names]
+    points = np.concatenate([draws["beta"], np.stack(free, 2)], 2)
     flat = points.reshape(-1, points.shape[2])
     centre, root = flat.mean(axis=0), np.linalg.cholesky(np.cov(flat.T))
     white = np.linalg.solve(root, (flat - centre).T).T
@@ -222,11 +257,18 @@ def check_posterior(problem, shape, case, draws):
     near = np.exp(-2 * squares).mean(axis=1) * (2 / np.pi) ** (len(root) / 2)
     proposal = np.log(0.75 * near + 0.25 * wide.pdf(cloud).prod(axis=1))
     values = centre + cloud @ root.T
-    p = {"beta": values[:, :2], **dict(zip(names, np.exp(values[:, 2:]).T, strict=True))}
-    # In the far tail the likelihood's terms cancel, and the prior has left no mass there.
-    reach = p["rate"] ** 2 * (p["sigma2"] + p.get("sigma2_unit", 0)) < 1e10
+    p = {
+        n: x if n in ("mu", "delta") else np.exp(x)
+        for n, x in zip(names, values.T[2:], strict=True)
+    }
+    p["beta"] = values[:, :2]
     with np.errstate(all="ignore"):
+        # In the far tail the likelihood's terms cancel, and the prior has left no mass there.
+        precision = p["rate"] ** 2 if "rate" in p else 1 / p["sigma2_u"]
+        reach = precision * (p["sigma2"] + p.get("sigma2_unit", 0)) < 1e10
+        reach &= p.get("mu", 0) ** 2 * precision < 400
         log_mass = marginal_loglik(case, shape, p) + log_prior(case, p) - proposal
+        log_mass += ("mu" in p) * np.log(precision) / 2  # the prior is on mu over its sd
     mass = special.softmax(np.where(reach, log_mass, -np.inf))
     for k, name in enumerate(["the intercept", "the slope", *names]):
         slack = 2 * np.linalg.norm(mass)
@@ -234,6 +276,8 @@ def check_posterior(problem, shape, case, draws):
 
 
 def check(problem):
+    if problem.choose("call", ["sample", "fit"], [1, 2]) == "fit":
+        return frontier_fits.check(problem)
     shape = problem.choose("shape", SHAPES, ODDS)
     graph, w = links(problem, shape)
     case = simulate(problem, shape, w)
@@ -246,4 +290,4 @@ def check(problem):
         check_logdensity(problem, case, model, convert)
     if shape.graph is None:
         check_posterior(problem, shape, case, draws)
-    check_overall(case, post, *scores)
+    return check_overall(case, post, *scores)

@@ -39,7 +39,10 @@ def disperse(
     rho = rng.uniform(max(low, -0.2 * high), 0.6 * high, chains) * (panel.spillover is not None)
     delta, rate = np.tile(inside, (chains, 1)), inefficiency**-0.5
     own = rng.standard_exponential((chains, len(panel.counts), columns)) / rate[:, None, None]
-    return Parameters(delta, noise, effects * (panel.has_effects is not None), rate, rho), own
+    form = rng.uniform(-0.2, 0.2, (chains, len(panel.prior.form_sd))) * panel.prior.form_sd
+    form /= np.sqrt(max(form.shape[1], 1))
+    effects *= panel.has_effects is not None
+    return Parameters(delta, noise, effects, rate, rho, form), own
 
 
 def _settle(panel: Panel, p: Parameters, own: jax.Array) -> jax.Array:

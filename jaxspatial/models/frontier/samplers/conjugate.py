@@ -1,5 +1,6 @@
-"""The Gibbs blocks that every chain but NUTS shares: β, α and the variances given u."""
+"""The Gibbs blocks that every chain but NUTS shares: β, α, the variances and the law given u."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +10,9 @@ import numpy as np
 from jaxspatial.kernels.noise import Random, Shape, as_key, key_data, namespace
 from jaxspatial.linalg.dense import gaussian_draw
 from jaxspatial.models.frontier.panel import PRIOR_SHAPE, Panel, Parameters
+from jaxspatial.models.frontier.priors import Prior
 
-_REFLECTION = 0.8  # of Adler's overrelaxation
+_REFLECTION, _SLOPE_REFLECTION = 0.8, 0.6  # of Adler's overrelaxation, for α and for β
 _SLICES = 4  # elliptical slices for one draw of a restricted β
 
 
@@ -20,18 +22,25 @@ class Noise(NamedTuple):
     gammas: Any  # for σ², σ²_unit and `rate`
     rescale: Any  # a normal and an exponential
     key: Any
+    law: Any  # (move, 2): a step and an exponential
 
 
 def draw_noise(panel: Panel, columns: int, rng: Random, shape: Shape) -> Noise:
     """Random inputs for `update`. `columns` is the number of inefficiencies for each unit."""
     (units, k), xp = panel.unit_sums.shape, namespace(rng)
     shapes = [PRIOR_SHAPE + panel.counts.sum() / 2, PRIOR_SHAPE + units / 2, 1 + units * columns]
+    law = None
+    if panel.prior.is_normal is not None or panel.prior.z is not None:
+        moves = (*shape, 1 + len(panel.prior.form_sd))
+        steps = rng.standard_normal(moves) * xp.exp(rng.uniform(0.5, 2.5, moves))
+        law = xp.stack([steps / (units * columns) ** 0.5, rng.standard_exponential(moves)], axis=-1)
     return Noise(
         rng.standard_normal((*shape, k)),
         None if panel.has_effects is None else rng.standard_normal((*shape, units)),
         rng.standard_gamma(xp.array(shapes), (*shape, 3)),
         xp.stack([rng.standard_normal(shape), rng.standard_exponential(shape)], axis=-1),
         None if panel.check is None else key_data(rng, shape),
+        law,
     )
 
 
@@ -49,12 +58,34 @@ def _restricted_draw(panel: Panel, precision: Any, shift: Any, delta: Any, key: 
     return state.position
 
 
+def _walk_law(prior: Prior, p: Parameters, own: jax.Array, noise: jax.Array) -> Parameters:
+    """Metropolis steps given ũ: in the log of its mean, and in each of `form` at that mean."""
+
+    def density(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        rate, form = prior.mean_over_sd(x[1:]) * jnp.exp(-x[0]), x[1:]
+        total = prior.log_density(rate, form) + prior.log_constant(form, own.size)
+        return total + own.size * jnp.log(rate) - prior.cells(rate, form).energy(own).sum(), rate
+
+    def step(current: Any, move: Any) -> tuple[Any, None]:
+        x = current[0] + move[0]
+        level, rate = density(x)
+        accept = -move[1] < level - current[1]
+        return jax.tree.map(partial(jnp.where, accept), (x, level, rate), current), None
+
+    # A first step of zero is always taken, and spares compiling the density twice.
+    x = jnp.concatenate([jnp.log(prior.mean_over_sd(p.form) / p.rate)[None], p.form])
+    moves = jnp.pad(jnp.diag(noise[:, 0]), ((1, 0), (0, 0))), jnp.pad(noise[:, 1], (1, 0))
+    (x, _, rate), _ = jax.lax.scan(step, (x, -jnp.inf, p.rate), moves)
+    return p._replace(rate=rate, form=x[1:])
+
+
 def update(
     panel: Panel, p: Parameters, u: jax.Array, own: jax.Array, noise: Noise, old: Any = None
 ) -> tuple[Parameters, jax.Array]:
-    """New parameters but for ρ, and new unit effects. β is drawn with α integrated out.
+    """New parameters but for ρ, and new unit effects.
 
-    Given the `old` effects, the new ones lean to the other side of their conditional mean.
+    β is drawn with α integrated out. Given the `old` effects, both lean to the other side of
+    their conditional means.
     """
     k, target = len(p.delta), panel.outcome - panel.seen * u
     precision, shift = jnp.eye(k), target.ravel() @ panel.design.reshape(-1, k)
@@ -64,7 +95,9 @@ def update(
         weighted = panel.unit_sums.T * shrink[None]
         precision, shift = precision - weighted @ panel.unit_sums, shift - weighted @ sums
     if panel.check is None:
-        delta = gaussian_draw(precision / p.sigma2, shift / p.sigma2, noise.delta)
+        lean = 0.0 if old is None else _SLOPE_REFLECTION
+        shift, kick = (1 + lean) * shift / p.sigma2, np.sqrt(1 - lean**2) * noise.delta
+        delta = gaussian_draw(precision / p.sigma2, shift, kick) - lean * p.delta
     else:
         delta = _restricted_draw(panel, precision / p.sigma2, shift / p.sigma2, p.delta, noise.key)
 
@@ -86,5 +119,8 @@ def update(
         effects, sigma2_unit = factor * effects, factor**2 * sigma2_unit
     errors = panel.residuals(delta) - panel.seen * (u + effects[:, None])
     sigma2 = (panel.noise_rate + jnp.sum(errors**2) / 2) / noise.gammas[0]
-    rate = noise.gammas[2] / (panel.rate_rate + jnp.sum(own))
-    return Parameters(delta, sigma2, sigma2_unit, rate, p.rho), effects
+    p = p._replace(delta=delta, sigma2=sigma2, sigma2_unit=sigma2_unit)
+    if panel.prior.is_normal is None:
+        total = jnp.sum(own * panel.prior.shrinkage(p.form))
+        p = p._replace(rate=noise.gammas[2] / (panel.prior.rate_rate + total))
+    return p if noise.law is None else _walk_law(panel.prior, p, own, noise.law), effects

@@ -1,7 +1,8 @@
 """Updating every u in turn, at a cost that grows with the links of W.
 
 Moving uᵢ by d changes ũ by d at i, and by −ρwⱼᵢd at each j that has i as a neighbour. All of
-those must stay positive, which bounds d. Units that touch no ũ in common move together.
+those must stay positive, which bounds d. Units that touch no ũ in common move together. In peer
+groups, where all touch all, pairs of units exchange ũ instead.
 """
 
 from typing import Any, NamedTuple
@@ -11,9 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from jaxspatial.kernels.truncated_slice import rotate, slice_ends
+from jaxspatial.kernels.noise import Random, Shape, namespace
+from jaxspatial.kernels.truncated_slice import draw_turns, rotate, slice_ends
+from jaxspatial.models.frontier.groups import Components, PeerGroups, find_components, take
+from jaxspatial.models.frontier.priors import Cells
+
+_ROUNDS = 2  # of exchanges within peer groups
 
 
 class Colouring(NamedTuple):
@@ -27,8 +32,7 @@ class Colouring(NamedTuple):
     weight: Any  # (colour, unit): wⱼᵢ if it is a neighbour
     place: Any  # (unit,): its index in the flattened `members`
     column_sums: Any
-    component: Any  # (unit,)
-    sizes: Any  # of the components
+    components: Components
 
 
 def colour(matrix: sparse.csr_array) -> Colouring:
@@ -57,7 +61,6 @@ def colour(matrix: sparse.csr_array) -> Colouring:
     source[group[leader], columns.indices] = ranks[leader]
     weight[group[leader], columns.indices] = columns.data
     place = (group * max(sizes) + ranks).astype(np.int32)
-    component = connected_components(matrix, directed=False)[1]
     return Colouring(
         members,
         followers,
@@ -67,13 +70,8 @@ def colour(matrix: sparse.csr_array) -> Colouring:
         weight,
         place,
         matrix.sum(axis=0),
-        component,
-        np.bincount(component),
+        find_components(matrix),
     )
-
-
-def _rows(x: jax.Array, index: jax.Array) -> jax.Array:
-    return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def sweep_sites(
@@ -81,7 +79,7 @@ def sweep_sites(
     own: jax.Array,
     excess: jax.Array,
     precision: jax.Array,
-    rate: jax.Array,
+    cells: Cells,
     rho: jax.Array,
     noise: tuple[jax.Array, jax.Array],
 ) -> tuple[jax.Array, jax.Array]:
@@ -91,48 +89,100 @@ def sweep_sites(
     exponential for each cell, and a turn for each period. No normal CDF is needed.
     """
     depth, turn = noise
+    slope = precision * excess
     if colouring is None:
-        low, high = slice_ends(precision, precision * excess + rate, depth)
+        low, high = slice_ends(precision + cells.curvature, slope + cells.force(own), depth)
         change = rotate(jnp.maximum(low, -own), high, turn)
         return own + change, change
-    pull = rate * (1 - rho * colouring.column_sums[:, None])
-    ends = jnp.stack(slice_ends(precision, precision * excess + pull, depth), axis=1)
+    # With one exponential law for all, a slice does not depend on the moves before it.
+    is_plain = cells.a is None and jnp.ndim(cells.b) == 0
+    if is_plain:
+        pull = cells.b * (1 - rho * colouring.column_sums[:, None])
+        ends = jnp.stack(slice_ends(precision, slope + pull, depth), axis=1)
+
+    def slices(own: jax.Array, members: Any, followers: Any, inverse: Any) -> Any:
+        reach = jnp.where(inverse > 0, rho / inverse, 0)[..., None]
+        force, bend = cells.force(own), jnp.broadcast_to(cells.curvature, own.shape)
+        return slice_ends(
+            take(precision + bend, members) + _fold(jnp.add, reach**2 * take(bend, followers)),
+            take(slope + force, members) - _fold(jnp.add, reach * take(force, followers)),
+            take(depth, members),
+        )
 
     def move(own: jax.Array, group: Any) -> tuple[jax.Array, jax.Array]:
         members, followers, inverse, source, itself, weight = group
-        low, high = jnp.moveaxis(_rows(ends, members), 1, 0)
-        rooms = jnp.where(inverse[..., None] > 0, _rows(own, followers) * inverse[..., None], 1e100)
-        room = jax.tree.reduce(jnp.minimum, list(rooms)) if len(rooms) <= 12 else rooms.min(0)
-        low = jnp.maximum(low, -_rows(own, members))
+        low, high = jnp.moveaxis(take(ends, members), 1, 0) if is_plain else slices(own, *group[:3])
+        rooms = jnp.where(inverse[..., None] > 0, take(own, followers) * inverse[..., None], 1e100)
+        room = _fold(jnp.minimum, rooms)
+        low = jnp.maximum(low, -take(own, members))
         low = jnp.maximum(low, jnp.where(rho < 0, room / rho, -jnp.inf))
         high = jnp.minimum(high, jnp.where(rho > 0, room / rho, jnp.inf))
         change = lax.optimization_barrier(rotate(low, high, turn))  # once for each member
-        moved = own + (itself - rho * weight)[:, None] * _rows(change, source)
+        moved = own + (itself - rho * weight)[:, None] * take(change, source)
         return jnp.maximum(moved, 1e-300), change
 
     own, changes = lax.scan(move, own, colouring[:6])
-    return own, _rows(changes.reshape(-1, own.shape[1]), colouring.place)
+    return own, take(changes.reshape(-1, own.shape[1]), colouring.place)
+
+
+def _fold(combine: Any, x: jax.Array) -> jax.Array:
+    """Over the first axis. A short one is written out, so that it fuses with its neighbours."""
+    return jax.tree.reduce(combine, list(x)) if len(x) <= 12 else combine.reduce(x, axis=0)
+
+
+def exchange(
+    groups: PeerGroups,
+    own: jax.Array,
+    excess: jax.Array,
+    precision: jax.Array,
+    cells: Cells,
+    rho: jax.Array,
+    noise: tuple[jax.Array, jax.Array, jax.Array],
+) -> tuple[jax.Array, jax.Array]:
+    """Like `sweep_sites`, in rounds in which each unit takes ũ from a partner in its group.
+
+    The group's sum stays, so u changes for those two alone. An island moves by itself. `noise`
+    has a leading axis of rounds, and also picks their pairings.
+    """
+    gain, alone = 1 / (1 - rho * groups.values[1])[:, None], groups.size[:, None] == 1
+    units, bend = jnp.arange(len(own)), gain**2 * precision + cells.curvature
+
+    def once(moved: jax.Array, noise: Any) -> tuple[jax.Array, None]:
+        depth, turn, pick = noise
+        other = groups.partners(pick)
+        slope = gain * precision * (excess + gain * (moved - own)) + cells.force(moved)
+        low, high = slice_ends(
+            bend + ~alone * take(bend, other), slope - ~alone * take(slope, other), depth
+        )
+        high = jnp.where(alone, high, jnp.minimum(high, take(moved, other)))
+        change = lax.optimization_barrier(rotate(jnp.maximum(low, -moved), high, turn))
+        leads, follows = (units < other)[:, None] | alone, (units > other)[:, None]
+        return jnp.maximum(moved + leads * change - follows * take(change, other), 1e-300), None
+
+    moved, _ = lax.scan(once, own, noise)
+    return moved, gain * (moved - own)
 
 
 def rescale_components(
-    colouring: Colouring,
+    components: Components,
     own: jax.Array,
     u: jax.Array,
     target: jax.Array,
     precision: jax.Array,
-    rate: jax.Array,
+    cells: Cells,
     typical: jax.Array,
     noise: jax.Array,
 ) -> jax.Array:
     """Metropolis factors that multiply ũ and u together, one for each component and period.
 
     With ρ near 1, single sites can barely change a component's level. A random-walk step is
-    followed by a reflection about the mode. `typical` is u's prior mean, and `noise` holds a
+    followed by a reflection about the mode. `typical` is about u's size, and `noise` holds a
     normal and two exponentials for each factor.
     """
-    parts = [precision * u**2, precision * u * target - rate * own, precision + 0 * u]
-    sums = jax.ops.segment_sum(jnp.stack(parts, axis=1), colouring.component, len(colouring.sizes))
-    (square, linear, weight), sizes = jnp.moveaxis(sums, 1, 0), colouring.sizes[:, None]
+    square = precision * u**2 + cells.curvature * own**2
+    parts = [square, precision * u * target - cells.b * own, precision + 0 * u]
+    sums = components.sums(jnp.stack(parts, axis=1))
+    (square, linear, weight), sizes = jnp.moveaxis(sums, 1, 0), components.sizes[:, None]
 
     def choose(old: Any, new: jax.Array, exponential: jax.Array) -> jax.Array:
         ratio = sizes * jnp.log(new / old) + (new - old) * (linear - square * (new + old) / 2)
@@ -140,4 +190,51 @@ def rescale_components(
 
     factor = choose(1, jnp.exp(2 * noise[0] * lax.rsqrt(sizes + weight * typical**2)), noise[1])
     mode = slice_ends(2 * square, -linear, sizes)[1]
-    return _rows(choose(factor, mode**2 / factor, noise[2]), colouring.component)
+    factor = lax.optimization_barrier(choose(factor, mode**2 / factor, noise[2]))
+    return take(factor, components.label)
+
+
+Links = Colouring | PeerGroups | None
+
+
+class Noise(NamedTuple):
+    sites: Any
+    levels: Any
+
+
+def draw_noise(links: Links, size: Shape, rng: Random, shape: Shape) -> Noise:
+    """Random inputs for `update`. `size` is the shape of u."""
+    rounds = (*shape, _ROUNDS) if isinstance(links, PeerGroups) else shape
+    depths = rng.standard_exponential((*rounds, *size), np.float32)
+    depths += 1e-12
+    sites = [depths, draw_turns(rng, (*rounds, size[1]))]
+    if isinstance(links, PeerGroups):
+        sites.append(rng.random(rounds))
+    if links is None:
+        return Noise(sites, None)
+    groups = (*shape, len(links.components.sizes), size[1])
+    levels = [rng.standard_normal(groups), *rng.standard_exponential((2, *groups))]
+    return Noise(sites, namespace(rng).stack(levels, axis=len(shape)))
+
+
+def update(
+    links: Links,
+    own: jax.Array,
+    u: jax.Array,
+    target: jax.Array,
+    precision: jax.Array,
+    cells: Cells,
+    rho: jax.Array,
+    typical: jax.Array,
+    noise: Noise,
+) -> tuple[jax.Array, jax.Array]:
+    """New ũ and u, given a `target` that measures u with that `precision`."""
+    move: Any = exchange if isinstance(links, PeerGroups) else sweep_sites
+    own, change = move(links, own, u - target, precision, cells, rho, noise.sites)
+    u = u + change
+    if links is None:
+        return own, u
+    factors = rescale_components(
+        links.components, own, u, target, precision, cells, typical, noise.levels
+    )
+    return factors * own, factors * u

@@ -1,30 +1,34 @@
 """Reading ũ from each method's states, to keep it for some of the draws."""
 
+from functools import partial
 from typing import Any
 
-import numpy as np
+import jax
 
 from jaxspatial.mcmc import nuts
 from jaxspatial.mcmc.chains import Chains
 from jaxspatial.mcmc.collector import Draws
 from jaxspatial.mcmc.latent import LatentDraws
+from jaxspatial.models.frontier.density import own_inefficiency
+from jaxspatial.models.frontier.priors import Prior
 from jaxspatial.models.frontier.samplers.chain import State
 
+_of_positions = jax.jit(jax.vmap(own_inefficiency, (None, 0)))
 
-def _own_inefficiency(states: Any) -> np.ndarray:
+
+def _own_inefficiency(prior: Prior, states: Any) -> Any:
     if isinstance(states, State):
         return states.own
     position = states.point.position if isinstance(states, nuts.State) else states.z
-    rate = np.exp(np.asarray(position["scalars"])[:, 1])
-    return np.logaddexp(position["own"], 0) / rate[:, None, None]
+    return _of_positions(prior, position)
 
 
 class Snapshots(LatentDraws):
     """The gradient samplers record the deviance as a variable, and it becomes a statistic."""
 
-    def __init__(self, chains: Chains, thin: int, most: int) -> None:
-        dims = ("unit", "column")
-        super().__init__(chains, thin, most, _own_inefficiency, "own_inefficiency", dims)
+    def __init__(self, chains: Chains, thin: int, most: int, prior: Prior) -> None:
+        read, dims = partial(_own_inefficiency, prior), ("unit", "column")
+        super().__init__(chains, thin, most, read, "own_inefficiency", dims)
 
     def result(self, draws: int) -> Draws:
         variables, statistics, constants = super().result(draws)

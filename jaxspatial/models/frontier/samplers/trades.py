@@ -16,7 +16,8 @@ from scipy import sparse
 
 from jaxspatial.models.frontier.panel import Panel, Parameters
 from jaxspatial.models.frontier.samplers.chain import State
-from jaxspatial.models.frontier.samplers.ridges import Path, shifted, walk
+from jaxspatial.models.frontier.samplers.ridges import Path, move_rho, walk
+from jaxspatial.models.frontier.samplers.transport import Transport
 
 _LENGTHS = (2.5, 3.5)  # of the steps, times the square root of the number of cells
 
@@ -25,12 +26,12 @@ class Trades(NamedTuple):
     """Both affect only how often a step is accepted."""
 
     share: Any  # of ũ's variance that ρ amplifies: the mean square of W's relative eigenvalues
-    ridges: Any  # (move, coordinate)
+    ridges: Any  # (move, 2): in the logs of `rate` and of ρ's odds
 
 
 def plan_trades(panel: Panel, matrix: sparse.csr_array | None) -> Trades:
     """Steps in `rate`, and in ρ if there are weights."""
-    _, _, rate, room = np.eye(4)
+    rate, room = np.diag([1, 1.5])
     share, axes = 0.0, [rate]
     if matrix is not None:
         scaled = panel.rho_ceiling * matrix
@@ -61,10 +62,11 @@ def trade(panel: Panel, state: State, trades: Trades, noise: jax.Array) -> State
 
     def variance(p: Parameters) -> jax.Array:
         """Of u, roughly."""
-        return (1 - share) / p.rate**2 + share * panel.typical(p) ** 2
+        return (1 - share) / p.rate**2 + share * panel.amplified(p) ** 2
 
     def move(p: Parameters, shift: jax.Array) -> Parameters:
-        q = shifted(panel, p, shift)
+        scales = jnp.exp(shift)
+        q = p._replace(rate=p.rate * scales[0], rho=move_rho(panel, p.rho, scales[1]))
         return q._replace(sigma2=p.sigma2 + variance(p) - variance(q))  # if negative, rejected
 
     def absorb(q: Parameters, rise: Any) -> tuple[Parameters, jax.Array, Any]:
@@ -74,6 +76,7 @@ def trade(panel: Panel, state: State, trades: Trades, noise: jax.Array) -> State
         rest = -len(effects) / 2 * jnp.log(unit) - after / unit - jnp.log(q.sigma2)
         return q._replace(sigma2_unit=unit), residuals + rise * panel.seen, rest
 
-    moved, _ = walk(panel, state, Path(residuals, 1.0, move, absorb), ridges, noise)
+    path = Path(Transport(panel, None, residuals, 1.0), move, absorb)
+    moved, _ = walk(panel, state, path, ridges, noise)
     rise = jnp.sum(panel.seen * (moved.u - state.u)) / jnp.sum(panel.counts)
     return moved._replace(effects=effects - rise)

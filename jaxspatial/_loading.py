@@ -20,9 +20,10 @@ def load_object(reference: str, folder: Path = Path()) -> Any:
         namespace = runpy.run_path(str(path))
     else:
         try:
-            namespace = vars(importlib.import_module(source))
+            module = importlib.import_module(source)
         except (ModuleNotFoundError, TypeError, ValueError) as error:
             raise InputError(f"Cannot import {source!r}: {error}.") from None
+        namespace = {name: getattr(module, name)} if hasattr(module, name) else {}
     if name not in namespace:
         raise InputError(f"{source} defines no {name!r}.")
     return namespace[name]

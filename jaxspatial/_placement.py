@@ -4,13 +4,15 @@ A result holds its device's name, such as "gpu:1", which can be pickled. The nam
 only when JAX is about to be used, so work in NumPy does not start JAX.
 """
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar, cast
 
-import jax
+from jaxspatial._deferred import jax
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 

@@ -1,10 +1,11 @@
 """Double precision without touching JAX's global settings."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
-import jax
-
+from jaxspatial._deferred import jax
 from jaxspatial._placement import chosen_device
 from jaxspatial._processes import check_not_forked
 

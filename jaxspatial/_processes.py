@@ -1,13 +1,16 @@
 """Child processes: refusing JAX where a fork has broken it, and ending with the parent."""
 
+from __future__ import annotations
+
 import os
+import sys
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import jax
+from jaxspatial._deferred import jax
 
 # Without this, each process that starts JAX would try to take most of a GPU's memory.
 SHARE_THE_GPU = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
@@ -17,6 +20,8 @@ _FORKED_WITHOUT_EXEC = 0x40  # among a Linux process's flags
 
 def _has_jax_started() -> bool:
     """JAX refuses to change its number of devices once it has started, whoever started it."""
+    if "jax" not in sys.modules:
+        return False
     count = jax.config.values["jax_num_cpu_devices"]
     try:
         jax.config.update("jax_num_cpu_devices", max(count, 0) + 1)

@@ -1,5 +1,7 @@
 """Spreading work over the cores, and keeping BLAS to one of them meanwhile."""
 
+from __future__ import annotations
+
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -7,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-import jax
+from jaxspatial._deferred import jax
 
 _lock, _limit = threading.Lock(), ExitStack()
 _users = 0

@@ -1,16 +1,21 @@
+import importlib
+import pkgutil
 import subprocess
 import sys
 
 import pytest
 
+import jaxspatial as js
+from jaxspatial import models
 from jaxspatial._optional import require
+from jaxspatial.results.loading import result_modules
 
 
 def test_importing_changes_nothing_and_loads_no_extra():
     script = """
 import sys, jax
 before = dict(jax.config.values)
-import jaxspatial
+from jaxspatial import *
 assert all(jax.config.values[name] == value for name, value in before.items())
 assert not jax.live_arrays()
 heavy = {"matplotlib", "arviz", "geopandas", "libpysal", "numpyro", "blackjax", "scipy.stats"}
@@ -19,6 +24,26 @@ print(sorted(heavy & set(sys.modules)))
 """
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert result.stdout == "[]\n", result.stderr
+
+
+def test_a_classical_fit_loads_neither_jax_nor_xarray():
+    script = """
+import sys, jaxspatial as js
+data, w = js.datasets.columbus()
+model = js.SpatialRegression("CRIME ~ INC", data, weights=w, unit="POLYID")
+repr(model.fit()), model.fit().impacts(), repr(model.fit("2sls", cov="robust"))
+print(sorted({"jax", "xarray", "jaxspatial.models.cost"} & set(sys.modules)))
+"""
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert result.stdout == "[]\n", result.stderr
+
+
+def test_loading_finds_every_kind_of_result():
+    for module in pkgutil.walk_packages(models.__path__, "jaxspatial.models."):
+        importlib.import_module(module.name)
+    classes = [*js.Fit._kinds.values(), *js.Posterior._kinds.values()]
+    homes = {cls.__module__ for cls in classes if cls.__module__.startswith("jaxspatial.")}
+    assert homes <= set(result_modules())
 
 
 def test_a_missing_extra_says_how_to_install_it():

@@ -1,16 +1,17 @@
 """Diagnosing a run's variables, on the host or on their device."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
+from jaxspatial._deferred import jax
 from jaxspatial._placement import chosen_device
 from jaxspatial._precision import float64
 from jaxspatial._threads import in_threads
-from jaxspatial.diagnostics import binned
 from jaxspatial.diagnostics.convergence import SHORTEST, diagnose
 
 # A variable's draws, and the entries wanted of one flattened draw; None for all.
@@ -53,6 +54,8 @@ def diagnose_variables(
     """`convergence.diagnose` of each wanted entry, and whether it is `constant`."""
     if not is_bulk(*variables[0][0].shape[:2]):
         return _exactly(gather(variables), superchains)
+
+    from jaxspatial.diagnostics import binned
 
     def check(entry: tuple[jax.Array, int]) -> dict[str, np.ndarray]:
         values, index = entry

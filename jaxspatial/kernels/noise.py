@@ -5,13 +5,14 @@ can be drawn for many iterations at once. The function that draws them is writte
 `Random`: a NumPy generator, or a `DeviceRandom` with the same methods.
 """
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
+
+from jaxspatial._deferred import jax, jnp, lax
 
 Shape = tuple[int, ...]
 

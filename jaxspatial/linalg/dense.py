@@ -1,13 +1,14 @@
 """Draws that need a small dense factorization, for use inside a compiled chain."""
 
+from __future__ import annotations
+
 import math
 from functools import cache
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
+
+from jaxspatial._deferred import jax, jnp, lax
 
 # Up to this size a fused elimination loop beats the call overhead of a library Cholesky.
 _LOOP_LIMIT = 12

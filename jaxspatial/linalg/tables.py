@@ -1,12 +1,13 @@
 """Piecewise polynomial tables of smooth functions, built on the host and read anywhere."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
+
+from jaxspatial._deferred import jax, jnp, lax
 
 _ORDER = 6  # coefficients a panel
 _NODES = np.cos(np.pi * (np.arange(_ORDER) + 0.5) / _ORDER)

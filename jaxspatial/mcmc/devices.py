@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
 
 from jaxspatial._compiled import abstract, cached, signature
+from jaxspatial._deferred import loading_xarray
 from jaxspatial._errors import InputError, listing
 
 # These act on our programs alone. XLA's older emitters compile a chain of small kernels in half
@@ -73,7 +74,8 @@ class Devices:
 def _compile_with(lowered: Any, options: dict[str, str | bool]) -> Any:
     """Compile with those of the options that this version of XLA has."""
     try:
-        return lowered.compile(options)
+        with loading_xarray():
+            return lowered.compile(options)
     except jax.errors.JaxRuntimeError as error:
         known = {name: value for name, value in options.items() if name not in str(error)}
         if known == options:

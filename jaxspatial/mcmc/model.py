@@ -1,25 +1,26 @@
 """What every Bayesian model shares: `sample`."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import xarray as xr
 
+from jaxspatial._deferred import jax, jnp, xr
 from jaxspatial._errors import ConvergenceWarning, check_choice, warn
 from jaxspatial._files import PathLike
 from jaxspatial._precision import float64, require_float64
-from jaxspatial.mcmc.chains import Chains
-from jaxspatial.mcmc.collector import Collector, Draws
-from jaxspatial.mcmc.devices import find_devices
-from jaxspatial.mcmc.program import Arrays
-from jaxspatial.mcmc.run import Run, Settings
-from jaxspatial.mcmc.sampler import Sampler
 from jaxspatial.results.labels import Labels
 from jaxspatial.results.posterior import Posterior
+
+# The engine needs JAX, and loads when a model is first sampled.
+if TYPE_CHECKING:
+    from jaxspatial.mcmc.chains import Chains
+    from jaxspatial.mcmc.collector import Collector, Draws
+    from jaxspatial.mcmc.program import Arrays
+    from jaxspatial.mcmc.sampler import Sampler
 
 P = TypeVar("P", bound=Posterior)
 
@@ -43,6 +44,8 @@ class BayesianModel(ABC, Generic[P]):
 
     def _collector(self, chains: Chains, thin: int) -> Collector:
         """What turns the chains' states into draws."""
+        from jaxspatial.mcmc.collector import Collector
+
         return Collector(chains, thin)
 
     def _recording(self) -> dict[str, Any]:
@@ -101,6 +104,9 @@ class BayesianModel(ABC, Generic[P]):
                 have run for a second, in a terminal or a notebook.
         """
         given = {name: value for name, value in locals().items() if name != "self"}
+        from jaxspatial.mcmc.devices import find_devices
+        from jaxspatial.mcmc.run import Run, Settings
+
         result, info = Run(self, Settings(**given)).execute()
         posterior = self._label(result, info)
         posterior._device = find_devices(device).names[0]

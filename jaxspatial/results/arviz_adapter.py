@@ -1,13 +1,15 @@
 """The one place that knows ArviZ 0.x from ArviZ 1.x."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
+from jaxspatial._deferred import xr
 from jaxspatial._optional import require
 from jaxspatial.diagnostics.convergence import effective_size
 

@@ -1,10 +1,12 @@
 """Results that have a value for every draw and unit, and so can be large."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
+from jaxspatial._deferred import xr
 from jaxspatial._errors import InputError, check_count, warn
 from jaxspatial._memory import check_fits
 from jaxspatial.results.summaries import SAMPLE_DIMS

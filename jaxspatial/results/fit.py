@@ -1,14 +1,16 @@
 """The `Fit` class."""
 
+from __future__ import annotations
+
 import zlib
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy.special import ndtr, ndtri
 
+from jaxspatial._deferred import xr
 from jaxspatial._errors import InputError, check_probability
 from jaxspatial._files import PathLike
 from jaxspatial.results import display, storage
@@ -24,7 +26,7 @@ class Fit(display.Displayed):
     """Point estimates and their covariance. Immutable; models' `fit` methods build it."""
 
     _kind: ClassVar[str] = "fit"
-    _kinds: ClassVar[dict[str, type["Fit"]]] = {}
+    _kinds: ClassVar[dict[str, type[Fit]]] = {}
     # What a file holds: attributes, less their underscore. These names are part of the format.
     _stored: ClassVar[tuple[str, ...]] = (
         *("params", "cov", "title", "method", "nobs"),

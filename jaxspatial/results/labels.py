@@ -1,13 +1,15 @@
 """From a sampler's bare arrays to labelled draws."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
+from jaxspatial._deferred import xr
 from jaxspatial.diagnostics.draws import gather
 from jaxspatial.results.summaries import SAMPLE_DIMS, name_entries
 

@@ -4,6 +4,8 @@ Whatever JSON lacks becomes `{tag: parts}`. Only the tags listed here are ever b
 cannot name code to run. Dataclasses and named tuples come back as dicts of their fields.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import datetime
 import decimal
@@ -13,9 +15,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy import sparse
 
+from jaxspatial._deferred import xr
 from jaxspatial._errors import warn
 from jaxspatial.spatial.filters import SpatialFilter
 

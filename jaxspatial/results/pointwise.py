@@ -6,13 +6,15 @@ log p(yᵢ | the other rows, the parameters). Whatever is latent and belongs to 
 be integrated out, or importance sampling fails. A subclass with a new `kind` inherits neither.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
+from jaxspatial._deferred import xr
 from jaxspatial.data.align import storable
 from jaxspatial.results.summaries import SAMPLE_DIMS
 

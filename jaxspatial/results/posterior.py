@@ -1,13 +1,15 @@
 """The `Posterior` class."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
+from jaxspatial._deferred import xr
 from jaxspatial._errors import (
     InputError,
     as_list,
@@ -51,7 +53,7 @@ class Posterior(display.Displayed):
     """
 
     _kind: ClassVar[str] = "posterior"
-    _kinds: ClassVar[dict[str, type["Posterior"]]] = {}
+    _kinds: ClassVar[dict[str, type[Posterior]]] = {}
     _device: str | None = None  # the run's, for later work; a file does not hold it
 
     def __init_subclass__(cls, kind: str | None = None) -> None:

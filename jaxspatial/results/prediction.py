@@ -14,6 +14,8 @@ How a family joins:
 define it refuses to predict. To keep its parent's, it says `_predictive = Parent._predictive`.
 """
 
+from __future__ import annotations
+
 import json
 from collections.abc import Mapping
 from dataclasses import replace
@@ -21,8 +23,8 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
+from jaxspatial._deferred import xr
 from jaxspatial._errors import InputError, check_choice, check_count, check_probability
 from jaxspatial._files import PathLike
 from jaxspatial._memory import check_fits

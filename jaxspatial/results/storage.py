@@ -1,13 +1,15 @@
 """Results on disk: versioned netCDF-4 with one group for each dataset, and never a pickle."""
 
+from __future__ import annotations
+
 import json
 from collections.abc import Callable, Mapping
 from typing import Any
 from urllib.parse import unquote
 
-import xarray as xr
 from scipy import sparse
 
+from jaxspatial._deferred import xr
 from jaxspatial._errors import InputError
 from jaxspatial._files import PathLike, atomic, existing_file
 from jaxspatial._version import __version__

@@ -1,13 +1,15 @@
 """What the statistics share: joining values to weights, and the shape of their results."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy.special import chdtrc, ndtr
 
+from jaxspatial._deferred import xr
 from jaxspatial._errors import InputError, listing
 from jaxspatial.data.align import lay_out
 from jaxspatial.data.columns import clean_columns

@@ -44,7 +44,8 @@ def test_a_fit_is_the_same_after_saving_twice_or_pickling(name, tmp_path):
 
 
 def test_every_class_of_fit_has_a_name_for_files():
-    classes = [x for x in vars(js).values() if isinstance(x, type) and issubclass(x, js.Fit)]
+    public = [getattr(js, name) for name in js.__all__]
+    classes = [x for x in public if isinstance(x, type) and issubclass(x, js.Fit)]
     assert len({cls._kind for cls in classes}) == len(classes) >= 5
 
 

@@ -1,13 +1,15 @@
 """The `SpatialRegression` class."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
+from jaxspatial._deferred import xr
 from jaxspatial._errors import (
     InputError,
     as_list,
@@ -17,22 +19,10 @@ from jaxspatial._errors import (
     warn,
 )
 from jaxspatial.data.design import build_design
-from jaxspatial.mcmc.chains import Chains
-from jaxspatial.mcmc.collector import Collector
 from jaxspatial.mcmc.model import ExtensibleModel
-from jaxspatial.mcmc.program import Arrays
-from jaxspatial.mcmc.sampler import Sampler
-from jaxspatial.models.regression import cautions, classical, evidence, search
-from jaxspatial.models.regression.bayes import Bayes
+from jaxspatial.models.regression import cautions, evidence, likelihood, search, variants
 from jaxspatial.models.regression.dynamic import prepare as dynamics
-from jaxspatial.models.regression.dynamic.bayes import Dynamic
-from jaxspatial.models.regression.dynamic.classical import fit_dynamic
-from jaxspatial.models.regression.endogenous.posterior import Endogenous
-from jaxspatial.models.regression.gaussian import Gaussian
-from jaxspatial.models.regression.instrumented.estimate import Request, fit_by_moments
 from jaxspatial.models.regression.marginal import prepare as marginal
-from jaxspatial.models.regression.marginal.posterior import Marginal
-from jaxspatial.models.regression.marginal.results import fit_panel
 from jaxspatial.models.regression.mixing import Mixture, best_mixture
 from jaxspatial.models.regression.prepare import (
     Problem,
@@ -40,15 +30,25 @@ from jaxspatial.models.regression.prepare import (
     needs_time_dummies,
     read_row_weights,
 )
+from jaxspatial.models.regression.request import Request
 from jaxspatial.models.regression.results import SpatialFit, SpatialPosterior
-from jaxspatial.models.regression.student.posterior import Student
-from jaxspatial.models.regression.student.prepare import check_normal, read_tails
+from jaxspatial.models.regression.student.prepare import read_tails
 from jaxspatial.models.regression.surface import Surface
 from jaxspatial.results.labels import Labels
 from jaxspatial.spatial import spectrum
 from jaxspatial.spatial.covariance_choice import CovarianceChoice
+from jaxspatial.spatial.filter_notes import noted_filter
 from jaxspatial.spatial.filters import SpatialFilter, make_filter
 from jaxspatial.weights.core import as_weights
+
+if TYPE_CHECKING:
+    from jaxspatial.mcmc.chains import Chains
+    from jaxspatial.mcmc.collector import Collector
+    from jaxspatial.mcmc.program import Arrays
+    from jaxspatial.mcmc.sampler import Sampler
+    from jaxspatial.models.regression.bayes import Bayes
+
+Result = TypeVar("Result", SpatialFit, SpatialPosterior)
 
 
 class SpatialRegression(ExtensibleModel[SpatialPosterior]):
@@ -116,8 +116,8 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         join: str | None = None,
     ) -> None:
         check_choice("effects", effects, (None, "random", "fixed", "two_way", "pooled"))
-        self._tails = read_tails(errors, nu)
-        static_only = {"error": error, "errors": self._tails, "row_weights": row_weights}
+        tails = read_tails(errors, nu)
+        static_only = {"error": error, "errors": tails, "row_weights": row_weights}
         dynamics.check_options(dynamic, effects, gaps=gaps, **static_only)
         marginal.check_options(gaps, error_structure)
         durbin = bool(durbin) if isinstance(durbin, bool | np.bool_) else as_list(durbin)
@@ -154,14 +154,7 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         self._title, self._notes = f"SpatialRegression({formula})", list(design.notes)
         self._standardize, spatial = standardize, None
         if design.weights is not None:
-            spatial = make_filter(design.weights, standardize)
-            self._notes.append(
-                f"Weights are {'row-standardised' if standardize else 'used as given'}; "
-                f"{design.weights.n:,} units; islands: {len(design.weights.islands):,}."
-            )
-            if spatial.matrix.diagonal().any():
-                self._notes.append("The weights have self-links, so a unit is its own neighbour.")
-                warn(f"{self._notes[-1]} weights.without_self_links() removes them.")
+            spatial = noted_filter(design.weights, standardize, self._notes)
         if effects == "fixed" and time is None and (lag or error):
             lag = error = False
             self._notes.append(
@@ -178,22 +171,27 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         dummies = needs_time_dummies(effects, spatial if lag else None, second)
         self._effects, self._durbin = effects, durbin
         by_row = read_row_weights(design, row_weights)
-        self._panel, self._marginal = None, None
+        parts = design, effects, spatial, lag, second, durbin, dummies, by_row
+        self._variant: variants.Plain
         if dynamic:
-            terms = spatial, lag, durbin, dummies
-            self._panel = dynamics.build_dynamic(design, dynamic, effects, *terms, self._notes)
-            self._problem = self._panel.problem
+            terms = spatial, lag, durbin, dummies, self._notes
+            self._variant = variants.WithDynamics(
+                dynamics.build_dynamic(design, dynamic, effects, *terms)
+            )
+        elif is_marginal:
+            panel = marginal.build_panel(*parts, gaps, error_structure, standardize)
+            self._variant = variants.WithGaps(panel)
+            if tails is not None:
+                self._variant.check_plain("errors='student_t'")
+            self._notes += marginal.notes(panel)
+        elif tails is not None:
+            self._variant = variants.WithHeavyTails(build_problem(*parts), tails)
         else:
-            parts = design, effects, spatial, lag, second, durbin, dummies, by_row
-            if is_marginal:
-                self._marginal = marginal.build_panel(*parts, gaps, error_structure, standardize)
-            self._problem = self._marginal.problem if self._marginal else build_problem(*parts)
+            self._variant = variants.Plain(build_problem(*parts))
+        self._problem = self._variant.problem
+        if not dynamic:
             dynamics.doubt_own_lags(design, effects, spatial, self._notes)
-        if self._tails is not None:
-            marginal.check_plain(self._marginal, "errors='student_t'")
-        if self._marginal is not None:
-            self._notes += marginal.notes(self._marginal)
-        elif time is not None:
+        if time is not None and not is_marginal:
             self._notes += cautions.panel_notes(self._problem)
         self._notes += cautions.durbin_notes(self._problem, by_name=durbin is not True)
 
@@ -250,60 +248,21 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
             A `SpatialFit`. Other than by maximum likelihood it is an `InstrumentedFit`, which
             also tests the instruments. A dynamic model's is a `DynamicFit`.
         """
-        check_normal(self._tails, "fit()")
-        choice = CovarianceChoice(cov, cluster, coords, cutoff, lonlat, kernel, lags)
-        request = Request(method, choice, instrument_order, lag_instruments)
-        if self._panel is not None:
-            fit = fit_dynamic(self._panel, request, bias_correction, self._title, self._notes)
-            return fit._with_recipe(self._design.recipe, standardize=self._standardize)
-        if bias_correction is not True:
+        if bias_correction is not True and not isinstance(self._variant, variants.WithDynamics):
             raise InputError("bias_correction= would have no effect without dynamic=True.")
-        if method not in ("auto", "ml") or not choice.is_classical:
-            marginal.check_plain(self._marginal, "That method or covariance")
-        if not request.is_likelihood(self._problem):
-            fit = fit_by_moments(request, self._problem, self._design, self._title, self._notes)
-            return fit._with_recipe(self._design.recipe, standardize=self._standardize)
-        if self._marginal is not None:
-            fit = fit_panel(self._marginal, self._title, self._notes)
-            return fit._with_recipe(self._design.recipe, standardize=self._standardize)
-        return self._fit(self._problem, Surface(self._problem))
+        choice = CovarianceChoice(cov, cluster, coords, cutoff, lonlat, kernel, lags)
+        request = Request(method, choice, instrument_order, lag_instruments, bias_correction)
+        return self._finish(self._variant.fit(request, self._design, self._title, self._notes))
 
-    def _fit(self, problem: Problem, surface: Surface) -> SpatialFit:
-        peak = search.maximise(surface)
-        point, units = surface.point(peak.x), surface.units
-        sigma2 = point.sigma2 * units.sigma**2
-        scalars = {"rho_lag": point.phi, "rho_error": point.tau, "sigma2": sigma2}
-        scalars["sigma2_unit"] = sigma2 * point.ratio * (not search.is_ratio_zero(surface, peak))
-        params = pd.Series(
-            [*units.beta(point.delta, np.array(point.phi)), *map(scalars.get, problem.scalars)],
-            index=[*problem.regressors, *problem.scalars],
-        )
-        doubts = cautions.bound_doubts(problem, params) + cautions.peak_doubts(surface, peak)
-        if problem.is_random and scalars["sigma2_unit"] == 0:
-            doubts.append("sigma2_unit is at its bound of zero: the data show no unit effects.")
-        cov = classical.covariance(problem, surface, point)
-        errors = pd.Series(np.sqrt(np.diag(cov.matrix)), params.index)
-        doubts += cov.doubts or cautions.identification_doubts(problem, errors)
-        said = self._notes + cautions.likelihood_notes(problem) + cautions.warned(doubts)
-        details = {"title": self._title, "method": "maximum likelihood", "notes": said}
-        fit = SpatialFit(problem, params, cov.matrix, loglik=peak.height, **details)
-        return fit._with_recipe(self._design.recipe, standardize=self._standardize)
+    def _finish(self, result: Result) -> Result:
+        return result._with_recipe(self._design.recipe, standardize=self._standardize)
 
     def likelihood_surface(self, points: int = 121) -> xr.DataArray:
         """The log-likelihood over `rho_lag` × `rho_error`, at the best of the other parameters."""
-        check_normal(self._tails, "likelihood_surface()")
-        marginal.check_plain(self._marginal, "likelihood_surface()")
+        self._variant.check_plain("likelihood_surface()")
         if len(self.bounds) < 2:
             raise InputError("The surface needs both spatial terms: lag=True and error=True.")
-        surface, coords, axes = Surface(self._problem), {}, []
-        for (name, (low, high)), logdet in zip(self.bounds.items(), surface.logdets, strict=True):
-            assert logdet is not None
-            coords[name] = np.linspace(low, high, check_count("points", points, 3) + 2)[1:-1]
-            axes.append(logdet.filter.logit(coords[name]))
-            while logdet.refine(axes[-1], 0.1):
-                pass
-        values = search.profile_over_ratio(surface, *axes)
-        return xr.DataArray(values, coords, list(coords), "log-likelihood")
+        return likelihood.profile_surface(self._problem, check_count("points", points, 3))
 
     def mix_weights(self, other: Any, *, prob: float = 0.95) -> Mixture:
         """Estimate α in αW + (1 − α)·other by maximum likelihood.
@@ -311,10 +270,7 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         Both matrices are standardised first if the model's is. The mixture replaces W wherever
         the model uses it; separate `error_weights` stay as they are.
         """
-        check_normal(self._tails, "mix_weights()")
-        marginal.check_plain(self._marginal, "mix_weights()")
-        if self._panel is not None:
-            raise InputError("A dynamic model cannot mix weights. Compare their posteriors.")
+        self._variant.check_plain("mix_weights()")
         base, prob = self._problem, check_probability("prob", prob)
         if base.spatial is None or not (base.has_lag or base.durbin or base.error is base.spatial):
             raise InputError("The model has no spatial term whose weights could be mixed.")
@@ -335,7 +291,9 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
 
         return best_mixture(
             lambda share: search.maximise(mixed(share)[1]).height,
-            lambda share: self._fit(*mixed(share)),
+            lambda share: self._finish(
+                likelihood.maximum_likelihood(*mixed(share), self._title, self._notes)
+            ),
             prob,
             tilt,
         )
@@ -356,8 +314,8 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
             the index is (weights, form). All its rows are equally likely beforehand.
         """
         base = self._problem
-        if type(self._bayes) is not Gaussian:
-            raise InputError("Only plain Gaussian models have these. Use js.compare.")
+        self._variant.check_plain("model_probabilities()")
+        base.check_exogenous("model_probabilities()")
         if weights is not None and not (isinstance(weights, Mapping) and weights):
             raise InputError("weights must be a dict of candidates, as in {'queen': w, 'k4': k4}.")
         if weights is None and base.spatial is None:
@@ -380,15 +338,7 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
 
     @cached_property
     def _bayes(self) -> Bayes:
-        if self._marginal is not None:
-            return Marginal(self._marginal)
-        if self._panel is not None:
-            return Dynamic(self._panel)
-        if self._tails is not None:
-            return Student(self._problem, self._tails)
-        if self._problem.endogenous:
-            return Endogenous(self._problem, self._design.outcome.columns[0])
-        return Gaussian(self._problem)
+        return self._variant.bayes(self._design)
 
     def _sampler(self, method: str, warmup: int) -> Sampler:
         return self._bayes.sampler(method, warmup)
@@ -403,8 +353,7 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         self, draws: xr.Dataset, stats: xr.Dataset, info: dict[str, Any]
     ) -> SpatialPosterior:
         info = {"model": self._title, **info, "notes": list(self._notes)}
-        posterior = self._bayes.posterior(draws, stats, info)
-        return posterior._with_recipe(self._design.recipe, standardize=self._standardize)
+        return self._finish(self._bayes.posterior(draws, stats, info))
 
     def _logdensity(self) -> tuple[Any, Any]:
         return self._bayes.logdensity()

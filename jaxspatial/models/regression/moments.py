@@ -5,13 +5,14 @@ Whitening takes out a first fit, φ₀ among it, so that a strong signal costs n
 With random effects the G depend smoothly on log κ, and are tabulated.
 """
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from jaxspatial._deferred import jax, jnp
 from jaxspatial.data.formula import INTERCEPT
 from jaxspatial.linalg.tables import Table, tabulate
 from jaxspatial.models.regression.prepare import Problem

@@ -4,6 +4,8 @@ With C = (I − τM)(I − φW), the outcome has precision Q = C′Σ⁻¹C. Uni
 Σ; fixed effects have a flat prior, so that Σ⁻¹ is a projection.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Iterable, Mapping
 from itertools import combinations_with_replacement
@@ -11,9 +13,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy import sparse
 
+from jaxspatial._deferred import xr
 from jaxspatial._errors import InputError, listing
 from jaxspatial.models.regression.prepare import Problem
 from jaxspatial.results.pointwise import HeldOut, in_batches, normal_given_others

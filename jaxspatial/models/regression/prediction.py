@@ -1,12 +1,14 @@
 """Predictions of a spatial regression with normal errors."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
+from jaxspatial._deferred import xr
 from jaxspatial._errors import InputError, listing
 from jaxspatial.models.regression.effects import filtered_errors
 from jaxspatial.models.regression.prepare import Problem

@@ -1,5 +1,7 @@
 """A regression's checked arrays and filters: all that its estimators and results share."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,8 +9,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
+from jaxspatial._deferred import xr
 from jaxspatial._errors import InputError, listing
 from jaxspatial.data.align import Layout, storable
 from jaxspatial.data.columns import get_column
@@ -147,7 +149,7 @@ class Problem:
         } | ({"endogenous": list(self.endogenous)} if self.endogenous else {})
 
     @classmethod
-    def from_dataset(cls, data: xr.Dataset, facts: dict[str, Any]) -> "Problem":
+    def from_dataset(cls, data: xr.Dataset, facts: dict[str, Any]) -> Problem:
         """The reverse of `to_dataset` and `describe`."""
         units, index = data["row_unit"].to_numpy(), pd.Index(data["unit"].to_numpy().tolist())
 

@@ -1,13 +1,15 @@
 """Point estimates and posteriors of a spatial regression."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
+from jaxspatial._deferred import xr
 from jaxspatial._errors import check_choice, check_count, check_probability
 from jaxspatial.diagnostics.residuals import ResidualView
 from jaxspatial.models.regression import contrast, effects, nesting, pointwise, prediction
@@ -22,7 +24,7 @@ from jaxspatial.spatial.panel_structure import Structure
 
 
 def _impacts(
-    result: "SpatialFit | SpatialPosterior", by: str, functions: Any, trust: bool
+    result: SpatialFit | SpatialPosterior, by: str, functions: Any, trust: bool
 ) -> effects.Impacts:
     check_choice("by", by, ("term", "variable"))
     if by == "term":
@@ -111,7 +113,7 @@ class SpatialFit(
     def _predictive(self, request: Request) -> Predictive:
         return prediction.from_estimates(self._problem, request, self._params, self.cov)
 
-    def _paired_with(self, other: "SpatialFit") -> nesting.Pair:
+    def _paired_with(self, other: SpatialFit) -> nesting.Pair:
         return nesting.Pair(self._problem, other._problem)
 
     def _with_effects_as_terms(self, removed: str | None) -> tuple[float, int]:

@@ -14,7 +14,7 @@ from jaxspatial.models.regression.dynamic.likelihood import Likelihood
 from jaxspatial.models.regression.dynamic.prepare import RHOS, Panel
 from jaxspatial.models.regression.dynamic.results import DynamicFit
 from jaxspatial.models.regression.dynamic.stability import radius
-from jaxspatial.models.regression.instrumented.estimate import Request
+from jaxspatial.models.regression.request import Request
 
 
 class Estimates(NamedTuple):

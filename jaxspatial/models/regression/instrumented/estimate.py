@@ -1,7 +1,6 @@
 """Choosing among the estimators, and putting a fit together."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,6 @@ import pandas as pd
 from jaxspatial._errors import (
     InputError,
     WeakInstrumentWarning,
-    check_choice,
-    check_count,
     listing,
 )
 from jaxspatial.data.design import Design
@@ -22,57 +19,10 @@ from jaxspatial.models.regression.instrumented.equation import Equation, Solutio
 from jaxspatial.models.regression.instrumented.error_parameter import estimate_error, is_inside
 from jaxspatial.models.regression.instrumented.results import InstrumentedFit
 from jaxspatial.models.regression.prepare import Problem
+from jaxspatial.models.regression.request import Request
 from jaxspatial.spatial.conley import Conley
-from jaxspatial.spatial.covariance_choice import CovarianceChoice
 from jaxspatial.spatial.first_stage import WEAK_F
 from jaxspatial.spatial.sandwich import Clustered, Sandwich
-
-_HIGHEST_ORDER = 10
-
-
-@dataclass(frozen=True)
-class Request:
-    """The arguments of `SpatialRegression.fit`."""
-
-    method: str
-    choice: CovarianceChoice
-    order: int
-    lag_instruments: bool
-
-    def __post_init__(self) -> None:
-        check_choice("method", self.method, ("auto", "ml", "ols", "2sls", "gmm"))
-        check_count("instrument_order", self.order, 1, _HIGHEST_ORDER)
-        check_choice("lag_instruments", self.lag_instruments, (True, False))
-
-    def is_likelihood(self, problem: Problem) -> bool:
-        """Whether it asks for maximum likelihood. Refuses what the method cannot do."""
-        method = "2sls" if self.method == "auto" and problem.endogenous else self.method
-        if method in ("auto", "ml", "ols"):
-            problem.check_exogenous("Least squares" if method == "ols" else "Maximum likelihood")
-            if (self.order, self.lag_instruments) != (2, True):
-                raise InputError("Only fit('2sls') and fit('gmm') use instruments.")
-            if method != "ols" and self.choice.is_classical:
-                return True
-            if problem.lag is not None or problem.error is not None:
-                raise InputError(self._inconsistency(problem))
-        if problem.is_random:
-            raise InputError(
-                "Random effects need fit('ml') or sample(), with exogenous regressors and errors "
-                "of one variance. Otherwise use effects='fixed', or 'pooled' with cov='cluster'."
-            )
-        return False
-
-    def _inconsistency(self, problem: Problem) -> str:
-        if self.method == "ols":
-            return (
-                "Least squares fits no spatial lag or error. Use fit('2sls') or fit('gmm'), or "
-                "build the model with lag=False and error=False."
-            )
-        remedy = "fit('gmm')" if problem.error else f"fit('2sls', cov={self.choice.cov!r})"
-        return (
-            "Maximum likelihood with a spatial term is inconsistent under heteroskedasticity, "
-            f"which no covariance can mend. Use {remedy}, which is consistent."
-        )
 
 
 def _sandwich(request: Request, problem: Problem, design: Design) -> Sandwich | None:

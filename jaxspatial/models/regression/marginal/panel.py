@@ -1,5 +1,7 @@
 """The rows of a panel with gaps, and the matrices on them."""
 
+from __future__ import annotations
+
 import json
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -8,9 +10,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy import sparse
 
+from jaxspatial._deferred import xr
 from jaxspatial.models.regression.prepare import Problem
 from jaxspatial.results.packing import Packer, Unpacker
 from jaxspatial.spatial.filters import SpatialFilter
@@ -72,7 +74,7 @@ class Panel:
     maps: tuple[Any, Any]
 
     @classmethod
-    def from_parts(cls, parts: dict[str, Any]) -> "Panel":
+    def from_parts(cls, parts: dict[str, Any]) -> Panel:
         """From the fields that a file holds."""
         rows = parts["problem"]["structure"]
         structure = (Unbalanced if "times" in rows else Structure)(**rows)
@@ -86,7 +88,7 @@ class Panel:
         return xr.Dataset(packer.variables | {"panel": ("panel_byte", np.frombuffer(text, "u1"))})
 
     @classmethod
-    def from_dataset(cls, data: xr.Dataset) -> "Panel":
+    def from_dataset(cls, data: xr.Dataset) -> Panel:
         """The reverse of `to_dataset`."""
         return cls.from_parts(Unpacker(data).unpack(json.loads(data["panel"].to_numpy().tobytes())))
 
@@ -125,7 +127,7 @@ class Panel:
             return sparse.csr_array((len(self.times),) * 2)
         return _by_period(spatial.matrix, len(self.times) // spatial.n)
 
-    def with_outcome(self, outcome: np.ndarray) -> "Panel":
+    def with_outcome(self, outcome: np.ndarray) -> Panel:
         """The same panel with other placeholders."""
         return replace(self, problem=replace(self.problem, outcome=outcome))
 

@@ -57,10 +57,9 @@ def read_tails(errors: str, nu: Any) -> Tails | None:
     )
 
 
-def check_normal(tails: Tails | None, what: str) -> None:
-    """Refuse a method that would ignore Student-t errors."""
-    if tails is not None:
-        raise InputError(f"{what} cannot take {WHAT}. Use sample(), or errors='normal'.")
+def refusal(what: str) -> InputError:
+    """The error for a method that would ignore Student-t errors."""
+    return InputError(f"{what} cannot take {WHAT}. Use sample(), or errors='normal'.")
 
 
 def check_problem(problem: Problem, tails: Tails) -> None:

@@ -434,7 +434,7 @@ def test_a_static_model_with_a_lag_of_its_outcome_points_to_dynamic(formula):
         (lambda: build().fit("2sls"), "only fit"),
         (lambda: build(lag=False).fit(cov="robust"), "classical covariance"),
         (lambda: build(dynamic=False).fit(bias_correction=False), "without dynamic=True"),
-        (lambda: build().mix_weights(GRAPHS["islands"]), "cannot mix"),
+        (lambda: build().mix_weights(GRAPHS["islands"]), "has no mix_weights"),
         (lambda: build().model_probabilities(), "js.compare"),
         (lambda: build().fit().impacts("medium"), "horizon must be one of"),
         (lambda: build().fit().predict(NEW[NEW["year"] > 2012]), "every period from 2011 on"),

@@ -124,8 +124,9 @@ def build_data(problem: Problem, prior_sd: float) -> Data:
     rests = known - pivots @ basis.T
     unit = 1.0 if problem.limits is None else np.sqrt(np.mean(rests[1] ** 2))
     outcome = None if problem.limits is None else np.float64(unit)
-    built = {f: (pad(stored(f.matrix)), _range(f)) for f in set(problem.filters.values())}
-    matrices, ranges = zip(*(built.get(f, (None, None)) for f in (lag, problem.error)), strict=True)
+    built: dict[Any, Any] = {None: (None, None)}
+    built |= {f: (pad(stored(f.matrix)), _range(f)) for f in set(problem.filters.values())}
+    matrices, ranges = zip(built[lag], built[problem.error], strict=True)
     return Data(
         np.ascontiguousarray(basis.T),
         rests / unit,
@@ -139,7 +140,7 @@ def build_data(problem: Problem, prior_sd: float) -> Data:
 
 def build_target(problem: Problem, data: Data) -> Target:
     """The arrays for the gradient samplers."""
-    lag, error = (f and pad(stored(f.matrix.T)) for f in (problem.lag, problem.error))
+    lag, error = (pad(stored(f.matrix.T)) if f else None for f in (problem.lag, problem.error))
     return Target(data, (lag, error), None if data.side.all() else np.flatnonzero(data.side))
 
 

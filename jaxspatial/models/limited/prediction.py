@@ -1,6 +1,7 @@
 """Predictions of a probit or tobit, whose new latent outcomes are normal given the fitted ones."""
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -22,7 +23,7 @@ def predictive(problem: Problem, request: Request, draws: xr.Dataset) -> Simulat
     """For draws that include `latent`. Each draw's expected outcomes are exact, not simulated."""
     check_choice("scale", scale := request.options.get("scale", "observed"), SCALES)
     scale = "latent" if request.kind == "trend" else scale
-    maps = read_maps(request.rows, problem, request.options.get("error_weights"))
+    maps: dict[str, Any] = read_maps(request.rows, problem, request.options.get("error_weights"))
     form, terms = ReducedForm(problem, draws), list(problem.regressors)
     system = Outcomes(request.rows, request.kind, problem.anchor, terms, **maps)
     latent = draws["latent"].to_numpy().reshape(-1, form.n)

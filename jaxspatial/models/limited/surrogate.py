@@ -74,7 +74,7 @@ class Surrogate:
                 inverse = np.linalg.inv(chebyshev.chebvander(x, len(x) - 1))
                 terms = np.moveaxis(np.tensordot(inverse, terms, (1, k)), 0, k)
             errors = np.zeros(len(axes))
-            for k in np.flatnonzero(varying):
+            for k in np.flatnonzero(varying).tolist():
                 # A function that is even or odd about the middle lacks every other term.
                 last, before = (np.abs(terms.take(j, axis=k)) for j in (-1, -2))
                 errors[k] = np.max(np.maximum(last, before * min(half[k], 1) / 8) / allowed)

@@ -10,9 +10,9 @@ from targets import at_least, at_most, main
 
 import jaxspatial as js
 from jaxspatial.mcmc.numpyro_nuts import NumPyroNuts
-from jaxspatial.models.regression.endogenous.cases import design
+from jaxspatial.models.regression.cases.endogenous import design
+from jaxspatial.models.regression.cases.student import TURNOUT
 from jaxspatial.models.regression.student import density
-from jaxspatial.models.regression.student.cases import TURNOUT
 
 
 def _tuned_program(data: density.Data) -> None:

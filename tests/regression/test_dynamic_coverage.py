@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxspatial as js
-from jaxspatial.models.regression.dynamic.cases import design
+from jaxspatial.models.regression.cases.dynamic import design
 
 pytestmark = pytest.mark.slow
 

@@ -13,7 +13,7 @@ from stress.dense_posteriors import Triangular
 from support import assert_same_posterior, iv_data
 
 import jaxspatial as js
-from jaxspatial.models.regression.endogenous.cases import design
+from jaxspatial.models.regression.cases.endogenous import design
 
 MAP = js.Weights.lattice(9, 10)
 TWO = "y ~ w + [x1 + x2 ~ z1 + z2 + z3]"

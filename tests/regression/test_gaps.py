@@ -13,7 +13,8 @@ from stress.dense_gaps import dense_panel, on_rows, theta_of
 from support import assert_same_posterior
 
 import jaxspatial as js
-from jaxspatial.models.regression.marginal import cases, prepare, surface, system
+from jaxspatial.models.regression.cases import marginal as cases
+from jaxspatial.models.regression.marginal import prepare, surface, system
 
 N, T = 24, 4
 W = js.Weights.knn(np.random.default_rng(0).random((N, 2)), 4, ids=[f"u{k:02}" for k in range(N)])

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxspatial as js
-from jaxspatial.models.regression.instrumented.cases import design
+from jaxspatial.models.regression.cases.instrumented import design
 
 TERMS, INSTRUMENTS = ["RD90", "PS90", "MA90", "DV90"], ["FH90", "FP89", "GI89"]
 NAT = [f"{m}_{cov}" for m in ("ols", "lag", "lag_endog") for cov in ("classic", "white", "hac")]

@@ -8,7 +8,7 @@ import pytest
 from scipy import spatial
 
 import jaxspatial as js
-from jaxspatial.models.regression.instrumented.cases import design
+from jaxspatial.models.regression.cases.instrumented import design
 from jaxspatial.spatial import conley
 
 SAMPLE, PANEL = design(3, 400), design(3, 100, periods=6)

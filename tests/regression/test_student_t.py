@@ -12,8 +12,8 @@ from stress.checks import distributed_as
 from support import assert_mean, assert_same_posterior
 
 import jaxspatial as js
+from jaxspatial.models.regression.cases.student import design
 from jaxspatial.models.regression.simulate import simulate
-from jaxspatial.models.regression.student.cases import design
 
 PANEL = {"time": "time", "error": True}
 LAYOUTS = {

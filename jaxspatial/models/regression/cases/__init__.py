@@ -19,13 +19,9 @@ from jaxspatial.cases.family import Case, Estimator, Family, Usage
 from jaxspatial.cases.trial import Trial, between, log_uniform, until
 from jaxspatial.mcmc.program import Arrays
 from jaxspatial.models.regression import simulate
-from jaxspatial.models.regression.dynamic import cases as dynamic
+from jaxspatial.models.regression.cases import dynamic, endogenous, instrumented, marginal, student
 from jaxspatial.models.regression.effects import holdout_errors
-from jaxspatial.models.regression.endogenous import cases as endogenous
-from jaxspatial.models.regression.instrumented import cases as instrumented
-from jaxspatial.models.regression.marginal import cases as marginal
 from jaxspatial.models.regression.model import SpatialRegression
-from jaxspatial.models.regression.student import cases as student
 from jaxspatial.weights.core import Weights
 
 _TURNOUT = "np.log(pc_turnout) ~ np.log(pc_college) + np.log(pc_homeownership) + np.log(pc_income)"

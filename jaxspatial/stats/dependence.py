@@ -57,7 +57,7 @@ def _directions(values: np.ndarray, present: np.ndarray) -> np.ndarray:
     return centred / np.where(lengths > _CONSTANT, lengths, np.inf)
 
 
-def _sums(correlations: np.ndarray, pairs: np.ndarray, shared: np.ndarray) -> np.ndarray:
+def _sums(correlations: np.ndarray, pairs: Any, shared: np.ndarray) -> np.ndarray:
     """Σ√T·r, Σr, the number of pairs, and Σ var(√T·r), from sums over groups of pairs."""
     variances = shared / np.maximum(shared - 1, 1)
     return np.array(

@@ -121,7 +121,7 @@ class Path:
 
     def __init__(self, forecast: Forecast, theta: np.ndarray) -> None:
         self._of, self._theta, panel = forecast, theta, forecast.panel
-        self._lu = panel.problem.lag and panel.problem.lag.lu(theta[0])
+        self._lu = None if panel.problem.lag is None else panel.problem.lag.lu(theta[0])
         self._n, self._last = panel.n, panel.periods
         if forecast.kind == "trend":
             self.means = forecast.after[forecast.units, forecast.periods]

@@ -118,8 +118,8 @@ class Likelihood:
         table = self._logdet.table(checked_at[:, 0])
         if not self.problem.time_effects:
             return table
-        panels = len(table.coefficients)
-        return tabulate(lambda s: self._jacobian(s)[:, None], *self.data.reach, panels)
+        panels, (low, high) = len(table.coefficients), self.data.reach
+        return tabulate(lambda s: self._jacobian(s)[:, None], low, high, panels)
 
     def _adjustment(self, u: np.ndarray, rule: Rule, levelled: bool = True) -> np.ndarray:
         theta = self.data.theta(u)

@@ -217,11 +217,11 @@ def build_dynamic(
     """Check the periods and the terms, and add to `notes` what a reader should know."""
     _check_periods(design, notes)
     _check_terms(design, spatial)
-    names = PAST if dynamic is True else [f"rho_{dynamic}"]
+    names = list(PAST) if dynamic is True else [f"rho_{dynamic}"]
     if spatial is None:
         if dynamic == "space_time":
             raise InputError("dynamic='space_time' needs weights=.")
-        names = PAST[:1]
+        names = ["rho_time"]
     assert design.layout.times is not None
     notes.append(f"The first period, {listing(design.layout.times[:1])}, only starts the dynamics.")
     lagged = [term for term in choose_terms(durbin, list(design.exogenous)) if term != INTERCEPT]

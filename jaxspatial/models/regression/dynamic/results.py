@@ -53,7 +53,7 @@ def _response_function(panel: Panel, periods: int, cumulative: bool) -> effects.
 class DynamicFit(SpatialFit, kind="dynamic_regression_fit", stored=("start",)):
     """Estimates of a dynamic panel. Residuals and effects leave out its first period."""
 
-    _options = ()
+    _options = ()  # type: ignore[assignment]
 
     def __init__(self, panel: Panel, params: pd.Series, cov: np.ndarray, **details: Any) -> None:
         super().__init__(panel.problem, params, cov, **details)
@@ -152,7 +152,7 @@ class DynamicFit(SpatialFit, kind="dynamic_regression_fit", stored=("start",)):
 class DynamicPosterior(SpatialPosterior, kind="dynamic_regression"):
     """Draws of `beta`, `rho_lag`, `rho_time`, `rho_space_time` and `sigma2`, where present."""
 
-    _options = ()
+    _options = ()  # type: ignore[assignment]
 
     @cached_property
     def _panel(self) -> Panel:

@@ -46,6 +46,9 @@ class Spectrum:
         scale: A bound on their moduli.
     """
 
+    known: np.ndarray
+    rest: sparse.csr_array | None
+
     def __init__(self, spatial: SpatialFilter | None, n: int) -> None:
         self.spatial, self.n = spatial, n
         self.known, self.rest = (np.zeros(n), None) if spatial is None else _split(spatial)

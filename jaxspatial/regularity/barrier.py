@@ -34,6 +34,11 @@ class Solution(NamedTuple):
     theta: np.ndarray
     converged: bool
 
+    @property
+    def reach(self) -> float:
+        """The distance within which another solution counts as the same one."""
+        return 0.1 + 0.01 * float(np.linalg.norm(self.theta))
+
 
 class Quadratic:
     """slope·x + x′·curvature·x/2."""

@@ -10,7 +10,7 @@ from jaxspatial.regularity import bernstein, spans
 from jaxspatial.regularity.checks import smallest_set, violations
 from jaxspatial.regularity.conditions import ROUNDING, TINY, Condition, Polynomial, is_positive
 from jaxspatial.regularity.findings import Findings
-from jaxspatial.regularity.regions import Cells
+from jaxspatial.regularity.regions import Cells, on_segments
 from jaxspatial.regularity.segments import decide_segments
 
 
@@ -82,14 +82,11 @@ def deepen(condition: Condition, beta: np.ndarray, point: np.ndarray, cells: Cel
             origin, spans = box[0], np.diag(box[1] - box[0])[box[0] < box[1]]
             break
     else:
-        for ends in cells.segments:
-            if (ends[0] != ends[1]).any() and Cells(lines, ends[None], lines[:, 0]).contains(
-                point[None]
-            )[0]:
-                origin, spans = ends[0], ends[1:] - ends[:1]
-                break
-        else:
+        has_length = (cells.segments[:, 0] != cells.segments[:, 1]).any(axis=1)
+        through = cells.segments[has_length & on_segments(cells.segments, point[None])[:, 0]]
+        if len(through) == 0:
             return point
+        origin, spans = through[0, 0], through[0, 1:] - through[0, :1]
     position = np.clip(spans @ (point - origin) / np.sum(spans**2, axis=1), 0, 1)
     moves = (np.eye(len(spans))[:, None] * np.linspace(-1, 1, 9)[:, None]).reshape(-1, len(spans))
     for reach in np.repeat(0.25 ** np.arange(1, 6), 2 * len(spans)):

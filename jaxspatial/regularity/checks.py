@@ -61,6 +61,7 @@ def smallest_set(condition: Condition, cells: Cells, resolution: int | None) -> 
     curved = (degrees == 2) & (cells.boxes[:, 0] < cells.boxes[:, 1]).any(axis=0)
     kind = "shield" if curved[: condition.prices].any() else "cube" if curved.any() else "vertices"
     most, budget = _COARSE if isinstance(condition, Polynomial) else _FINE
+    most = min(most, 2 + budget // max(len(cells.segments), 1))
     for count in range(resolution or most, 1, -1):
         counts = np.where(degrees == 2, count, degrees + 1)
         grid = make_grid(cells, kind, counts, count, condition.prices)

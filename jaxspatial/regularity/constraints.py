@@ -8,11 +8,12 @@ import numpy as np
 
 from jaxspatial._errors import InputError
 from jaxspatial._memory import check_fits
-from jaxspatial.regularity.conditions import TINY, Condition, is_positive
+from jaxspatial.regularity.affine import CANCELLED, Factored, null_projections, scales
+from jaxspatial.regularity.conditions import TINY, Condition, Polynomial, is_positive
 from jaxspatial.regularity.spans import Spans
 
 Block = tuple[np.ndarray, np.ndarray]  # values (row, n, n), and their Jacobian with θ last
-_CANCELLED = 1e-13  # of the size of a sum's terms, below which it is zero
+_LARGE = 2**16  # numbers in the slopes of one condition, from which it pays to factor them
 
 
 class Frame(NamedTuple):
@@ -25,6 +26,10 @@ class Frame(NamedTuple):
         """β for θ with any leading axes."""
         return theta @ self.matrix.T + self.origin[(None,) * (theta.ndim - 1)]
 
+    def extended(self) -> np.ndarray:
+        """The matrix that takes [1, θ] to [1, β]."""
+        return np.vstack([np.eye(1, 1 + self.matrix.shape[1]), np.column_stack(self)])
+
 
 class Check(NamedTuple):
     """The constraints as arrays for compiled code."""
@@ -33,13 +38,16 @@ class Check(NamedTuple):
     affine: list[tuple[Any, Any]]  # lower triangles: (entry, row), and (entry × row, θ)
     curved: list[tuple[Condition, Any]]
     spans: Spans | None = None
+    factored: tuple[tuple[Any, ...], ...] = ()  # as `Factored.packed` gives them
 
     def __call__(self, theta: jax.Array) -> jax.Array:
         """Whether θ meets every constraint."""
         verdict = jnp.array(True) if self.spans is None else self.spans.holds(theta, jnp)
-        for constant, slopes in self.affine:
-            entries = constant + (slopes @ theta).reshape(constant.shape)
-            n = int(np.sqrt(2 * len(constant)))
+        groups = [fixed + (slopes @ theta).reshape(fixed.shape) for fixed, slopes in self.affine]
+        for constant, scale, slopes, monomials in self.factored:
+            groups.append(constant + scale * (jnp.tensordot(slopes, theta, (1, 0)) @ monomials))
+        for entries in groups:
+            n = int(np.sqrt(2 * len(entries)))
             verdict &= is_positive(_Packed(entries, n), xp=jnp).all()
         for condition, points in self.curved:
             verdict &= jax.vmap(condition.holds, (None, 0))(self.frame.beta(theta), points).all()
@@ -61,11 +69,13 @@ class Constraints:
 
     Those that are affine in θ are kept as arrays. The rest are evaluated when asked for.
     `spans` counts in `holds` and `check`; solvers take one piece of it at a time.
+    With `compact`, large sets are kept as `Factored`, and so are not in `check().affine`.
     """
 
-    def __init__(self, frame: Frame) -> None:
-        self.frame = frame
+    def __init__(self, frame: Frame, compact: bool = False) -> None:
+        self.frame, self._compact = frame, compact
         self._affine: dict[int, np.ndarray] = {}  # by size: (row, n, n, 1 + θ)
+        self._factored: list[Factored] = []
         self._curved: list[tuple[Condition, np.ndarray, np.ndarray, float]] = []
         self._flat: list[tuple[Condition, np.ndarray]] = []  # zero, with no slope to follow
         self.spans: Spans | None = None
@@ -79,6 +89,7 @@ class Constraints:
         """A copy with half-spaces [b, a] in place of `spans`."""
         twin = Constraints(self.frame)
         twin._affine, twin._curved, twin._flat = dict(self._affine), self._curved, self._flat
+        twin._factored = self._factored
         if len(rows):
             twin._append(rows[:, None, None])
         return twin
@@ -94,7 +105,7 @@ class Constraints:
         flat = slopes.reshape(-1, len(beta))
         values, slopes = values.ravel().copy(), flat @ self.frame.matrix
         if condition.is_linear:  # what restrictions cancel must not be scaled up into a wall
-            noise = _CANCELLED * np.abs(flat)
+            noise = CANCELLED * np.abs(flat)
             fixed = (np.abs(slopes) <= noise @ np.abs(self.frame.matrix)).all(axis=1)
             slopes[fixed] = 0
             values[fixed & (np.abs(values) <= noise @ np.abs(beta))] = 0
@@ -103,6 +114,12 @@ class Constraints:
     def add(self, condition: Condition, points: np.ndarray, margin: float = 0.0) -> None:
         """Impose a condition at these points, with `margin` standard errors to spare."""
         size = self.frame.matrix.shape[1]
+        if self._compact and isinstance(condition, Polynomial) and condition.is_linear:
+            terms, n = condition.linear.shape[:2]
+            if len(points) * n * n * size > _LARGE and 2 * terms <= size:
+                parts = condition.monomials(points), condition.linear, self.frame.extended()
+                self._factored.append(Factored.of(*parts, margin))
+                return
         each = condition.jacobian(self.frame.origin, points[:1]).nbytes
         check_fits(8 * each * len(points), f"{len(points):,} check points", "Lower resolution.")
         values, slopes = self._linearize(condition, points, np.zeros(size))
@@ -114,31 +131,25 @@ class Constraints:
             self._flat.append((condition, points))
             return
         errors = np.linalg.norm(np.diagonal(slopes, axis1=1, axis2=2), axis=1)
-        sizes = np.abs(np.diagonal(values, axis1=1, axis2=2))
-        # An entry that no parameter moves is put on the scale of the others.
-        fixed = errors <= 1e-11 * sizes
-        others = np.where(fixed, 1, sizes / np.where(fixed, 1, errors)).max(axis=1, keepdims=True)
-        errors = np.where(fixed, sizes / others, errors)
-        root = np.where(errors > 0, errors, 1.0) ** -0.5
-        scale, identity = root[:, :, None] * root[:, None, :], np.eye(values.shape[-1])
+        scale = scales(np.diagonal(values, axis1=1, axis2=2), errors)
         if not condition.is_linear:
             self._curved.append((condition, points, scale, margin))
             return
         rows = np.concatenate([values[..., None], slopes], axis=-1) * scale[..., None]
-        # Equality restrictions can make a matrix singular for every θ. That direction is met
-        # with equality and says nothing, so it is filled in.
-        spread, axes = np.linalg.eigh(np.einsum("mikd,mjkd->mij", rows, rows))
-        null = axes * (spread < 1e-13 * np.maximum(spread[:, -1:], 1))[:, None, :]
-        rows[..., 0] += null @ null.swapaxes(1, 2) - margin * identity
+        rows[..., 0] += null_projections(rows) - margin * np.eye(values.shape[-1])
         self._append(rows)
 
-    def affine(self, theta: np.ndarray) -> list[Block]:
+    def _whole(self) -> list[np.ndarray]:
+        return [*self._affine.values(), *(group.whole for group in self._factored)]
+
+    def affine(self, theta: np.ndarray) -> list[tuple[np.ndarray, np.ndarray | Factored]]:
         """The affine matrices at θ in groups of one size, and the same as functions of [1, θ]."""
         extended = np.r_[1, theta]
-        return [
+        dense = [
             ((rows.reshape(-1, len(extended)) @ extended).reshape(rows.shape[:-1]), rows)
             for rows in self._affine.values()
         ]
+        return [*dense, *((group.values(theta), group) for group in self._factored)]
 
     def values(self, theta: np.ndarray) -> list[np.ndarray]:
         """The matrices at θ, in groups of one size."""
@@ -150,7 +161,7 @@ class Constraints:
 
     def blocks(self, theta: np.ndarray) -> list[Block]:
         """The matrices with their derivatives."""
-        slopes = [rows[..., 1:] for rows in self._affine.values()]
+        slopes = [rows[..., 1:] for rows in self._whole()]
         for condition, points, scale, _ in self._curved:
             slopes.append(self._linearize(condition, points, theta)[1] * scale[..., None])
         return list(zip(self.values(theta), slopes, strict=True))
@@ -169,7 +180,7 @@ class Constraints:
 
         Beside it is whether it is sure to exclude no inside point.
         """
-        deepest, result = 0.0, []
+        deepest, result, affine = 0.0, [], len(self._affine) + len(self._factored)
         for group, (values, slopes) in enumerate(self.blocks(theta)):
             rows = np.flatnonzero(~is_positive(values) & np.isfinite(values).all(axis=(1, 2)))
             if rows.size == 0:
@@ -179,7 +190,7 @@ class Constraints:
             if depths[k, 0] < deepest:
                 deepest, axis = depths[k, 0], axes[k, :, 0]
                 normal = np.einsum("i,j,ijd->d", axis, axis, slopes[rows[k]])
-                result = [(np.r_[deepest - normal @ theta, normal], group < len(self._affine))]
+                result = [(np.r_[deepest - normal @ theta, normal], group < affine)]
         return result
 
     def check(self) -> Check:
@@ -188,4 +199,6 @@ class Constraints:
         for n, rows in self._affine.items():
             packed = rows[(slice(None), *np.tril_indices(n))].swapaxes(0, 1)
             affine.append((packed[..., 0], packed[..., 1:].reshape(-1, rows.shape[-1] - 1)))
-        return Check(self.frame, affine, [c[:2] for c in self._curved] + self._flat, self.spans)
+        curved = [c[:2] for c in self._curved] + self._flat
+        factored = tuple(group.packed() for group in self._factored)
+        return Check(self.frame, affine, curved, self.spans, factored)

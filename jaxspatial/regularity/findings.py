@@ -33,9 +33,9 @@ class Findings:
         """Record violations."""
         self.condition[rows], self.point[rows] = self._current, points
 
-    def spend(self, rows: np.ndarray) -> np.ndarray:
-        """Charge these vectors for one cell each, and say which are worth pursuing."""
-        np.subtract.at(self._budget, rows, 1)
+    def spend(self, rows: np.ndarray, cells: np.ndarray | int = 1) -> np.ndarray:
+        """Charge these vectors for some cells each, and say which are worth pursuing."""
+        np.subtract.at(self._budget, rows, cells)
         spent = self._budget[rows] < 0
         self.undecided[rows[spent]] = True
         return ~spent & (self.condition[rows] < 0)

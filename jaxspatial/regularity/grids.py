@@ -85,4 +85,12 @@ def make_grid(
     share = np.linspace(0, 1, along)[:, None, None]
     strings = (1 - share) * cells.segments[:, 0] + share * cells.segments[:, 1]
     listed = np.concatenate([strings.reshape(-1, len(counts)), cells.points])
-    return Grid(products, np.unique(listed, axis=0))
+    return Grid(products, distinct_rows(listed))
+
+
+def distinct_rows(points: np.ndarray) -> np.ndarray:
+    """`np.unique(points, axis=0)`, which is several times slower."""
+    ordered = points[np.lexsort(points.T[::-1])]
+    is_new = np.ones(len(points), dtype=bool)
+    is_new[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
+    return ordered[is_new]

@@ -122,12 +122,24 @@ class Cells:
         slack = 1e-9 * np.maximum(np.abs(points), 1e-300)
         for low, high in self.boxes:
             inside |= ((points >= low - slack) & (points <= high + slack)).all(axis=1)
-        for start, end in [*self.segments, *zip(self.points, self.points, strict=True)]:
-            scale = np.abs(start) + np.abs(end) + 1e-300
-            step, offset = (end - start) / scale, (points - start) / scale
-            along = np.clip(offset @ step / max(step @ step, 1e-300), 0, 1)
-            inside |= np.abs(offset - along[:, None] * step).max(axis=1) < 1e-9
+        lines = np.concatenate([self.segments, np.stack([self.points] * 2, axis=1)])
+        listed = {end.tobytes() for end in lines[:, 1]}
+        inside |= np.array([point.tobytes() in listed for point in points], dtype=bool)
+        rest = np.flatnonzero(~inside)
+        count = max(1, 2**18 // max(len(rest) * points.shape[1], 1))
+        for first in range(0, len(lines), count):
+            inside[rest] |= on_segments(lines[first : first + count], points[rest]).any(axis=0)
         return inside
+
+
+def on_segments(segments: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Whether each point lies on each segment, up to rounding: (segment, point)."""
+    start, end = segments[:, :, None].swapaxes(0, 1)
+    scale = np.abs(start) + np.abs(end) + 1e-300
+    step, offset = (end - start) / scale, (points - start) / scale
+    length = np.maximum(np.sum(step**2, axis=-1), 1e-300)
+    along = np.clip(np.sum(offset * step, axis=-1) / length, 0, 1)
+    return np.abs(offset - along[..., None] * step).max(axis=-1) < 1e-9
 
 
 def resolve(region: Any, space: Space) -> Cells:

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxspatial.regularity.conditions import ROUNDING, Polynomial
 from jaxspatial.regularity.findings import Findings
-from jaxspatial.regularity.grids import make_grid
+from jaxspatial.regularity.grids import distinct_rows, make_grid
 from jaxspatial.regularity.regions import Cells
 
 
@@ -90,10 +90,10 @@ def build_spans(
     rows[np.abs(rows) < 1e-13 * np.abs(condition.parabola) @ np.abs(to_beta)] = 0
     corners = np.array(list(itertools.product((False, True), repeat=size)))
     groups = [
-        np.unique(cells.points, axis=0)[:, None],
+        distinct_rows(cells.points)[:, None],
         np.where(corners, cells.boxes[:, 1:], cells.boxes[:, :1]),
     ]
-    for centre in np.unique(cells.segments[:, 0], axis=0):
+    for centre in distinct_rows(cells.segments[:, 0]):
         own = cells.segments[(cells.segments[:, 0] == centre).all(axis=1)]
         star = Cells(own[:0], own, cells.points[:0])
         points = make_grid(star, "cube", 2, along).points()

@@ -4,6 +4,7 @@ The conditions are imposed at finitely many points. The certificate then either 
 solution regular or returns violating points, which are added before solving again.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -32,17 +33,16 @@ _RIVAL = 15.0  # log-likelihood below the best, within which a local maximum is 
 _NOTICEABLE = 0.01  # log-likelihood that may go missing without a warning
 
 
-def find_maxima(
-    likelihood: Likelihood, constraints: Constraints, cutter: Cutter
-) -> tuple[Climber, list[Solution], float]:
-    """The solver that suits, its local maxima with the best first, and what may be missing."""
-    climber, spans = Climber(likelihood, constraints, cutter), constraints.spans
-    found: list[Solution] = []
-    missing = 0.0
-    if likelihood.form.is_linear:
-        found = climber.maxima(None)
+def find_maxima(climber: Climber, found: list[Solution]) -> tuple[Climber, list[Solution], float]:
+    """The solver that suits, its local maxima with the best first, and what may be missing.
+
+    `found` holds the climber's maxima on the affine constraints alone, if the form is smooth.
+    """
+    likelihood, constraints, missing = climber.likelihood, climber.constraints, 0.0
+    if likelihood.form.is_smooth:
+        spans = constraints.spans
         if found and spans is not None and not spans.holds(found[0].theta):
-            found, missing = pieces.search_pieces(climber, spans)
+            found, missing = pieces.search_pieces(climber, spans, found)
         if constraints.is_affine or not found:
             return climber, found, missing
     curved = CurvedClimber(likelihood, constraints)
@@ -65,9 +65,14 @@ class Optimum:
         loss: The log-likelihood given up, against the unrestricted maximum.
         price_of_proof: The part of it that is due to points outside the first finite sets.
         doubts: A sentence for each way in which the search fell short.
+        affine_maxima: The local maxima on the affine constraints alone. Another search with the
+            same affine constraints may start from them.
     """
 
-    def __init__(self, likelihood: Likelihood, theory: Theory | None) -> None:
+    def __init__(
+        self, likelihood: Likelihood, theory: Theory | None, affine_maxima: Sequence[Solution] = ()
+    ) -> None:
+        self.affine_maxima = list(affine_maxima)
         self._likelihood, self._theory, frame = likelihood, theory, likelihood.frame
         self.constraints = theory.constraints(frame, _MARGIN) if theory else Constraints(frame)
         self.mode, self.loss, self.price_of_proof = np.zeros(likelihood.size), 0.0, 0.0
@@ -82,7 +87,10 @@ class Optimum:
     def _maximise(self, theory: Theory) -> None:
         likelihood, first, best = self._likelihood, None, None
         for _ in range(_ROUNDS):
-            self._climber, found, missing = find_maxima(likelihood, self.constraints, self.cutter)
+            climber = Climber(likelihood, self.constraints, self.cutter)
+            if likelihood.form.is_smooth and (best or not self.affine_maxima):
+                self.affine_maxima = climber.maxima(None)
+            self._climber, found, missing = find_maxima(climber, self.affine_maxima)
             if not found:
                 raise self._no_interior(theory)
             if best and found[0].value > best.value - _NOTICEABLE / 10:

@@ -3,7 +3,7 @@
 A piece is named by its `sides`, as in `Spans`; None stands for constraints without spans.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from jaxspatial.regularity.cutting import Cutter, Rows, inverse_root, unit_rows
 
 ROUGH, FINE = 1e-6, 2e-9  # accuracies, as in `Cutter.minimise`
 _NEAR = 0.02  # log-likelihood lost for each row, under which the likelihood is as good as concave
+BEHIND = 20.0  # log-likelihood below the best, from which a local maximum need not be found
 _MOST_TANGENTS = 30
 
 
@@ -30,14 +31,13 @@ def distinct(solutions: Iterable[Solution | None]) -> list[Solution]:
     """The different ones, best first."""
     kept: list[Solution] = []
     for one in sorted(filter(None, solutions), key=lambda solution: solution.value):
-        reach = 0.1 + 0.01 * np.linalg.norm(one.theta)
-        if all(np.linalg.norm(one.theta - other.theta) > reach for other in kept):
+        if all(np.linalg.norm(one.theta - other.theta) > one.reach for other in kept):
             kept.append(one)
     return kept
 
 
 class Climber:
-    """Cutting planes, for a linear form. It sees only the constraints that are affine in θ."""
+    """Cutting planes, for a smooth form. It sees only the constraints that are affine in θ."""
 
     def __init__(
         self, likelihood: Likelihood, constraints: Constraints, cutter: Cutter | None = None
@@ -65,9 +65,17 @@ class Climber:
         return self.piece(None if spans is None else spans.sides(theta), spare)
 
     def climb(
-        self, start: np.ndarray, rows: Rows | None, accuracy: float = ROUGH, give_up: float = np.inf
+        self,
+        start: np.ndarray,
+        rows: Rows | None,
+        accuracy: float = ROUGH,
+        give_up: float = np.inf,
+        known: Sequence[Solution] = (),
     ) -> Solution | None:
-        """A local maximum from any start. None if no parameters were found within `rows`."""
+        """A local maximum from any start. None if no parameters were found within `rows`.
+
+        The other arguments are as in `Cutter.minimise`.
+        """
         return self.cutter.minimise(
             self.likelihood,
             start,
@@ -75,6 +83,7 @@ class Climber:
             accuracy=accuracy,
             strict=accuracy <= FINE,
             give_up=give_up,
+            known=known,
         )
 
     def _starts(self, near: np.ndarray, rows: Rows | None) -> Iterator[np.ndarray]:
@@ -91,9 +100,11 @@ class Climber:
             return []
         if first.value - self.likelihood.value(self.zero) < _NEAR * self.likelihood.rows:
             return [first]
-        give_up = min(give_up, first.value + 20)
-        others = [self.climb(x, rows, give_up=give_up) for x in self._starts(first.theta, rows)]
-        return distinct([first, *others])
+        found, give_up = [first], min(give_up, first.value + BEHIND)
+        for x in self._starts(first.theta, rows):
+            known = [one for one in found if one.converged and one.value <= give_up]
+            found = distinct([*found, self.climb(x, rows, ROUGH, give_up, known)])
+        return found
 
     def _walls(self, rows: Rows | None, theta: np.ndarray) -> Constraints | None:
         """The constraints, with the piece's half-spaces as they are at θ."""
@@ -131,7 +142,12 @@ class CurvedClimber(Climber):
     """A barrier method, for functions that are not linear in θ and may be undefined outside."""
 
     def climb(
-        self, start: np.ndarray, rows: Rows | None, accuracy: float = ROUGH, give_up: float = np.inf
+        self,
+        start: np.ndarray,
+        rows: Rows | None,
+        accuracy: float = ROUGH,
+        give_up: float = np.inf,
+        known: Sequence[Solution] = (),
     ) -> Solution | None:
         best, inside, last = None, start, 1e-4 if accuracy > FINE else 1e-8
         for _ in range(_MOST_TANGENTS):
@@ -181,5 +197,5 @@ def climber_for(
     likelihood: Likelihood, constraints: Constraints, cutter: Cutter | None = None
 ) -> Climber:
     """The faster solver that can take the whole problem."""
-    is_linear = likelihood.form.is_linear and constraints.is_affine
-    return (Climber if is_linear else CurvedClimber)(likelihood, constraints, cutter)
+    can_cut = likelihood.form.is_smooth and constraints.is_affine
+    return (Climber if can_cut else CurvedClimber)(likelihood, constraints, cutter)

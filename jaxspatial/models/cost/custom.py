@@ -204,7 +204,7 @@ class Custom(Form):
                 "The cost function is not homogeneous of degree one: doubling all prices changes "
                 "its demands. Write it in terms of prices relative to one of them."
             )
-        self.is_linear = _is_affine(
+        self.is_linear = self.is_smooth = _is_affine(
             cost.demands, lambda b: self.linearize(b, points), self._start, points[0]
         )
 

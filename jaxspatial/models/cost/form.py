@@ -88,6 +88,7 @@ class Form(ABC):
     available: tuple[str, ...]  # the conditions that say something about this form
     optional: tuple[str, ...] = ()  # those of them that are imposed only on request
     is_linear = True  # whether the equations are affine in β
+    is_smooth = True  # whether they are sure to be smooth in β, inside the regular set and out
     has_cost = True  # whether its parameters give the level of cost
     in_logs = False  # whether the last equation explains log cost, and zero output is undefined
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import qr, solve_triangular
 
 from jaxspatial._errors import InputError, listing
 from jaxspatial.models.cost.form import Form
@@ -48,6 +48,11 @@ class Likelihood:
             return self._at_zero
         columns = np.hstack([residuals, design.reshape(self.rows, -1)])
         root = np.asarray(np.linalg.qr(columns, mode="r"))
+        # Equations share regressors, so most of those rows hold nothing but rounding.
+        unit, lengths = _unit_columns(root)
+        upper, order = qr(unit, mode="r", pivoting=True, check_finite=False)
+        rank = max(np.count_nonzero(np.abs(np.diag(upper)) > 1e-13), n)
+        root = upper[:rank, np.argsort(order)] * lengths
         return root[:, :n], root[:, n:].reshape(len(root), n, self.size)
 
     @cached_property

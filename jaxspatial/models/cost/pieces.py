@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxspatial.models.cost.climbing import Climber, distinct
+from jaxspatial.models.cost.climbing import BEHIND, Climber, distinct
 from jaxspatial.regularity.barrier import Solution
 from jaxspatial.regularity.cutting import Rows
 from jaxspatial.regularity.spans import Spans
@@ -33,13 +33,14 @@ def _fixed(rows: np.ndarray) -> Rows:
 def main_pieces(climber: Climber, spans: Spans, give_up: float = np.inf) -> list[Solution]:
     """Maxima with every elasticity above ½, every one below, or a bend that is not negative."""
     ones, found = np.ones_like(spans.sides(climber.zero)), []
-    steep = climber.maxima(_fixed(spans.bend[None]), give_up=give_up)
-    for sides in (ones, -ones):
-        # A gap of ½ is that of constant returns, and of any constant elasticity.
-        rows = spans.bend + spans.signed(sides) - np.eye(1, len(spans.bend)) / 4
-        found += climber.maxima(_fixed(rows), give_up=give_up)
-    climbed = [climber.climb(x.theta, climber.own_piece(x.theta)) for x in [*steep, *found]]
-    return distinct(climbed)
+    # A gap of ½ is that of constant returns, and of any constant elasticity.
+    level = spans.bend - np.eye(1, len(spans.bend)) / 4
+    for rows in (level + spans.signed(ones), spans.bend[None], level + spans.signed(-ones)):
+        for x in climber.maxima(_fixed(rows), give_up=give_up):
+            if top := climber.climb(x.theta, climber.own_piece(x.theta), give_up=give_up):
+                found.append(top)
+                give_up = min(give_up, top.value + BEHIND)
+    return distinct(found)
 
 
 def split_pieces(climber: Climber, spans: Spans, give_up: float) -> list[Solution]:
@@ -67,19 +68,25 @@ def _branch(spans: Spans, node: _Node, theta: np.ndarray) -> Iterator[_Node]:
         yield node._replace(sides=sides)
 
 
-def search_pieces(climber: Climber, spans: Spans) -> tuple[list[Solution], float]:
-    """Local maxima with the best first, and how much better one that was missed could be."""
+def search_pieces(
+    climber: Climber, spans: Spans, starts: list[Solution]
+) -> tuple[list[Solution], float]:
+    """Local maxima with the best first, and how much better one that was missed could be.
+
+    `starts` are the local maxima without the spans.
+    """
     found = main_pieces(climber, spans)
     best = found[0].value if found else np.inf
     queue: list[tuple[float, int, _Node, list[Solution]]] = []
     order = itertools.count()
 
-    def keep(node: _Node, bounds: list[Solution]) -> None:
+    def add(node: _Node, starts: list[Solution]) -> None:
+        rows = _fixed(spans.chord(*node))
+        bounds = distinct(climber.climb(x.theta, rows, give_up=best) for x in starts)
         if hopeful := [bound for bound in bounds if bound.value < best - _TOLERANCE]:
             heapq.heappush(queue, (hopeful[0].value, next(order), node, hopeful))
 
-    root = _Node(0 * spans.sides(climber.zero), 0.0, np.inf)
-    keep(root, climber.maxima(_fixed(spans.chord(*root)), give_up=best))
+    add(_Node(0 * spans.sides(climber.zero), 0.0, np.inf), starts)
     for count in range(_MOST_NODES):
         if not queue or queue[0][0] >= best - _TOLERANCE:
             return distinct(found), 0.0
@@ -91,6 +98,5 @@ def search_pieces(climber: Climber, spans: Spans) -> tuple[list[Solution], float
             if near and near.value < best:
                 best, found = near.value, [near, *found]
         for child in () if settled else _branch(spans, node, theta):
-            rows = _fixed(spans.chord(*child))
-            keep(child, distinct(climber.climb(x.theta, rows, give_up=best) for x in bounds))
+            add(child, bounds)
     return distinct(found), max(best - queue[0][0], 0.0) if queue else 0.0

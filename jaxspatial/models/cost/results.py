@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -69,16 +70,27 @@ class CostFit(
         super().__init__(params, cov, outcome=responses, loglik=float(loglik), **details)
         self._attached, self._beta, self._regularity = analysis, beta[None].copy(), regularity
         self._specification, self._rows = dict(specification), analysis.points.index
-        # What a file holds of the analysis. The rows' labels, of any type, are in `_rows`.
+        self._classical_cov = classical_cov
+
+    @cached_property
+    def _data(self) -> xr.Dataset:
+        """What a file holds of the analysis. The rows' labels, of any type, are in `_rows`."""
+        analysis = self._analysis
         numbered = analysis.points.reset_index(drop=True)
-        self._data = dataclasses.replace(analysis, points=numbered).to_dataset()
-        if classical_cov is not None:
-            self._data["classical_cov"] = ("term", "other_term"), classical_cov
+        data = dataclasses.replace(analysis, points=numbered).to_dataset()
+        if self._classical_cov is not None:
+            data["classical_cov"] = ("term", "other_term"), self._classical_cov
+        return data
+
+    @classmethod
+    def _rebuild(cls, contents: dict[str, Any]) -> dict[str, Any]:
+        stored = contents["data"].get("classical_cov")
+        return contents | {"classical_cov": None if stored is None else stored.to_numpy()}
 
     def _ties(self) -> tuple[np.ndarray, np.ndarray]:
         """From the classical covariance, since a clustered one is singular for other reasons."""
         classical = copy.copy(self)
-        classical._cov = np.asarray(self._data.get("classical_cov", self._cov))
+        classical._cov = self._cov if self._classical_cov is None else self._classical_cov
         return Fit._ties(classical)
 
     def _vectors(self) -> np.ndarray:

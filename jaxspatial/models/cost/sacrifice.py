@@ -42,7 +42,8 @@ def costly_conditions(likelihood: Likelihood, theory: Theory, optimum: Optimum) 
     messages = []
     if optimum.loss >= _MUCH and "convex_output" in set(theory.names) - set(theory.own):
         rest = theory.without("convex_output")
-        relaxed = Optimum(likelihood, rest)
+        is_curved = not any(c.is_linear for c in theory.conditions if c.name == "convex_output")
+        relaxed = Optimum(likelihood, rest, optimum.affine_maxima * is_curved)
         if (gain := optimum.loss - relaxed.loss) >= _MUCH:
             others = [name for name in rest.names if name not in theory.own]
             messages.append(

@@ -18,6 +18,8 @@ from jaxspatial.regularity.constraints import Constraints, Frame
 from jaxspatial.regularity.regions import Cells
 from jaxspatial.regularity.spans import Spans, build_spans
 
+_FEW_STRINGS = 500  # more than this start from their ends alone
+
 
 def has_pieces(condition: Condition) -> TypeGuard[Polynomial]:
     """Whether this is a translog's convexity in one variable."""
@@ -70,7 +72,7 @@ class Theory:
 
     def constraints(self, frame: Frame, margin: float = 0.0) -> Constraints:
         """The conditions on their finite sets, with a margin where those are not sufficient."""
-        constraints = Constraints(frame)
+        constraints = Constraints(frame, compact=True)
         for condition, chosen in zip(self.conditions, self.sets, strict=True):
             if not has_pieces(condition):
                 constraints.add(condition, chosen.grid.points(), 0 if chosen.sufficient else margin)
@@ -79,9 +81,9 @@ class Theory:
 
     def spans(self, frame: Frame, extra: np.ndarray) -> Spans | None:
         """A translog's convexity in output, with `extra` points on strings, if it is imposed."""
-        to_beta = np.vstack([np.eye(1, 1 + frame.matrix.shape[1]), np.column_stack(frame)])
+        along = self._resolution or (5 if len(self.cells.segments) <= _FEW_STRINGS else 2)
         for condition in filter(has_pieces, self.conditions):
-            return build_spans(condition, self.cells, self._resolution or 5, extra, to_beta)
+            return build_spans(condition, self.cells, along, extra, frame.extended())
         return None
 
     def without(self, name: str) -> "Theory":

@@ -61,6 +61,64 @@ def _trial(rng: np.random.Generator) -> Trial:
     )
 
 
+def _study_trial(rng: np.random.Generator) -> Trial:
+    """A translog with two outputs and a covariate, near the edge of concavity and monotonicity."""
+    x, z = rng.uniform(-0.3, 0.3, (60, 3)), rng.standard_normal(60)  # log p1/p2, y1 and y2
+    corners = np.array(np.meshgrid(*[[-0.3, 0.3]] * 3)).reshape(3, -1).T
+    names, (rows, cols) = ["p1", "y1", "y2"], np.triu_indices(3)
+    free = ["a0", *(f"a({name})" for name in names)]
+    free += [f"g({names[i]},{names[j]})" for i, j in zip(rows, cols, strict=True)] + ["d(z)"]
+    low = np.array([-1, 0.4, 0, 0, 0.15, -0.1, -0.1, -2, -1, -2, -1])
+    high = np.array([1, 0.6, 1.5, 1.5, 0.25, 0.1, 0.1, 2, 1, 2, 1])
+
+    def slopes(beta: np.ndarray, at: np.ndarray) -> np.ndarray:
+        g = np.zeros((*beta.shape[:-1], 3, 3))
+        g[..., rows, cols] = g[..., cols, rows] = beta[..., 4:10]
+        return beta[..., None, 1:4] + at @ g
+
+    def means(beta: np.ndarray) -> np.ndarray:
+        cost = np.sum(x * (slopes(beta, x) + beta[..., None, 1:4]), axis=-1) / 2
+        return np.stack([slopes(beta, x)[..., 0], beta[..., :1] + cost + beta[..., 10:] * z], -1)
+
+    def inside(p: Arrays) -> Any:
+        sd = np.sqrt(np.diagonal(p["sigma"], axis1=-1, axis2=-2))
+        fine = between(sd[..., 0], 0.008, 0.03) & between(sd[..., 1], 0.05, 0.2)
+        fine &= np.abs(p["sigma"][..., 0, 1]) < 0.6 * sd.prod(axis=-1)
+        return fine & ((p["beta"] > low) & (p["beta"] < high)).all(axis=-1)
+
+    while True:  # Jeffreys' prior is flat in the log sds, and |R|^(−3/2) in the correlation
+        beta, r = rng.uniform(low, high), rng.uniform(-0.6, 0.6)
+        e = slopes(beta, corners)
+        is_regular = (e > 0).all() and (e[:, 0] * (1 - e[:, 0]) > beta[4]).all()
+        if is_regular and rng.random() < (0.64 / (1 - r**2)) ** 1.5:
+            break
+    sd = np.array([log_uniform(rng, 0.008, 0.03), log_uniform(rng, 0.05, 0.2)])
+    sigma = np.array([[1, r], [r, 1]]) * np.outer(sd, sd)
+    y = means(beta) + rng.standard_normal((60, 2)) @ np.linalg.cholesky(sigma).T
+    data = pd.DataFrame(np.exp(x), columns=names)
+    data = data.assign(p2=1.0, z=z, s1=y[:, 0], s2=1 - y[:, 0], cost=np.exp(y[:, 1]))
+    model = CostSystem(
+        data,
+        prices=["p1", "p2"],
+        shares=["s1", "s2"],
+        cost="cost",
+        output=names[1:],
+        covariates="z",
+        form="translog",
+        region=Box(dict.fromkeys(names, np.exp([-0.3, 0.3]))),
+    )
+
+    def misfit(p: Arrays) -> Any:
+        errors = y - means(p["beta"])
+        return np.sum(errors @ np.linalg.inv(p["sigma"]) * errors, axis=(-1, -2))
+
+    def read(post: Any) -> Arrays:
+        return {"beta": post["beta"].sel(term=free).to_numpy(), "sigma": post["sigma"].to_numpy()}
+
+    settings = {"draws": 500, "warmup": 500}
+    return Trial(model, {"beta": beta, "sigma": sigma}, inside, misfit, settings, read)
+
+
 def _small() -> CostSystem:
     return _model(simulate(40), region=Box(dict.fromkeys(PRICES, (0.4, 2))), resolution=2)
 
@@ -69,6 +127,6 @@ FAMILY = Family(
     stress="cost",
     benchmarks={"cost": Case(simulate, lambda data: _model(data, form="aim", region=Box()), 64)},
     estimators=(Estimator(CostSystem),),
-    trials={"cost": _trial},
+    trials={"cost": _trial, "cost-study": _study_trial},
     small={"cost": _small},
 )

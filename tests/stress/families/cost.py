@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 import jaxspatial as js
+from stress import cost_study
 from stress.checks import close, distributed_as, require
 from stress.dense_cost import Monomials, System, Translog
 
-COUNT = 150
+COUNT = 225  # of which every third is a study
 # A translog's output elasticity at the centre, and its slope, in each piece of the regular set.
 PIECES = {"above": (1.15, 0.01), "steep": (0.7, 0.27), "between": (0.85, 0.2), "below": (0.2, 0.18)}
 # The powers of output and time that each kind of Leontief term has in total cost.
@@ -229,6 +230,9 @@ def check_posterior(case, model, fit):
 
 
 def check(problem):
+    if problem.seed % 3 == 2:
+        cost_study.check(problem)
+        return
     extra = problem.choose("check", ["units", "nested", "posterior"], [5, 4, 1])
     case = Case(problem, extra == "posterior")
     case.simulate()

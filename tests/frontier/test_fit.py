@@ -288,6 +288,15 @@ def test_bad_input(options, message):
         js.SpatialFrontier("y ~ x", PANEL, **PLACE, **options).fit()
 
 
+def test_decay_is_measured_through_very_little_noise():
+    rng = np.random.default_rng(0)
+    u = rng.exponential(0.2, 80)[LASTING["firm"]] * np.exp(0.1 * (4 - LASTING["year"]))
+    data = LASTING.assign(y=LASTING["x"] + u + rng.normal(0, 2e-5, len(u)))
+    fit = js.SpatialFrontier("y ~ x", data, **PLACE, effects=None, time_varying="decay").fit()
+    errors = (fit.params[["eta", "sigma2", "rate"]] - [0.1, 4e-10, 5]) / fit.bse
+    assert errors.dropna().abs().max() < 4 and fit.bse.notna().all()
+
+
 def test_a_stored_fit_opens_whole():
     """It was fitted to `LASTING`, with the same arguments."""
     stored = js.load(Path(__file__).parents[1] / "stored" / "fit_frontier_v1.nc")

@@ -39,27 +39,51 @@ def flatten(values: dict[str, Any]) -> np.ndarray:
     return np.concatenate([np.ravel(x) for x in values.values()])
 
 
-def _weighted(rows: Observations, ratio: float) -> tuple[np.ndarray, np.ndarray, float, float]:
-    """β, a root of its covariance, σ² and the log-likelihood, if σ²_unit is `ratio`·σ²."""
-    both, counts, n = np.column_stack([rows.x, rows.y]), np.bincount(rows.unit), len(rows.y)
+def _weighted(
+    rows: Observations, ratio: float, eta: float = 0.0
+) -> tuple[np.ndarray, np.ndarray, float, float]:
+    """β, a root of its covariance, σ² and the log-likelihood, with a normal effect for each unit.
+
+    That effect has the variance `ratio`·σ², and decays at the rate `eta`.
+    """
+    both, n = np.column_stack([rows.x, rows.y]), len(rows.y)
+    loading = np.ones(n) if rows.age is None else np.exp(eta * rows.age)
+    counts, loading = np.bincount(rows.unit, loading**2), loading[:, None]
     share = (1 - (1 + counts * ratio) ** -0.5) / counts
-    r = np.linalg.qr(both - (share[:, None] * np.add.reduceat(both, rows.starts))[rows.unit], "r")
+    shared = share[:, None] * np.add.reduceat(loading * both, rows.starts)
+    r = np.linalg.qr(both - loading * shared[rows.unit], "r")
     inverse, sigma2 = solve_triangular(r[:-1, :-1], np.eye(len(r) - 1)), r[-1, -1] ** 2 / n
     loglik = -(n * np.log(2 * np.pi * np.e * sigma2) + np.log1p(counts * ratio).sum()) / 2
     return inverse @ r[:-1, -1], inverse * sigma2**0.5, sigma2, loglik
 
 
-def without_inefficiency(rows: Observations) -> Maximum:
-    """Least squares, or with unit effects the random-effects maximum."""
+def _best_ratio(rows: Observations, eta: float = 0.0) -> float:
     from scipy.optimize import minimize_scalar
 
     def loss(log_ratio: float) -> float:
-        return -_weighted(rows, np.exp(log_ratio))[3]
+        return -_weighted(rows, np.exp(log_ratio), eta)[3]
 
-    ratio, counts = 0.0, np.bincount(rows.unit)
-    if rows.has_effects:
-        best = min(np.arange(-20, 40, 2.0), key=loss)
-        ratio = np.exp(minimize_scalar(loss, bounds=(best - 2, best + 2)).x)
+    best = min(np.arange(-20, 40, 2.0), key=loss)
+    return float(np.exp(minimize_scalar(loss, bounds=(best - 2, best + 2)).x))
+
+
+def _evident_decay(rows: Observations) -> float:
+    """The η that least squares finds within units, if it explains most of their changes; or 0."""
+    from scipy.optimize import minimize_scalar
+
+    def noise(eta: float) -> float:
+        return _weighted(rows, 1e16, eta)[2]
+
+    if rows.age is None:
+        return 0.0
+    reach = 6 / rows.age.max()
+    found = minimize_scalar(noise, bounds=(-reach, reach), options={"xatol": 1e-10 * reach})
+    return float(found.x) if found.fun < noise(0.0) / 10 else 0.0
+
+
+def without_inefficiency(rows: Observations) -> Maximum:
+    """Least squares, or with unit effects the random-effects maximum."""
+    ratio, counts = _best_ratio(rows) if rows.has_effects else 0.0, np.bincount(rows.unit)
     beta, root, sigma2, loglik = _weighted(rows, ratio)
     values = {"beta": beta, "sigma2": sigma2}
     if rows.has_effects:
@@ -85,21 +109,20 @@ class Surface:
 
     def __init__(self, rows: Observations, law: Law) -> None:
         self.rows, self.law, n = rows, law, len(rows.y)
-        grouped = rows._replace(has_effects=rows.has_effects or not rows.varies)
-        start = without_inefficiency(grouped).values
-        self._noise = start["sigma2"]
-        self._between = max(start.get("sigma2_unit", 0), 0.1 * self._noise)
+        self._eta = _evident_decay(rows)
+        ratio = _best_ratio(rows, self._eta) if rows.has_effects or not rows.varies else 0.0
+        self._origin, root, self._noise, _ = _weighted(rows, ratio, self._eta)
+        self._between = max(ratio, 0.1) * self._noise
         self._variance = self._noise if rows.varies else self._between  # of which u takes a share
-        ratio = start.get("sigma2_unit", 0) / self._noise
-        self._origin, root = _weighted(rows, ratio)[:2]
         self._root = np.sqrt(n) * root
         self._errors, self._design = rows.y - rows.x @ self._origin, rows.x @ self._root
-        self._level = np.linalg.lstsq(self._design, np.ones(n))[0]
+        self._level = np.linalg.lstsq(self._design, np.ones(n))[0] * (self._eta == 0)
         z = rows.z if rows.varies else rows.z[rows.starts]
         self._centre = z.mean(axis=0) * (law.has_mu or law.acts_on == "scale")
         self._spread = np.sqrt(np.mean((z - self._centre) ** 2, axis=0))
         self._z = (z - self._centre) / self._spread
         self._span = 1.0 if rows.age is None else rows.age.max()
+        self._span *= np.sqrt(max(ratio, 1)) if self._eta else 1
         sizes = {"beta": rows.x.shape[1], law.variables[0]: 1, "mu": law.has_mu}
         sizes |= {"delta": z.shape[1], "eta": rows.age is not None}
         sizes |= {"sigma2": 1, "sigma2_unit": rows.has_effects}
@@ -141,7 +164,7 @@ class Surface:
             "sigma2_u": sd**2,
             "mu": sd * shape - on_mean * delta @ self._centre,
             "delta": delta,
-            "eta": c.get("eta", 0) / self._span,
+            "eta": self._eta + c.get("eta", 0) / self._span,
             "sigma2": self._noise * np.exp(c["sigma2"]),
             "sigma2_unit": self._between * np.exp(c.get("sigma2_unit", 0)),
         }

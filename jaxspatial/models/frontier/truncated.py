@@ -68,10 +68,9 @@ class Truncated(NamedTuple):
         return mean / np.sqrt(self.a), variance / self.a
 
     def mean_exp(self, k: Any) -> np.ndarray:
-        """E exp(−ku)."""
-        after = Truncated(self.a, self.b + k)
-        old, new = self.mode, after.mode
-        peak = self.a * (new - old) * (new + old) / 2
+        """E exp(−ku), for k ≥ 0."""
+        after, step = Truncated(self.a, self.b + k), np.maximum(-k / self.a, -self.mode)
+        peak = self.a * step * (self.mode + step / 2)
         return np.exp(_log_tail(after.shape) - _log_tail(self.shape) + peak)
 
     def survival(self, u: Any) -> np.ndarray:

@@ -160,7 +160,8 @@ def polynomial(
     """
     used = np.asarray(linear.any(axis=(1, 2, 3)))
     if factors is not None:
-        used |= np.outer(*[factors.any(axis=(1, 2))] * 2).ravel()
+        present = np.asarray(factors.any(axis=(1, 2)))
+        used |= np.outer(present, present).ravel()
     used[0] |= not used.any()
     distinct, which = np.unique(powers[used], axis=0, return_inverse=True)
     collect = 1.0 * (np.arange(len(distinct))[:, None] == which.ravel())

@@ -30,14 +30,21 @@ class Box:
 
 
 def as_frame(rows: Any) -> pd.DataFrame:
-    """A DataFrame, or one row given as a Series or dict, as a DataFrame."""
+    """A DataFrame, or one row given as a Series or dict, as a DataFrame.
+
+    The index's named levels become columns too, since a model reads them as such.
+    """
     if isinstance(rows := as_pandas(rows), pd.Series):
         return rows.to_frame().T
     if isinstance(rows, Mapping):
         return pd.DataFrame(rows if any(map(np.ndim, rows.values())) else [rows])
     if not isinstance(rows, pd.DataFrame):
         raise InputError(f"Expected a DataFrame, Series or dict, not a {type(rows).__name__}.")
-    return rows.copy()
+    frame = rows.copy()
+    for level, name in enumerate(rows.index.names):
+        if name is not None and name not in frame:
+            frame[name] = rows.index.get_level_values(level)
+    return frame
 
 
 class Points:

@@ -140,6 +140,18 @@ def test_points_are_labels_rows_or_some_values(fit):
     np.testing.assert_allclose(moved / fit.predict()[:1], np.exp(shift))
 
 
+def test_time_and_firms_may_be_in_the_index(fit):
+    panel = CARRIERS.set_index(["firm", "t"])
+    indexed = carrier_system(panel, region="observations").fit()
+    np.testing.assert_allclose(indexed.predict(panel[-2:]), fit.predict()[-2:])
+    for at in ((8, 14), panel[-1:]):
+        np.testing.assert_allclose(
+            indexed.average_cost(at).iloc[:, 0], fit.average_cost(119).iloc[:, 0]
+        )
+    with pytest.warns(UserWarning, match="lack 'firm', so those covariates are at their means"):
+        fit.predict(CARRIERS[:1].drop(columns="firm"))
+
+
 def test_a_transformed_covariate_is_copied_from_the_data_or_given_by_name():
     found = carrier_system(covariates="np.log(load)").fit()
     row = CARRIERS.loc[4]

@@ -147,7 +147,7 @@ class Analysis:
         frame, covariates = as_frame(at), self.covariates
         absent = [name for name in self.points if name not in frame]
         omitted = absent + covariates.omitted(frame) * with_level
-        known = {*self.points, *covariates.sources, *covariates.reads}
+        known = {*self.points, *covariates.sources, *covariates.reads, *frame.index.names}
         if omitted and (unknown := [name for name in frame if name not in known]):
             raise InputError(
                 f"`at` lacks {listing(omitted)}, and has {listing(unknown)}, which the model does "
@@ -205,6 +205,10 @@ class Analysis:
         if scenarios is not None:
             given = frame if kind == "quantities" else None
             points = self._with_covariates(self.space.read(frame, "the scenarios"), given)
+            if given is not None and (omitted := self.covariates.omitted(frame)):
+                warn(
+                    f"The scenarios lack {listing(omitted)}, so those covariates are at their means."
+                )
         if constrained and (outside := self.outside(betas, points)).any():
             warn(
                 f"Scenarios {listing(frame.index[outside])} lie outside the region on which "

@@ -1,6 +1,5 @@
 """The posterior of θ with Σ integrated out: |E′E|^(−T/2) on the regular set."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -95,7 +94,9 @@ def build_density(likelihood: Likelihood, check: Check) -> Density:
     return Density(LinearResiduals(span @ start, design), rows, check)
 
 
-def residuals_in_beta(likelihood: Likelihood) -> Callable[[jax.Array], jax.Array]:
+def residuals_in_beta(
+    likelihood: Likelihood,
+) -> LinearResiduals | CurvedResiduals | ScaledResiduals:
     """E in the data's units, or fewer rows with the same E′E, given β less its estimate."""
     form, points, origin = likelihood.form, likelihood.points, likelihood.frame.origin
     if not form.is_linear:

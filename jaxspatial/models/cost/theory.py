@@ -51,8 +51,8 @@ class Theory:
         parts = form.global_conditions if cells.everywhere else form.conditions
         self.conditions = [part for name in names for part in parts(name)] + list(own.values())
         # One condition's pieces are searched in full. Any other is one more curved constraint.
-        for k in [k for k, part in enumerate(self.conditions) if has_pieces(part)][1:]:
-            self.conditions[k] = dataclasses.replace(self.conditions[k], parabola=None)
+        for k, part in [(k, c) for k, c in enumerate(self.conditions) if has_pieces(c)][1:]:
+            self.conditions[k] = dataclasses.replace(part, parabola=None)
         self.names, self.own, self.cells = [*names, *own], list(own), cells
         self._variables, self._resolution = form.variables.names, resolution
         self._needs_shares = cells.everywhere and form.global_needs_shares

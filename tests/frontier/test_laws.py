@@ -18,14 +18,14 @@ PEERS = js.Weights.from_sparse((VILLAGE[:, None] == VILLAGE) & ~np.eye(30, dtype
 LATTICE = js.Weights.lattice(5, 6)
 
 
-def build(w, periods=6, varies=True, **options):
+def build(w, periods=6, varies=True, noise=0.25, **options):
     rng = np.random.default_rng(3)
     z = 2 + rng.standard_normal((30, periods if varies else 1))
     u = np.abs(rng.normal(0, 0.4, z.shape)) * np.exp(0.3 * (z - 2))
     if w is not None:
         u = np.linalg.solve(np.eye(30) - 0.4 * w.row_standardized().sparse.toarray(), u)
-    x, noise = rng.standard_normal((2, 30, periods))
-    y = 1 + x + u + 0.25 * noise + 0.2 * varies * rng.standard_normal((30, 1))
+    x, v = rng.standard_normal((2, 30, periods))
+    y = 1 + x + u + noise * v + 0.2 * varies * rng.standard_normal((30, 1))
     firm, year = np.indices(y.shape)
     columns = {"firm": firm, "year": year, "y": y, "x": x, "z": z + 0 * x}
     data = pd.DataFrame({name: values.ravel() for name, values in columns.items()}).drop([2, 40])
@@ -41,11 +41,16 @@ def build(w, periods=6, varies=True, **options):
         (PEERS, "half_normal", {"determinants": "z"}),
         (LATTICE, "truncated_normal", {"determinants": "z"}),
         (LATTICE, "exponential", {"determinants": "z", "effects": None}),
-        (None, "truncated_normal", {"determinants": "z", "determinants_of": "scale"}),
-        (PEERS, "truncated_normal", {"determinants": "0 + z", "varies": False, "effects": None}),
+        (None, "truncated_normal", {"determinants": "z", "determinants_of": "scale", "noise": 0.5}),
+        (
+            PEERS,
+            "truncated_normal",
+            {"determinants": "0 + z", "varies": False, "effects": None, "noise": 0.6},
+        ),
     ],
 )
 def test_each_law_agrees_with_nuts(w, law, options):
+    """The last two have more noise, since NUTS diverges without it."""
     model = build(w, inefficiency=law, **options)
     assert_same_posterior(model.sample(2000), model.sample(2000, warmup=500, method="nuts"))
 
@@ -79,7 +84,7 @@ def test_a_half_normal_cross_section_against_a_grid():
 
 @pytest.mark.slow
 def test_marginal_effects_spill_over(tmp_path):
-    post = build(LATTICE, inefficiency="truncated_normal", determinants="z").sample(250, chains=4)
+    post = build(LATTICE, inefficiency="truncated_normal", determinants="z").sample(250, thin=25)
     post.save(tmp_path / "run.nc")
     post, w = js.load(tmp_path / "run.nc"), LATTICE.row_standardized().sparse.toarray()
     z, seen = post._constants["determinants"].values[..., 0], post._constants["seen"].values

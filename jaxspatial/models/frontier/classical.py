@@ -51,9 +51,9 @@ def _weighted(
     counts, loading = np.bincount(rows.unit, loading**2), loading[:, None]
     share = (1 - (1 + counts * ratio) ** -0.5) / counts
     shared = share[:, None] * np.add.reduceat(loading * both, rows.starts)
-    r = np.linalg.qr(both - loading * shared[rows.unit], "r")
+    r = np.asarray(np.linalg.qr(both - loading * shared[rows.unit], "r"))
     inverse, sigma2 = solve_triangular(r[:-1, :-1], np.eye(len(r) - 1)), r[-1, -1] ** 2 / n
-    loglik = -(n * np.log(2 * np.pi * np.e * sigma2) + np.log1p(counts * ratio).sum()) / 2
+    loglik = -(n + n * np.log(2 * np.pi * sigma2) + np.log1p(counts * ratio).sum()) / 2
     return inverse @ r[:-1, -1], inverse * sigma2**0.5, sigma2, loglik
 
 

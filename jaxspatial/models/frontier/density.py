@@ -14,14 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspatial.models.frontier.panel import Panel, Parameters
-from jaxspatial.models.frontier.priors import Prior
 from jaxspatial.models.frontier.samplers.chain import disperse
-
-
-def own_inefficiency(prior: Prior, position: dict[str, Any]) -> jax.Array:
-    """ũ at one position."""
-    rate = jnp.exp(position["scalars"][1])
-    return jax.nn.softplus(position["own"]) / (rate * prior.shrinkage(position.get("form")))
 
 
 def _unpack(
@@ -36,7 +29,7 @@ def _unpack(
         s, (low, high) = next(scalars), panel.rho_range
         rho = low + (high - low) * jax.nn.sigmoid(s)
         jacobian = -jax.nn.softplus(s) - jax.nn.softplus(-s)
-    own = own_inefficiency(panel.prior, position)
+    own = panel.prior.own_inefficiency(position)
     u = panel.spread(rho, own)
     delta = position["delta"] - panel.level * u.mean() * (panel.check is None)
     form = position.get("form", jnp.zeros(0))

@@ -171,7 +171,7 @@ class FrontierFit(
             raise InputError("This fit finds no inefficiency, so all units tie. See its notes.")
         rng, rows = np.random.default_rng(check_count("seed", seed, 0)), self._rows
         shape = (check_count("draws", draws, 2), len(self._units), len(self._times))
-        check_fits(32 * np.prod(shape), "These draws", "Lower draws.")
+        check_fits(32 * int(np.prod(shape)), "These draws", "Lower draws.")
         values = np.full(shape, np.nan)
         for grid in values:
             grid[rows.unit, self._periods] = self._integral.loading * self._integral.draw(rng)

@@ -4,6 +4,7 @@ It is closed-form, unless a unit has both an α and several inefficiencies. Then
 numerically. The score is the mean, given the data, of the score that knows u and α.
 """
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -60,7 +61,7 @@ class ClosedForm:
     is_accurate = True
 
     def __init__(
-        self, rows: Observations, errors: np.ndarray, law: Truncated, p: dict[str, Any]
+        self, rows: Observations, errors: np.ndarray, law: Truncated, p: Mapping[str, Any]
     ) -> None:
         self._rows, self._errors, self._law = rows, errors, law
         self._sigma2, self._sigma2_unit = p["sigma2"], p.get("sigma2_unit", 0.0)
@@ -124,7 +125,7 @@ class Integrated:
     loading = 1.0
 
     def __init__(
-        self, rows: Observations, errors: np.ndarray, law: Truncated, p: dict[str, Any]
+        self, rows: Observations, errors: np.ndarray, law: Truncated, p: Mapping[str, Any]
     ) -> None:
         self._unit, self._starts, self._errors = rows.unit, rows.starts, errors[:, None]
         self._law = Truncated(law.a[:, None], law.b[:, None])
@@ -212,7 +213,7 @@ class Integrated:
 
 
 def integrate(
-    rows: Observations, errors: np.ndarray, law: Truncated, p: dict[str, Any]
+    rows: Observations, errors: np.ndarray, law: Truncated, p: Mapping[str, Any]
 ) -> ClosedForm | Integrated:
     """The likelihood of y − Xβ. `law` has an entry for each inefficiency."""
     kind = Integrated if rows.varies and rows.has_effects else ClosedForm

@@ -88,9 +88,14 @@ class Prior(NamedTuple):
             return 0.0
         return jnp.sum(form[-len(self.z) :, None, None] * self.z, axis=0)
 
-    def shrinkage(self, form: jax.Array) -> Any:
+    def shrinkage(self, form: Any) -> Any:
         """What the determinants divide each ũ by."""
         return 1.0 if self.z is None or self.on_mean is not None else jnp.exp(-self._index(form))
+
+    def own_inefficiency(self, position: dict[str, Any]) -> jax.Array:
+        """ũ at a position of the gradient samplers, which `density` describes."""
+        rate = jnp.exp(position["scalars"][1])
+        return jax.nn.softplus(position["own"]) / (rate * self.shrinkage(position.get("form")))
 
     def cells(self, rate: jax.Array, form: jax.Array) -> Cells:
         shape, mean, sd = self._shape(form)

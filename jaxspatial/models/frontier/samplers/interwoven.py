@@ -41,7 +41,7 @@ _SMALL = 400  # cells, up to which offsetting moves always repay the work
 _SMALL_COMPONENT = 60  # units, up to which holding its level repays the work
 _TINY = 100  # cells, up to which all chains run in lockstep
 _CHEAP_WORTH, _MODEST = 0.9, 2000  # where sweeps cost less than compiling; and cells for that
-_WITH_TRADES = 3  # times both, since a short run may not show the moves between two modes
+_WITH_TRADES = 3  # times the thinning, since a short run may not show the moves between two modes
 
 
 class Data(NamedTuple):

@@ -9,11 +9,10 @@ from jaxspatial.mcmc import nuts
 from jaxspatial.mcmc.chains import Chains
 from jaxspatial.mcmc.collector import Draws
 from jaxspatial.mcmc.latent import LatentDraws
-from jaxspatial.models.frontier.density import own_inefficiency
 from jaxspatial.models.frontier.priors import Prior
 from jaxspatial.models.frontier.samplers.chain import State
 
-_of_positions = jax.jit(jax.vmap(own_inefficiency, (None, 0)))
+_of_positions = jax.jit(jax.vmap(Prior.own_inefficiency, (None, 0)))
 
 
 def _own_inefficiency(prior: Prior, states: Any) -> Any:

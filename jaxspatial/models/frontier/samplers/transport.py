@@ -81,7 +81,8 @@ class Transport:
     ) -> None:
         self._panel, self._levels, self._absorbed = panel, levels, absorbed
         self._varies = varies = target.shape[1] > 1
-        self._seen, self._rows = (panel.seen > 0, 1) if varies else (True, panel.counts[:, None])
+        self._seen: Any = panel.seen > 0 if varies else True
+        self._rows: Any = 1 if varies else panel.counts[:, None]
         self._offset = jnp.sum(self._rows * target) / jnp.sum(panel.counts)
         self._centred = jnp.where(self._seen, target - self._offset, 0)  # the unseen are average
         self._lagged = panel.lag(self._centred)

@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
 from jaxspatial._errors import warn
+from jaxspatial._threads import one_blas_thread
 from jaxspatial.models.cost.classical import Optimum
 from jaxspatial.models.cost.climbing import climber_for
 from jaxspatial.models.cost.likelihood import Likelihood
@@ -35,6 +36,7 @@ def _binding(constraints: Constraints, theta: np.ndarray) -> int:
     return int(np.linalg.matrix_rank(np.vstack(normals), rtol=1e-2))
 
 
+@one_blas_thread()
 def classical_tests(
     likelihood: Likelihood, optimum: Optimum, replications: int, seed: int
 ) -> pd.DataFrame:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxspatial._errors import InputError
+from jaxspatial._threads import one_blas_thread
 from jaxspatial.data.costs import CostData
 from jaxspatial.models.cost import density
 from jaxspatial.models.cost.analysis import Analysis
@@ -70,15 +71,18 @@ class System:
         return free
 
     @cached_property
+    @one_blas_thread()
     def likelihood(self) -> Likelihood:
         """With its origin at the unrestricted maximum."""
         return maximise(self._start)
 
     @cached_property
+    @one_blas_thread()
     def optimum(self) -> Optimum:
         return Optimum(self.likelihood, self.theory)
 
     @cached_property
+    @one_blas_thread()
     def cautions(self) -> list[str]:
         """What a constrained result must warn of."""
         if self.theory is None:
@@ -91,6 +95,7 @@ class System:
         return Constraints(frame) if self.theory is None else self.theory.constraints(frame)
 
     @cached_property
+    @one_blas_thread()
     def centred(self) -> density.Centred:
         """The posterior, for compiled code."""
         target = density.build_density(self.likelihood, self.constraints.check())

@@ -84,7 +84,8 @@ def _study_trial(rng: np.random.Generator) -> Trial:
         sd = np.sqrt(np.diagonal(p["sigma"], axis1=-1, axis2=-2))
         fine = between(sd[..., 0], 0.008, 0.03) & between(sd[..., 1], 0.05, 0.2)
         fine &= np.abs(p["sigma"][..., 0, 1]) < 0.6 * sd.prod(axis=-1)
-        return fine & ((p["beta"] > low) & (p["beta"] < high)).all(axis=-1)
+        own = p["beta"][..., places]
+        return fine & ((own > low) & (own < high)).all(axis=-1)
 
     while True:  # Jeffreys' prior is flat in the log sds, and |R|^(−3/2) in the correlation
         beta, r = rng.uniform(low, high), rng.uniform(-0.6, 0.6)
@@ -109,14 +110,14 @@ def _study_trial(rng: np.random.Generator) -> Trial:
     )
 
     def misfit(p: Arrays) -> Any:
-        errors = y - means(p["beta"])
+        errors = y - means(p["beta"][..., places])
         return np.sum(errors @ np.linalg.inv(p["sigma"]) * errors, axis=(-1, -2))
 
-    def read(post: Any) -> Arrays:
-        return {"beta": post["beta"].sel(term=free).to_numpy(), "sigma": post["sigma"].to_numpy()}
-
-    settings = {"draws": 500, "warmup": 500}
-    return Trial(model, {"beta": beta, "sigma": sigma}, inside, misfit, settings, read)
+    places = [model.parameters.index(name) for name in free]
+    implied = {"a(p2)": 1 - beta[1], "g(p1,p2)": -beta[4], "g(p2,p2)": beta[4]}
+    implied |= {"g(p2,y1)": -beta[5], "g(p2,y2)": -beta[6], **dict(zip(free, beta, strict=True))}
+    truth = {"beta": np.array([implied[name] for name in model.parameters]), "sigma": sigma}
+    return Trial(model, truth, inside, misfit, {"draws": 500, "warmup": 500})
 
 
 def _small() -> CostSystem:

@@ -36,7 +36,7 @@ def _signs(rng: np.random.Generator, n: int, count: int) -> Iterator[np.ndarray]
         yield rng.choice([-1.0, 1.0], (n, min(step, count - start))) / np.sqrt(count)
 
 
-def _relative_error(batches: np.ndarray, outcome: Callable[[np.ndarray], np.ndarray]) -> float:
+def relative_error(batches: np.ndarray, outcome: Callable[[np.ndarray], np.ndarray]) -> float:
     """A confidence bound for the worst of the outcomes, by the jackknife over batches."""
     count, total = len(batches), batches.sum(axis=0)
     with np.errstate(all="ignore"):
@@ -67,14 +67,15 @@ def probe(
         tolerance: The relative error allowed in each outcome.
         what: The outcomes' name, for a warning.
     """
-    if n <= EXACT_LIMIT:
+    first = int(np.clip(budget // n, 4, 512))
+    if n <= max(EXACT_LIMIT, first):
         return Probed(traces(_identity(n)), np.inf, [])
-    rng, first = np.random.default_rng(0), int(np.clip(budget // n, 4, 512))
+    rng = np.random.default_rng(0)
     count, most = min(first, _BATCHES), _MOST_ENTRIES // n
     used = first // count  # by each batch
     batches = np.array([traces(_signs(rng, n, used)) for _ in range(count)])
     notes = []
-    while (error := _relative_error(batches, outcome)) > tolerance:
+    while (error := relative_error(batches, outcome)) > tolerance:
         wanted = used * max(2, (error / tolerance) ** 2)
         if n <= most and 2 * count * wanted > n:
             return Probed(traces(_identity(n)), np.inf, [])

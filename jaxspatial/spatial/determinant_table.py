@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxspatial._errors import InputError, check_count, warn
+from jaxspatial._sharing import kept
 from jaxspatial.kernels.spatial_slice import LogDeterminantTable
 from jaxspatial.spatial.filters import SpatialFilter
 from jaxspatial.spatial.log_determinant import LogDeterminant
@@ -30,7 +31,7 @@ def _settle(function: LogDeterminant, points: np.ndarray) -> None:
 
 def whole_table(spatial_filter: SpatialFilter, periods: int = 1) -> LogDeterminantTable:
     """The log-determinant, accurate over all of the filter's reach."""
-    function = LogDeterminant(spatial_filter, periods)
+    function = LogDeterminant(spatial_filter, periods, drift=0)
     everywhere = np.linspace(*spatial_filter.reach, _CHECKS)
     _settle(function, everywhere)
     return LogDeterminantTable(spatial_filter.bounds, function.table(everywhere))
@@ -52,7 +53,11 @@ def log_determinant(weights: Any, *, periods: int = 1) -> LogDeterminantTable:
     weights, periods = as_weights(weights), check_count("periods", periods)
     if weights.n_links == 0:
         raise InputError("The weights have no links. Check how they were built.")
-    spatial_filter = SpatialFilter(weights.sparse)
-    start, stop = spatial_filter.reach
-    spatial_filter.reach = start - _FURTHER, stop + _FURTHER
-    return whole_table(spatial_filter, periods)
+
+    def build() -> SpatialFilter:
+        spatial_filter = SpatialFilter(weights.sparse, solver="factorization")
+        start, stop = spatial_filter.reach
+        spatial_filter.reach = start - _FURTHER, stop + _FURTHER
+        return spatial_filter
+
+    return whole_table(kept(weights, "filter for tables", build), periods)

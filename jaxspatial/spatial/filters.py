@@ -1,28 +1,43 @@
 """I − ρW: the range of ρ that keeps it invertible, its log-determinant, and solves with it."""
 
-import os
-from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
+from collections.abc import Iterator
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import qdldl
 from scipy import sparse
-from scipy.linalg import eigvalsh_tridiagonal
 from scipy.sparse.linalg import splu
 from scipy.special import expit, logit
 
-from jaxspatial._errors import InputError, warn
-from jaxspatial._sharing import shared
+from jaxspatial._errors import InputError, check_choice, warn
+from jaxspatial._jobs import run_jobs
+from jaxspatial._memory import check_fits, most_that_fit
+from jaxspatial._sharing import kept, shared
+from jaxspatial.linalg.band import BYTES_PER_ENTRY, Band, least_entries, narrow_band
+from jaxspatial.linalg.lanczos import enclosed_range
+from jaxspatial.linalg.lanczos import ritz_range as _lanczos_range
 from jaxspatial.spatial import spectrum
+from jaxspatial.spatial.expansion import Expansion
+from jaxspatial.spatial.solves import IterativeSolver
 from jaxspatial.weights.core import Weights
 
+SOLVERS = ("auto", "products", "factorization")
 REACH = 12.0  # in logits beyond both the middle of ρ's range and 0: within 10⁻⁵ of each bound
 _NEAR_BOUND = 1e-3  # of the bound itself, since the two may differ greatly in size
 _NEGLIGIBLE = 1e-3  # of W's norm: an extreme eigenvalue this small sets no bound
 _DENSE_LIMIT = 300
 _MOST_REMEMBERED = 10_000  # log-determinants
 _PARALLEL_FROM = 2000  # units
+_PRODUCTS_FROM = 12_000  # units; with fewer, factorizations are as quick, and exact
+_MOST_WORK = 2e6  # nanoseconds of products for each unit, however they were chosen
+_SURELY_INSIDE = 0.99  # of minus the upper bound
+_BY_BOUNDS = ("bounds", "reach", "expansion")
+_NOT_PICKLED = ("_memo", "_inner", "_band", "expansion", "twin", "_upper")
+_LOOSE = (
+    "An extreme real eigenvalue of W was not found, so the spatial parameter's range may be "
+    "narrower than W allows. That matters only for estimates near its ends."
+)
 
 
 class Twin(NamedTuple):
@@ -34,43 +49,54 @@ class Twin(NamedTuple):
 
 def _symmetric_twin(matrix: sparse.csr_array, hint: np.ndarray | None) -> Twin | None:
     """A symmetric matrix similar to W, if W is a symmetric matrix with its rows rescaled."""
-    if (np.diff(matrix.indptr) != np.bincount(matrix.indices, minlength=matrix.shape[0])).any():
+    n, counts = matrix.shape[0], np.diff(matrix.indptr)
+    if (counts != np.bincount(matrix.indices, minlength=n)).any():
         return None  # some link runs one way
-    largest = abs(matrix).max(axis=1).toarray().ravel()
-    candidates = [np.ones(len(largest)), 1 / np.where(largest > 0, largest, 1)]
-    for scale in candidates if hint is None else [np.where(hint > 0, hint, 1), *candidates]:
-        root = sparse.diags_array(np.sqrt(scale))
-        twin = root @ matrix @ sparse.diags_array(1 / np.sqrt(scale))
-        if abs(twin - twin.T).max() <= 1e-12 * abs(twin).max():
-            return Twin(((twin + twin.T) / 2).tocsr(), np.sqrt(scale))
+    matrix, mirror = (
+        matrix if matrix.has_sorted_indices else matrix.sorted_indices(),
+        matrix.T.tocsr(),
+    )
+    if not np.array_equal(matrix.indices, mirror.indices):
+        return None
+
+    def scales() -> Iterator[np.ndarray]:
+        if hint is not None:
+            yield np.where(hint > 0, hint, 1)
+        yield np.ones(n)
+        largest = abs(matrix).max(axis=1).toarray().ravel()
+        yield 1 / np.where(largest > 0, largest, 1)
+
+    for root in map(np.sqrt, scales()):
+        tilt = np.repeat(root, counts) / root[matrix.indices]
+        ahead, back = matrix.data * tilt, mirror.data / tilt
+        if np.abs(ahead - back).max(initial=0) <= 1e-12 * np.abs(ahead).max(initial=0):
+            return Twin(
+                sparse.csr_array(((ahead + back) / 2, matrix.indices, matrix.indptr), (n, n)), root
+            )
     return None
 
 
-def _lanczos_range(matrix: sparse.csr_array, steps: int = 120) -> tuple[float, float]:
-    """A symmetric matrix's extreme eigenvalues, from slightly inside."""
-    vector = np.random.default_rng(0).standard_normal(matrix.shape[0])
-    vector /= np.linalg.norm(vector)
-    previous, diagonal, beside = 0 * vector, [], [0.0]
-    for _ in range(steps):
-        image = matrix @ vector - beside[-1] * previous
-        diagonal.append(float(np.einsum("i,i", image, vector)))
-        image -= diagonal[-1] * vector
-        beside.append(float(np.sqrt(np.einsum("i,i", image, image))))
-        if beside[-1] < 1e-10 * max(beside):
-            break
-        previous, vector = vector, image / beside[-1]
-    values = eigvalsh_tridiagonal(diagonal, beside[1:-1])
-    return float(values[0]), float(values[-1])
+class Factors(list[Any]):
+    """Idle factorizations, whose order and pattern the next ρ can use. A copy is empty."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Factors, ()
 
 
 class SpatialFilter:
-    """One W. `row_sums` are those it was standardised by, if it was."""
+    """One W. `row_sums` are those it was standardised by, if it was. `solver` is one of `SOLVERS`.
 
-    def __init__(self, matrix: sparse.csr_array, row_sums: np.ndarray | None = None) -> None:
+    Models and threads share a filter, so nothing that it remembers may change a later result.
+    """
+
+    def __init__(
+        self, matrix: sparse.csr_array, row_sums: np.ndarray | None = None, solver: str = "auto"
+    ) -> None:
         self.matrix, self.n, self._row_sums = matrix, matrix.shape[0], row_sums
+        self.solver, self.has_loose_bounds = solver, False
         self._logdets: dict[float, float] = {}
-        sums = matrix.sum(axis=1)
-        self.is_stochastic = bool(np.allclose(sums, 1, rtol=0, atol=1e-12))
+        sums = matrix @ np.ones(self.n)
+        self.is_stochastic = bool(np.abs(sums - 1).max() <= 1e-12)
         self._norm = spectrum.norm(matrix)
         self.row_sum = (
             float(sums[0]) if np.ptp(sums) <= 2e-12 * self._norm else None
@@ -78,13 +104,85 @@ class SpatialFilter:
         # The largest eigenvalue is known if the linked units all have one row sum.
         linked = sums > 0
         self._top_is_norm = (matrix.data > 0).all() and np.allclose(
-            matrix @ (1.0 * linked), self._norm * linked, rtol=1e-12, atol=0
+            sums if linked.all() else matrix @ (1.0 * linked), self._norm * linked, 1e-12, 0
         )
 
     @cached_property
     def twin(self) -> Twin | None:
         """A symmetric matrix with the same spectrum, if there is an evident one."""
         return _symmetric_twin(self.matrix, self._row_sums)
+
+    @property
+    def may_use_products(self) -> bool:
+        """Whether products with W are tried before factorizations."""
+        least = {"auto": _PRODUCTS_FROM, "products": _DENSE_LIMIT + 1, "factorization": np.inf}
+        return self.n >= least[self.solver]
+
+    @cached_property
+    def _band(self) -> Band:
+        return narrow_band(self.matrix, self.twin is not None)
+
+    @cached_property
+    def expansion(self) -> Expansion:
+        """The series' traces, for the ρ within `bounds`."""
+        low, high = self.bounds
+        return Expansion(self._band, self.twin and self.twin.root, (1 / low, 1 / high))
+
+    @cached_property
+    def _factor_bytes(self) -> float:
+        """About what a factorization needs. Before that stops one, it is counted more carefully."""
+        if not most_that_fit(BYTES_PER_ENTRY * self.n**2 / 2):
+            if most_that_fit(rough := BYTES_PER_ENTRY * self._band.factor_entries()):
+                return rough
+            return BYTES_PER_ENTRY * (self.matrix.nnz + least_entries(self.matrix))
+        return BYTES_PER_ENTRY * self.matrix.nnz
+
+    @property
+    def can_factorize(self) -> bool:
+        """Whether a factorization fits in memory."""
+        return most_that_fit(self._factor_bytes) > 0
+
+    def check_factorization(self) -> None:
+        """Refuse one that does not."""
+        advice = "Use weights with fewer long links, or with rho further from its bounds."
+        if self.solver == "factorization":
+            advice = "Leave solver='auto'."
+        check_fits(self._factor_bytes, "Factorizing I − rho·W", advice)
+
+    def budget(self, factorizations: float) -> float:
+        """The nanoseconds of products, for each unit, that are better than so many of those."""
+        if self.solver == "products":
+            return _MOST_WORK
+        return min(factorizations * self._factor_work, _MOST_WORK)
+
+    @cached_property
+    def _factor_work(self) -> float:
+        return self._band.factor_work() * (1.5 if self.twin is None else 1)
+
+    @cached_property
+    def _inner(self) -> "SpatialFilter":
+        inner = SpatialFilter.__new__(SpatialFilter)
+        known = {
+            "twin": self.twin,
+            "_band": self._band,
+            "bounds": (-1 / self._norm, 1 / self._norm),
+            "_is_inner": True,
+        }
+        vars(inner).update({k: x for k, x in vars(self).items() if k not in _BY_BOUNDS}, **known)
+        return inner
+
+    def covering(self, rho: Any = 0.0) -> "SpatialFilter":
+        """This filter, or one whose lower bound is minus the upper, if that holds these ρ.
+
+        No eigenvalue exceeds the largest in modulus, so that range is safe, and needs no search.
+        """
+        if (
+            self.may_use_products
+            and self._top_is_norm
+            and np.min(rho) * self._norm > -_SURELY_INSIDE
+        ):
+            return self if "_is_inner" in vars(self) else self._inner
+        return self
 
     @cached_property
     def eigenvalues(self) -> np.ndarray | None:
@@ -111,16 +209,19 @@ class SpatialFilter:
         """For each sign, the largest real eigenvalue of sign·W, or slightly more."""
         if self.eigenvalues is not None:
             return [spectrum.largest_real(sign * self.eigenvalues) for sign in signs]
+        if self.twin is not None and self.may_use_products:
+            band = self._band.order
+            found = enclosed_range(self.twin.matrix[band][:, band], signs, self._norm)
+            if found is not None:
+                return found
         if self.twin is not None:
             ends = _lanczos_range(self.twin.matrix)
             return [self._extreme(sign, ends[sign > 0]) for sign in signs]
-        found = spectrum.real_extremes(self.matrix, signs)
-        if not all(tight for _, tight in found):
-            warn(
-                "An extreme real eigenvalue of W was not found, so the spatial parameter's range "
-                "may be narrower than W allows. That matters only for estimates near its ends."
-            )
-        return [end for end, _ in found]
+        extremes = spectrum.real_extremes(self.matrix, signs)
+        if not all(tight for _, tight in extremes):
+            self.has_loose_bounds = True
+            warn(_LOOSE)
+        return [end for end, _ in extremes]
 
     @cached_property
     def bounds(self) -> tuple[float, float]:
@@ -144,7 +245,7 @@ class SpatialFilter:
 
     def near_bound(self, rho: Any) -> Any:
         """Whether each ρ is at an end of its range, or beyond it."""
-        low, high = self.bounds
+        low, high = self.covering(rho).bounds
         return np.maximum(rho / low, rho / high) > 1 - _NEAR_BOUND
 
     def rho(self, s: Any) -> Any:
@@ -175,12 +276,25 @@ class SpatialFilter:
         matrix.data *= -rho
         matrix.data[diagonal] += 1
         if solver is None:
+            self.check_factorization()
             return qdldl.Solver(matrix, upper=True)
         solver.update(matrix, upper=True)
         return solver
 
-    def lu(self, rho: float) -> Any:
-        """A factorization whose `solve(b)` and `solve(b, "T")` take vectors or matrices."""
+    def lu(self, rho: float, tolerance: float = 1e-13) -> Any:
+        """Something whose `solve(b)` and `solve(b, "T")` take vectors or matrices.
+
+        For a large W it iterates to this relative residual, while that is cheaper than factorizing.
+        """
+        if self.may_use_products:
+            spatial = self.covering(rho)
+            if spatial.bounds[0] < rho < spatial.bounds[1] and not spatial.near_bound(rho):
+                exact = partial(self._superlu, rho)
+                return IterativeSolver(spatial.expansion, rho, tolerance, self.budget(2), exact)
+        return self._superlu(rho)
+
+    def _superlu(self, rho: float) -> Any:
+        self.check_factorization()
         system = (sparse.eye_array(self.n) - rho * self.matrix).tocsc()
         options = {"SymmetricMode": True}
         return splu(
@@ -193,44 +307,58 @@ class SpatialFilter:
         )
 
     @cached_property
-    def _solvers(self) -> list[Any]:
-        """One reusable factorization for each thread."""
-        return [None] * (min(4, os.cpu_count() or 1) if self.n >= _PARALLEL_FROM else 1)
+    def _idle(self) -> Factors:
+        return Factors()
 
-    def logdet(self, rhos: np.ndarray) -> np.ndarray:
-        """log|I − ρW| at each ρ, exactly."""
+    def _logdet_job(self, rho: float, idle: Factors) -> Iterator[float]:
+        if self.twin is None:
+            pivots = self._superlu(rho).U.diagonal()
+        else:
+            try:
+                solver = idle.pop()
+            except IndexError:
+                solver = None
+            solver = self._factorize(solver, rho)
+            pivots = solver.factors()[1]
+            idle.append(solver)
+        yield np.log(np.abs(pivots)).sum()
+
+    def logdet(self, rhos: np.ndarray, idle: Factors | None = None) -> np.ndarray:
+        """log|I − ρW| at each ρ, exactly. Large factorizations are kept only in a given `idle`."""
         if self.eigenvalues is not None:
             return np.log(np.abs(1 - rhos[:, None] * self.eigenvalues)).sum(axis=1)
         if len(self._logdets) > _MOST_REMEMBERED:
-            self._logdets.clear()
-        queue = iter([rho for rho in rhos.tolist() if rho not in self._logdets])
-        symmetric = self.twin is not None
-
-        def work(slot: int) -> None:
-            for rho in queue:
-                if symmetric:
-                    self._solvers[slot] = self._factorize(self._solvers[slot], rho)
-                    pivots = self._solvers[slot].factors()[1]
-                else:
-                    pivots = self.lu(rho).U.diagonal()
-                self._logdets[rho] = np.log(np.abs(pivots)).sum()
-
-        with ThreadPoolExecutor(len(self._solvers)) as pool:
-            list(pool.map(work, range(len(self._solvers))))
-        return np.array([self._logdets[rho] for rho in rhos.tolist()])
+            self._logdets = {}
+        known = self._logdets
+        if idle is None or self.n < _PRODUCTS_FROM:
+            idle = self._idle if self.n < _PRODUCTS_FROM else Factors()
+        if fresh := [rho for rho in dict.fromkeys(rhos.tolist()) if rho not in known]:
+            jobs = [self._logdet_job(rho, idle) for rho in fresh]
+            threads = most_that_fit(self._factor_bytes) if self.n >= _PARALLEL_FROM else 1
+            known.update(
+                zip(fresh, run_jobs("factorizations", jobs, len(jobs), threads), strict=True)
+            )
+        return np.array([known[rho] for rho in rhos.tolist()])
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_solvers"}
+        state = {name: value for name, value in vars(self).items() if name not in _NOT_PICKLED}
+        return state | {"_logdets": {}}
 
 
-def make_filter(weights: Weights, standardize: bool) -> SpatialFilter:
-    """The filter of some weights, row-standardised or as they are."""
+def make_filter(weights: Weights, standardize: bool, solver: str = "auto") -> SpatialFilter:
+    """The filter of some weights, row-standardised or as they are. It is kept with them."""
+    check_choice("solver", solver, SOLVERS)
     if weights.n_links == 0:
         raise InputError("The weights have no links. Check how they were built.")
 
     def build() -> SpatialFilter:
+        matrix = weights._matrix
         if not standardize:
-            return SpatialFilter(weights.sparse)
-        return SpatialFilter(weights.row_standardized().sparse, weights.sparse.sum(axis=1))
+            return SpatialFilter(weights.sparse, None, solver)
+        return SpatialFilter(weights._standardized(), matrix.sum(axis=1), solver)
 
-    return shared(("filter", standardize), weights.sparse, build)
+    key = "filter", standardize, solver
+    found = shared(key, weights._matrix, lambda: kept(weights, key, build))
+    if found.has_loose_bounds:
+        warn(_LOOSE)
+    return found

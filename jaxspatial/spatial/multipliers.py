@@ -10,12 +10,15 @@ from scipy.special import expit
 
 from jaxspatial.linalg.interpolant import Function, Interpolant
 from jaxspatial.linalg.selected_inverse import SelectedInverse
-from jaxspatial.spatial.filters import SpatialFilter
+from jaxspatial.spatial.filters import Factors, SpatialFilter
+from jaxspatial.spatial.log_determinant import DRIFT, FACTORIZATIONS
+from jaxspatial.spatial.series import Errors, Series, settled
 
 _TOLERANCE = 1e-6  # of an interpolated multiplier, or of 1 if that is larger
 _NARROWEST = 0.01  # half the range of s; nearer nodes would amplify rounding
 _EDGE = 1e-8  # of a bound; nearer to it than this, or beyond it, nothing is interpolated
 _FEW = 5  # values of ρ, which cost no more than the first nodes
+_LEAST_DRIFT = 2e-4  # standard errors of ρ, for a series whose slope is used as a score
 _SPOT_CHECKS, _SPOT_TOLERANCE = 8, 1e-8
 
 
@@ -60,6 +63,29 @@ def _interpolated(
     return evaluate
 
 
+def difference_step(spatial: SpatialFilter, rho: float, se: float) -> float:
+    """A step in ρ for a multiplier's derivative. A series takes its accuracy from the step."""
+    room = float(np.abs(rho - np.array(spatial.covering(rho).bounds)).min())
+    return float(np.clip(se * spatial.may_use_products, 1e-4 * room, 0.02 * room))
+
+
+def _own_lag_by_series(spatial: SpatialFilter, rho: np.ndarray) -> np.ndarray | None:
+    """To `_TOLERANCE`, or to 1% of what the spread of these ρ does to it. None if too slow."""
+    distinct = np.unique(rho)
+    spread = rho.std() if len(distinct) > _FEW else np.ptp(rho) / 2
+    checked = np.quantile(distinct, np.linspace(0, 1, _FEW))
+
+    def allowed(series: Series) -> Errors:
+        sizes = np.maximum(np.abs(series.slope(checked)), spatial.n / spatial.bounds[1])
+        root = series.information(checked) ** 0.5
+        least = np.minimum(_TOLERANCE * sizes, _LEAST_DRIFT * root)
+        moved = np.minimum(spread * np.abs(series.curvature(checked)), root)
+        return Errors(np.full(_FEW, np.inf), np.maximum(least, DRIFT * moved))
+
+    series = settled(Series(spatial.expansion), checked, allowed, spatial.budget(FACTORIZATIONS))
+    return None if series is None else series.slope(rho) / -spatial.n
+
+
 def mean_own_lag(spatial_filter: SpatialFilter, rho: np.ndarray) -> np.ndarray:
     """tr(SW)/N at each ρ: minus the log-determinant's slope, over N. tr(S)/N is 1 + ρ times it."""
     if (values := spatial_filter.eigenvalues) is not None:
@@ -67,7 +93,12 @@ def mean_own_lag(spatial_filter: SpatialFilter, rho: np.ndarray) -> np.ndarray:
         return np.concatenate(
             [(values / (1 - r[:, None] * values)).real.mean(axis=1) for r in parts]
         )
+    spatial_filter = spatial_filter.covering(rho)
     (low, high), inside = spatial_filter.bounds, _inside(spatial_filter, rho)
+    by_series = spatial_filter.may_use_products and inside.all()
+    if by_series and (found := _own_lag_by_series(spatial_filter, rho)) is not None:
+        return found
+    idle = Factors()
 
     def speed(s: np.ndarray) -> np.ndarray:
         return ((high - low) * expit(s) * expit(-s))[:, None]
@@ -77,7 +108,7 @@ def mean_own_lag(spatial_filter: SpatialFilter, rho: np.ndarray) -> np.ndarray:
         s = _logit(spatial_filter, rho[inside])
         slope = Interpolant(
             lambda nodes: (
-                spatial_filter.logdet(spatial_filter.rho(nodes))[:, None] / -spatial_filter.n
+                spatial_filter.logdet(spatial_filter.rho(nodes), idle)[:, None] / -spatial_filter.n
             ),
             _ends(s),
             lambda nodes, slopes: _TOLERANCE * np.maximum(np.abs(slopes), speed(nodes) / high),
@@ -93,7 +124,7 @@ def mean_total_lag(spatial_filter: SpatialFilter, rho: np.ndarray) -> np.ndarray
     """1′SW1/N at each ρ. 1′S1/N is 1 + ρ times it."""
     if spatial_filter.is_stochastic:
         return 1 / (1 - rho)
-    sums = spatial_filter.matrix.sum(axis=1)
+    sums, spatial_filter = spatial_filter.matrix.sum(axis=1), spatial_filter.covering(rho)
 
     def exact(rhos: np.ndarray) -> np.ndarray:
         return np.array([[spatial_filter.lu(r).solve(sums).mean()] for r in rhos])
@@ -115,6 +146,7 @@ def _by_solves(spatial: SpatialFilter, rho: float, units: np.ndarray) -> np.ndar
 
 def _exact_diagonals(spatial: SpatialFilter) -> Function:
     """Selected inversion, or a solve for each unit if pivoted solves for a few disagree with it."""
+    spatial.check_factorization()
     selected, n = SelectedInverse(spatial.matrix), spatial.n
 
     def one(rho: float) -> np.ndarray:

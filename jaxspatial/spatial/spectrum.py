@@ -20,7 +20,8 @@ _MOST_SHIFTS = 12
 
 def norm(matrix: sparse.csr_array) -> float:
     """A bound on the modulus of every eigenvalue."""
-    return float(min(abs(matrix).sum(axis=0).max(), abs(matrix).sum(axis=1).max()))
+    sizes, ones = abs(matrix), np.ones(matrix.shape[0])
+    return float(min((sizes @ ones).max(), (ones @ sizes).max()))
 
 
 def _within_components(matrix: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray]:

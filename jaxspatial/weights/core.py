@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from jaxspatial._errors import InputError, check_choice, check_count, listing
 from jaxspatial._files import PathLike
+from jaxspatial._sharing import Memo, kept
 from jaxspatial._tables import as_pandas
 from jaxspatial.weights import builders, files, objects
 from jaxspatial.weights.contiguity import contiguity
@@ -265,6 +266,9 @@ class Weights:
 
     def row_standardized(self) -> "Weights":
         """Scale each row to sum to one. Islands keep a row of zeros."""
+        return self._with(self._standardized())
+
+    def _standardized(self) -> sp.csr_array:
         sums = self._matrix.sum(axis=1)
         counts = np.diff(self._matrix.indptr)
         cancelled = (np.abs(sums) <= _CANCELLED * abs(self._matrix).sum(axis=1)) & (counts > 0)
@@ -275,7 +279,7 @@ class Weights:
             )
         matrix = self.sparse
         matrix.data /= np.repeat(sums, counts)
-        return self._with(matrix)
+        return matrix
 
     def binary(self) -> "Weights":
         """Set every link's weight to one."""
@@ -313,8 +317,15 @@ class Weights:
     def subset(self, ids: Iterable[Any]) -> "Weights":
         """Keep these units, in this order, and the links among them. Nothing is rescaled."""
         keep = self._positions(ids)
-        kept = self._ids[keep] if self._has_ids else None
-        return Weights._of(self._matrix[keep][:, keep], kept, self._positional)
+        if np.array_equal(keep, np.arange(self.n)):
+            return self
+
+        def build() -> Weights:
+            labels = self._ids[keep] if self._has_ids else None
+            return Weights._of(self._matrix[keep][:, keep], labels, self._positional)
+
+        # Formulas that drop the same rows then meet the same object, and the work kept with it.
+        return kept(self, "last subset", lambda: Memo(1)).get(keep.tobytes(), build)
 
     def with_ids(self, ids: Iterable[Any]) -> "Weights":
         """Label the units anew, in matrix order. The labels count as ids, never as row numbers."""

@@ -1,6 +1,6 @@
 """What a regression's results tell their reader: conventions followed, and reasons for doubt."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,11 @@ from jaxspatial.kernels.peaks import Peak
 from jaxspatial.models.regression.prepare import Problem
 from jaxspatial.models.regression.surface import Surface
 from jaxspatial.spatial.durbin import LAGGED
+from jaxspatial.spatial.filters import SpatialFilter
+from jaxspatial.spatial.log_determinant import LogDeterminant
 
 _MOST_MISSED = 0.005  # of the posterior's mass
+_MOST_DRIFT = 0.03  # standard errors, for φ and τ together
 _NO_VARIATION = (
     "The variance ratio sigma2_unit/sigma2 runs past the end of its range: the regressors leave "
     "almost no variation within units. Use one row for each unit."
@@ -83,6 +86,43 @@ def durbin_notes(problem: Problem, by_name: bool) -> list[str]:
     return notes
 
 
+def _is_wider(error: float, spatial: SpatialFilter) -> bool:
+    return bool(error > np.ptp(spatial.covering().bounds) and error > np.ptp(spatial.bounds))
+
+
+def series_notes(
+    logdets: Sequence[LogDeterminant | None], estimates: Any, errors: Any
+) -> list[str]:
+    """How far a log-determinant from sparse products may move the results. Too far warns.
+
+    `estimates` and their standard `errors` are indexed by the parameters' names.
+    """
+    found = [
+        logdet.errors(float(estimates[name]), float(errors[name]))
+        for name, logdet in zip(("rho_lag", "rho_error"), logdets, strict=False)
+        if logdet and logdet.series
+    ]
+    if not found:
+        return []
+    level, drift = np.sum(found, axis=0)
+    note = (
+        f"The log-determinant comes from sparse products. Its error is about {drift:.1g} standard "
+        f"errors in the estimates, and {level:.1g} in the log-likelihood."
+    )
+    if drift > _MOST_DRIFT:
+        note += " That is not negligible: solver='factorization' is exact, if memory allows it."
+        warn(note)
+    return [note]
+
+
+def series_notes_for_draws(logdets: Sequence[LogDeterminant | None], draws: Any) -> list[str]:
+    """The same for a posterior."""
+    if not any(logdet and logdet.series for logdet in logdets):
+        return []
+    spatial = draws[[name for name in ("rho_lag", "rho_error") if name in draws]]
+    return series_notes(logdets, spatial.mean(), spatial.std())
+
+
 def identification_doubts(problem: Problem, errors: pd.Series) -> list[str]:
     """Each spatial parameter whose standard error is wider than its whole range."""
     return [
@@ -90,7 +130,7 @@ def identification_doubts(problem: Problem, errors: pd.Series) -> list[str]:
         "likelihood is flat at its peak, so these errors mean little. Use sample(), or drop a "
         "spatial term."
         for name, spatial in (("rho_lag", problem.lag), ("rho_error", problem.error))
-        if spatial is not None and errors[name] > np.ptp(spatial.bounds)
+        if spatial is not None and _is_wider(errors[name], spatial)
     ]
 
 

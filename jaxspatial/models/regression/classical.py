@@ -1,20 +1,22 @@
 """The likelihood's expected information, and the covariance of the estimates that follows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
+from jaxspatial._errors import collect_warnings
+from jaxspatial.linalg import probes
 from jaxspatial.models.regression.prepare import Problem
 from jaxspatial.models.regression.surface import Point, Surface
 from jaxspatial.models.regression.weighting import Weighting
 from jaxspatial.spatial.log_determinant import LogDeterminant
+from jaxspatial.spatial.solves import IterativeSolver
 
-EXACT_LIMIT = 600  # units, above which traces come from random probes
-_PROBE_ERROR = 0.003  # of a standard error, which probes are added to reach
-_TOLERATED_ERROR = 0.01
-_MOST_PROBE_ENTRIES = 100_000_000
+_PROBE_ERROR = 0.015  # of a standard error, at 99.9% confidence; a fifth of that is typical
+_PROBE_ENTRIES, _LONE_ENTRIES, _WEIGHTED_ENTRIES = 3_000_000, 200_000, 300_000  # at first
+_MEAN_RESIDUAL, _PROBE_RESIDUAL = 1e-10, 1e-4  # of iterative solves
 _SINGULAR = 1e-12  # an eigenvalue of the information, once scaled to a unit diagonal
 
 
@@ -32,14 +34,6 @@ def _traces(logdet: LogDeterminant, rho: float) -> tuple[float, float]:
     slope, curve = (above - below) / (2 * step), (above - 2 * here + below) / step**2
     speed = (high - low) * expit(s) * expit(-s)
     return -slope / speed, -(curve - slope * (1 - 2 * expit(s))) / speed**2
-
-
-def _probes(n: int, count: int) -> Iterator[np.ndarray]:
-    """Blocks of columns z whose mean z′Mz estimates tr(M), exactly if there are n of them."""
-    rng, step = np.random.default_rng(0), max(1, 2**20 // n)
-    for start in range(0, count, step):
-        shape = n, min(step, count - start)
-        yield np.sqrt(n) * np.eye(*shape, -start) if count == n else rng.choice([-1.0, 1.0], shape)
 
 
 class _VarianceInformation:
@@ -60,25 +54,29 @@ class _VarianceInformation:
             scales[0] += (structure.periods - 1) / point.sigma2
         self._scales, self._root = scales, np.sqrt(variance / counts)[:, None]
         # A lone spatial parameter takes what traces it can from the log-determinant.
-        self._lone = spatial == 1 and len(counts) > EXACT_LIMIT
+        self._lone = spatial == 1 and len(counts) > probes.EXACT_LIMIT
+        self.size, self.budget = (
+            len(counts) * bool(spatial),
+            _LONE_ENTRIES if self._lone else _PROBE_ENTRIES,
+        )
+        self._series = None
         if self._lone:
             (logdet,) = filter(None, surface.logdets)
+            is_plain = not (problem.is_random or structure.is_two_way or np.ptp(counts))
+            self._series = logdet.filter.expansion if logdet.series and is_plain else None
             trace, square = _traces(logdet, point.phi + point.tau)
             self._known[0, 0] = 2 * square
             if not problem.is_random:
                 self._known[0, 1] = self._known[1, 0] = trace / point.sigma2
 
-    @property
-    def size(self) -> int:
-        """The length of a probe."""
-        return len(self._root)
-
-    @property
-    def first_count(self) -> int:
-        """How many probes are usually enough."""
-        n = self.size
-        count = int(np.clip((200_000 if self._lone else 3_000_000) // n, 4, 512))
-        return n if n <= EXACT_LIMIT or not self._spatial else min(n, count)
+    def from_series(self) -> np.ndarray | None:
+        """A few estimates of the matrix from probes that every ρ and formula share, if any do."""
+        found = self._series and self._series.asymmetry(self._point.phi + self._point.tau)
+        if found is None:
+            return None
+        estimates = np.tile(self._known, (len(found), 1, 1))
+        estimates[:, 0, 0] += self._problem.structure.copies * found
+        return estimates
 
     def _effects(self, z: np.ndarray) -> np.ndarray:
         """Kz and K′z for each spatial parameter's effect K on the whitened errors."""
@@ -106,25 +104,18 @@ class _VarianceInformation:
     def _centred(self, z: np.ndarray) -> np.ndarray:
         return z - z.mean(axis=-2, keepdims=True) if self._problem.structure.is_two_way else z
 
-    def by_probe(self, count: int) -> np.ndarray:
-        """Each probe's estimate of the matrix."""
-        if not (spatial := self._spatial):
-            return self._known[None]
-        parts, copies = [], self._problem.structure.copies
-        for probe in _probes(len(self._root), count):
-            z = self._centred(probe)
+    def traces(self, blocks: Iterable[np.ndarray]) -> np.ndarray:
+        """The matrix, by these probes."""
+        total, spatial, copies = self._known.copy(), self._spatial, self._problem.structure.copies
+        for z in map(self._centred, blocks if spatial else ()):
             forward, back = self._centred(self._effects(z)).swapaxes(0, 1)
-            both, part = forward + back, np.zeros((z.shape[1], *self._known.shape))
-            squared = forward - back if self._lone else both
-            part[:, :spatial, :spatial] = copies * np.einsum("anz,bnz->zab", squared, squared) / 2
+            squared = (forward - back if self._lone else forward + back).reshape(spatial, -1)
+            total[:spatial, :spatial] += copies * np.einsum("an,bn->ab", squared, squared) / 2
             if self._problem.is_random or not self._lone:
-                cross = np.moveaxis(self._scales @ (both * z), 2, 0) / 2
-                part[:, :spatial, spatial:], part[:, spatial:, :spatial] = (
-                    cross,
-                    cross.swapaxes(1, 2),
-                )
-            parts.append(part)
-        return self._known + np.concatenate(parts)
+                cross = np.einsum("anz,nz->an", forward + back, z) @ self._scales.T / 2
+                total[:spatial, spatial:] += cross
+                total[spatial:, :spatial] += cross.T
+        return total
 
 
 class _WeightedInformation:
@@ -132,8 +123,7 @@ class _WeightedInformation:
 
     def __init__(self, problem: Problem, rows: Weighting, point: Point, solvers: list) -> None:
         self._problem, self._rows, self._point, self._solvers = problem, rows, point, solvers
-        self.size = n = len(rows.weights)
-        self.first_count = n if n <= EXACT_LIMIT else int(np.clip(300_000 // n, 8, 512))
+        self.size, self.budget = len(rows.weights), max(_WEIGHTED_ENTRIES, 8 * len(rows.weights))
 
     def _scaled(self, z: np.ndarray, power: float) -> np.ndarray:
         """z times a power of the scaled errors' covariance over σ², or less its fixed effects."""
@@ -181,13 +171,13 @@ class _WeightedInformation:
         back = across(lambda x: self._on_units(name, x, True), self._scaled(z, -0.5) * rows.root)
         return self._scaled(ahead * rows.root, -0.5) + self._scaled(back / rows.root, 0.5)
 
-    def by_probe(self, count: int) -> np.ndarray:
-        """Each probe's estimate of the matrix."""
-        parts = []
-        for z in _probes(self.size, count):
+    def traces(self, blocks: Iterable[np.ndarray]) -> np.ndarray:
+        """The matrix, by these probes."""
+        total = np.zeros((len(self._problem.scalars),) * 2)
+        for z in blocks:
             changes = np.array([self._change(name, z) for name in self._problem.scalars])
-            parts.append(np.einsum("anz,bnz->zab", changes, changes) / 2)
-        return np.concatenate(parts)
+            total += np.einsum("anz,bnz->ab", changes, changes) / 2
+        return total
 
 
 def _mean_information(problem: Problem, surface: Surface, point: Point, lag_lu: Any) -> np.ndarray:
@@ -219,8 +209,11 @@ def covariance(problem: Problem, surface: Surface, point: Point) -> Covariance:
     """The inverse of the expected information, with probes added until it is precise."""
     units, k = surface.units, len(point.delta)
     filters = (problem.lag, point.phi), (problem.error, point.tau)
-    solvers: list[Any] = [f and f.lu(rho) for f, rho in filters]
+    solvers: list[Any] = [f and f.lu(rho, _MEAN_RESIDUAL) for f, rho in filters]
     of_mean = _mean_information(problem, surface, point, solvers[0])
+    solvers = [
+        x.loosened(_PROBE_RESIDUAL) if isinstance(x, IterativeSolver) else x for x in solvers
+    ]
     of_variance = (
         _WeightedInformation(problem, problem.weighted, point, solvers)
         if isinstance(problem.weighted, Weighting)
@@ -232,25 +225,31 @@ def covariance(problem: Problem, surface: Surface, point: Point) -> Covariance:
     jacobian[:k, :k] = units.matrix
     if problem.lag is not None:
         jacobian[:k, k] = -units.pull
-    n, count = of_variance.size, of_variance.first_count
-    most = max(count, min(n, _MOST_PROBE_ENTRIES // n))
-    while True:
-        estimates = of_variance.by_probe(count)
-        root, is_regular = _inverse_root(of_mean + np.pad(estimates.mean(axis=0), (k, 0)))
-        spread, error = jacobian @ root, 0.0
-        if count < n:  # how each probe moves each variance, to first order
-            pulls = (spread / np.linalg.norm(spread, axis=1, keepdims=True)) @ root[k:].T
-            moves = np.einsum("pa,zab,pb->zp", pulls, estimates, pulls)
-            error = moves.std(axis=0, ddof=1).max() / np.sqrt(count) / 2
-        if not error > _PROBE_ERROR or count == most:
-            break
-        count = int(min(most, 2 * count * (error / _PROBE_ERROR) ** 2))
-    doubts = []
-    if error > _TOLERATED_ERROR:
-        doubts.append(
-            f"The standard errors rest on random probes, and may be off by {2 * error:.0%}. "
-            "sample() needs no probes."
-        )
+
+    def inverted(traces: np.ndarray) -> tuple[np.ndarray, bool]:
+        information = of_mean.copy()
+        information[k:, k:] += traces
+        root, is_regular = _inverse_root(information)
+        return jacobian @ root, is_regular
+
+    def errors(traces: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(inverted(traces)[0], axis=1)
+
+    quick = of_variance.from_series() if isinstance(of_variance, _VarianceInformation) else None
+    if quick is not None and probes.relative_error(quick, errors) <= _PROBE_ERROR:
+        found = probes.Probed(quick.mean(axis=0), len(quick), [])
+    else:
+        with collect_warnings():  # the caller warns of the doubts
+            found = probes.probe(
+                max(of_variance.size, 1),
+                of_variance.traces,
+                errors,
+                budget=of_variance.budget,
+                tolerance=_PROBE_ERROR,
+                what="the standard errors",
+            )
+    spread, is_regular = inverted(found.values)
+    doubts = [f"{note} sample() needs no probes." for note in found.notes]
     if not is_regular:
         doubts.append(
             "The information matrix is singular: these data cannot tell some parameters apart, "

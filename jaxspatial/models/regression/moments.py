@@ -19,6 +19,7 @@ from jaxspatial.models.regression.prepare import Problem
 from jaxspatial.spatial.panel_structure import Strata
 
 _LARGE_RATIO = 100.0  # from which the first fit weights the units' means down
+_OVERSHOOT = 3.0
 _MOST_ENTRIES = 4_000_000  # of κ by unit size, held at once; weights give each unit its own size
 _PANEL_WIDTH, _PANEL_BATCH = 0.3, 144  # in log κ; panels come in batches so that shapes repeat
 
@@ -104,7 +105,11 @@ def whiten(problem: Problem) -> tuple[Strata, Units, tuple[float, float]]:
     columns = columns - means
     (r, ratio), pivot = _first_fit(problem, columns), 0.0
     if problem.lag is not None:
-        pivot = np.clip(r[k, -1] / r[k, k], *problem.lag.bounds)
+        # Least squares overshoots, which is no reason to search for a large W's lower bound.
+        pivot = r[k, -1] / r[k, k]
+        spatial = problem.lag.covering(pivot / _OVERSHOOT)
+        low, high = spatial.bounds
+        pivot = np.clip(pivot, low if spatial is problem.lag else -np.inf, high)
     inverse = solve_triangular(r[:k, :k], np.eye(k))
     fitted = inverse @ r[:k, k:]
     sigma = np.linalg.norm(r[k:, k:] @ [-pivot, 1]) / np.sqrt(structure.dof)

@@ -1,6 +1,7 @@
-"""Finding the surface's peaks and its mass, with factorizations added wherever they lie."""
+"""Finding the surface's peaks and its mass, with the log-determinants refined where they lie."""
 
 from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ _TOLERANCE = 0.01  # of a log-determinant's doubt; its actual error is about a t
 _SCAN = {1: (256, 256, 128), 2: (48, 96, 48), 3: (32, 48, 24)}  # points, by the number of axes
 _LEVEL = 1e-6  # local maxima this close in height are one plateau
 _NODE_SPACING = 0.03
+_LOW_END, _VERY_LOW = -3.0, -4.5  # in a narrowed range: 90% and 98% of the way to its lower end
 
 
 class Scan(NamedTuple):
@@ -54,15 +56,16 @@ def _peaks(surface: Surface, scan: Scan, posterior: bool) -> list[Peak]:
 
 
 def _refine(surface: Surface, axis: int, s: np.ndarray, shortfall: np.ndarray) -> bool:
-    """Add factorizations at each s whose shortfall the log-determinant's error could make up."""
+    """Refine at each s whose shortfall the log-determinant's error could make up."""
     logdet = surface.logdets[axis]
     if logdet is None or logdet.is_exact:
         return False
-    return logdet.refine(s[shortfall < 3 * logdet.doubt(s)], _TOLERANCE)
+    matters = shortfall < 3 * logdet.doubt(s)
+    return logdet.refine(s[matters], np.maximum(shortfall[matters] / 3, _TOLERANCE))
 
 
 def _refine_under(surface: Surface, scans: list[Scan], depth: float) -> bool:
-    """Add factorizations where these points could come within `depth` of the highest of them."""
+    """Refine where these points could come within `depth` of the highest of them."""
     if surface.is_exact:
         return False
     x = np.concatenate([scan.x.reshape(-1, 3) for scan in scans])
@@ -72,16 +75,48 @@ def _refine_under(surface: Surface, scans: list[Scan], depth: float) -> bool:
     return moved + sum(_refine(surface, axis, x[:, axis], shortfall) for axis in (0, 1)) > 0
 
 
+def _heads_lower(surface: Surface, scans: list[Scan]) -> bool:
+    """Whether the surface is high near the lower end of a narrowed range, or rises towards it."""
+    for axis, scan in product(surface.narrowed, scans):
+        s, heights = scan.x[..., axis], np.nan_to_num(scan.heights, nan=-np.inf)
+        low, very_low = (heights[s < end].max(initial=-np.inf) for end in (_LOW_END, _VERY_LOW))
+        top = max(np.nanmax(other.heights) for other in scans)
+        if low > top - 2 * DEPTH or very_low >= low > -np.inf:
+            return True
+    return False
+
+
+def _tighten(surface: Surface, peak: Peak, posterior: bool) -> bool:
+    """Improve any series whose error is large beside the standard errors at this peak."""
+    logdets = {a: x for a, x in enumerate(surface.logdets) if x and x.series}
+    widths = peak.widths
+    if logdets and surface.active[:2].all():  # φ and τ may be hard to tell apart
+        axes = [peak.x[a] + widths[a] * np.array([-0.25, 0.25]) for a in (0, 1)]
+        corners = surface.values([*axes, peak.x[2:]], posterior)[..., 0]
+        correlation = 4 * np.diff(np.diff(corners, axis=0)).item()
+        widths = np.minimum(widths / np.sqrt(max(1 - correlation**2, 1e-4)), 1)
+    changed = False
+    for axis, logdet in logdets.items():
+        below, rho, above = logdet.filter.rho(peak.x[axis] + widths[axis] * np.arange(-1, 2))
+        changed |= logdet.tighten(rho, (above - below) / 2)
+    return changed
+
+
 def find_peaks(surface: Surface, posterior: bool) -> list[Peak]:
     """The peaks, highest first, with the log-determinants accurate wherever they could matter."""
     depth = DEPTH if posterior else 1
     offsets = np.linspace(-1, 1, 9) * np.sqrt(2 * depth)
     while True:
-        if _refine_under(surface, scans := _scan(surface, posterior), depth):
+        if _heads_lower(surface, scans := _scan(surface, posterior)):
+            surface.widen()
+            continue
+        if _refine_under(surface, scans, depth):
             continue
         peaks = _peaks(surface, scans[-1], posterior)
         scans += [Scan(p.x + np.outer(offsets, p.widths), p.height - offsets**2 / 2) for p in peaks]
-        if not _refine_under(surface, scans, depth):
+        if any(peaks[0].x[axis] < _LOW_END for axis in surface.narrowed):
+            surface.widen()
+        elif not (_refine_under(surface, scans, depth) or _tighten(surface, peaks[0], posterior)):
             return peaks
 
 
@@ -128,6 +163,7 @@ def cover_posterior(surface: Surface) -> Mesh:
     """A mesh that resolves the posterior, with the log-determinants accurate all over its mass."""
     function = partial(surface.values, posterior=True)
     while True:
-        mesh = cover(function, surface.ranges, find_peaks(surface, True))
+        peaks = find_peaks(surface, True)
+        mesh = cover(function, surface.ranges, peaks)
         if not sum(_refine(surface, a, mesh.centres[a], mesh.shortfall(a) - DEPTH) for a in (0, 1)):
             return mesh

@@ -3,7 +3,7 @@
 They are the logits of φ and τ within their ranges, and log κ. An absent one is held at 0.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from scipy.special import log_expit
 from jaxspatial.linalg.tables import tabulate
 from jaxspatial.models.regression.moments import summarise, whiten
 from jaxspatial.models.regression.prepare import Problem
+from jaxspatial.spatial.filters import SpatialFilter
 from jaxspatial.spatial.log_determinant import LogDeterminant
 
 _MOST_ENTRIES = 4_000_000  # of Gram matrices held at once
@@ -47,21 +48,34 @@ def _better(
 
 
 class Surface:
-    """Does the work that depends on N once, and refines the log-determinants on demand."""
+    """Does the work that depends on N once, and refines the log-determinants on demand.
 
-    def __init__(self, problem: Problem) -> None:
+    If `lazy`, a large W's range stops at minus its upper bound until `widen` is called. The
+    coordinates are then those of `logdets[axis].filter`, and not of the problem's filters.
+    """
+
+    narrowed: tuple[int, ...] = ()  # the axes whose range stops short
+
+    def __init__(self, problem: Problem, lazy: bool = False) -> None:
         problem.check_exogenous("The likelihood of the outcome alone")
         self.strata, self.units, log_ratios = whiten(problem)
         self.moments = summarise(self.strata, problem, log_ratios)
-        self._log_scale = problem.log_scale
-        shape = problem.structure.copies, problem.structure.is_two_way
-        lag = error = None if problem.lag is None else LogDeterminant(problem.lag, *shape)
-        if problem.error is not problem.lag:
-            error = None if problem.error is None else LogDeterminant(problem.error, *shape)
+        self._log_scale, self._filters = problem.log_scale, (problem.lag, problem.error)
+        self._shape = problem.structure.copies, problem.structure.is_two_way
+        self.active = np.array([*(f is not None for f in self._filters), problem.is_random])
+        self.ranges = np.array([(0, 0), (0, 0), log_ratios if problem.is_random else (0, 0)], float)
+        self._use([f.covering() if f and lazy else f for f in self._filters])
+
+    def _use(self, filters: Sequence[SpatialFilter | None]) -> None:
+        made = {f: LogDeterminant(f, *self._shape) for f in dict.fromkeys(filters) if f}
+        lag, error = (f and made[f] for f in filters)
         self.logdets = (lag, error)
-        self.active = np.array([lag is not None, error is not None, problem.is_random])
-        reaches = [logdet.filter.reach if logdet else (0, 0) for logdet in self.logdets]
-        self.ranges = np.array([*reaches, log_ratios if problem.is_random else (0, 0)], float)
+        self.ranges[:2] = [f.reach if f else (0, 0) for f in filters]
+        self.narrowed = tuple(a for a in (0, 1) if filters[a] is not self._filters[a])
+
+    def widen(self) -> None:
+        """Give φ and τ their whole ranges, which changes the coordinates."""
+        self._use(self._filters)
 
     @property
     def is_exact(self) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxspatial._errors import ConvergenceWarning, InputError, check_count, warn
 from jaxspatial._files import PathLike
 from jaxspatial._memory import check_fits, most_that_fit
+from jaxspatial._progress import showing_progress
 from jaxspatial.diagnostics.convergence import superchain_of
 from jaxspatial.diagnostics.draws import diagnose_variables
 from jaxspatial.mcmc.chains import MANY_CHAINS, SUPERCHAINS, Chains, lent_route
@@ -104,7 +105,8 @@ class Run:
         device, progress = self._devices.members[0], self._settings.progress
         progress = False if progress is None and lent_route.get() else progress  # one of many
         with jax.default_device(device), Monitor(self._method, progress) as monitor:
-            sampler = self._model._sampler(self._method, self._settings.warmup)
+            with showing_progress(progress):
+                sampler = self._model._sampler(self._method, self._settings.warmup)
             chains = self._start(sampler, monitor)
             collector = self._warm_up(sampler, chains)
             draws = self._sample(collector, monitor)

@@ -5,9 +5,11 @@ from jaxspatial.spatial.filters import SpatialFilter, make_filter
 from jaxspatial.weights.core import Weights
 
 
-def noted_filter(weights: Weights, standardize: bool, notes: list[str]) -> SpatialFilter:
+def noted_filter(
+    weights: Weights, standardize: bool, notes: list[str], solver: str = "auto"
+) -> SpatialFilter:
     """The filter of some weights. It adds to `notes`, and warns of self-links."""
-    spatial = make_filter(weights, standardize)
+    spatial = make_filter(weights, standardize, solver)
     notes.append(
         f"Weights are {'row-standardised' if standardize else 'used as given'}; "
         f"{weights.n:,} units; islands: {len(weights.islands):,}."

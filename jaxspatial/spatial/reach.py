@@ -13,6 +13,7 @@ _FEW = 5  # values of ρ, which cost no more than the first nodes
 
 def weighted_reach(spatial: SpatialFilter, rho: np.ndarray, loadings: np.ndarray) -> np.ndarray:
     """For each column of `loadings`, the mean of Kⱼⱼ and of ΣᵢKᵢⱼ times it: (2, ρ, column)."""
+    spatial = spatial.covering(rho)
     matrix, high = spatial.matrix, spatial.bounds[1]
     sizes = np.abs(loadings).mean(axis=0)
     if (np.ptp(loadings, axis=0) <= 1e-12 * sizes).all():

@@ -77,7 +77,7 @@ def test_the_sparse_route_matches_the_dense_one(effects, monkeypatch):
     options = {"data": simulate(w), "weights": w, "effects": effects, "error": False}
     dense = build(**options).fit()
     monkeypatch.setattr("jaxspatial.spatial.filters._DENSE_LIMIT", 0)
-    monkeypatch.setattr("jaxspatial.models.regression.classical.EXACT_LIMIT", 0)
+    monkeypatch.setattr("jaxspatial.linalg.probes.EXACT_LIMIT", 0)
     sparse = build(**options).fit()
     np.testing.assert_allclose(sparse.params, dense.params, rtol=1e-5)
     np.testing.assert_allclose(sparse.bse, dense.bse, rtol=1e-4)

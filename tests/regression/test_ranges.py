@@ -78,12 +78,12 @@ def test_probes_are_added_until_standard_errors_are_precise(monkeypatch):
     rng = np.random.default_rng(0)
     w = js.Weights.knn(rng.random((640, 2)), 60, ids=range(640))
     dense_band = model(*simulate(w, 0.2, 0.97, noise=30), error=True)
-    monkeypatch.setattr(classical._VarianceInformation, "first_count", 8)
+    monkeypatch.setattr(classical, "_PROBE_ENTRIES", 8 * 640)
     found = dense_band.fit().bse
-    monkeypatch.setattr(classical, "_MOST_PROBE_ENTRIES", 0)
-    with pytest.warns(UserWarning, match="rest on random probes"):
+    monkeypatch.setattr("jaxspatial.linalg.probes._MOST_ENTRIES", 0)
+    with pytest.warns(UserWarning, match="Random probes .* in the standard errors"):
         dense_band.fit()
-    monkeypatch.setattr(classical._VarianceInformation, "first_count", 640)
+    monkeypatch.setattr("jaxspatial.linalg.probes.EXACT_LIMIT", 640)
     np.testing.assert_allclose(found, dense_band.fit().bse, rtol=0.01)
 
 

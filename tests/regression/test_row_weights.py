@@ -8,7 +8,6 @@ import pytest
 from scipy import linalg, stats
 
 import jaxspatial as js
-from jaxspatial.models.regression import classical
 
 WEIGHTS = js.Weights.knn(
     np.random.default_rng(0).random((30, 2)), 4, ids=[f"u{k}" for k in range(30)]
@@ -76,7 +75,7 @@ def test_the_likelihood_its_peak_and_its_information(layout, effects):
 def test_random_probes_give_the_same_errors(monkeypatch):
     model = case("panel", "random").model
     exact = model.fit().bse
-    monkeypatch.setattr(classical, "EXACT_LIMIT", 10)
+    monkeypatch.setattr("jaxspatial.linalg.probes.EXACT_LIMIT", 10)
     np.testing.assert_allclose(model.fit().bse, exact, rtol=0.02)
 
 

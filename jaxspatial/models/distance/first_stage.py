@@ -89,7 +89,7 @@ def fit_periods(panel: Panel) -> tuple[FirstStage, Expansion]:
     A large W's log-determinant is refined around the peaks until they stop moving. Each peak is
     then checked against the likelihood's exact slope, and found again without a table if it fails.
     """
-    spatial, logdet = panel.spatial, LogDeterminant(panel.spatial)
+    spatial, logdet = panel.spatial, LogDeterminant(panel.spatial, drift=_OFF_PEAK / 5)
     while True:  # nodes keep a least distance, so refinement ends
         arguments = panel.columns, _table(logdet), *np.array([spatial.bounds, spatial.reach])
         maximise = Devices(find_devices(None).members[:1]).compile(_maximise, *arguments)

@@ -21,6 +21,8 @@ from jaxspatial.models.regression.samplers.collapsed import Collapsed
 from jaxspatial.models.regression.surface import Surface
 from jaxspatial.results.labels import Labels
 
+_OWN_FILTER_UP_TO = 1000  # units
+
 
 class Gaussian(Bayes):
     """β and σ² integrate out, which leaves at most three coordinates."""
@@ -30,7 +32,7 @@ class Gaussian(Bayes):
 
     @cached_property
     def _surface(self) -> Surface:
-        return Surface(self._problem)
+        return Surface(self._problem, lazy=True)
 
     @cached_property
     def _prepared(self) -> tuple[GridProposal, density.Data, list[str]]:
@@ -97,9 +99,14 @@ class Gaussian(Bayes):
     def posterior(
         self, draws: xr.Dataset, stats: xr.Dataset, info: dict[str, Any]
     ) -> SpatialPosterior:
+        notes = cautions.series_notes_for_draws(self._surface.logdets, draws)
         info = {
             **info,
             "specification": self._problem.describe(),
-            "notes": info["notes"] + cautions.warned(self._doubts(draws)),
+            "notes": info["notes"] + cautions.warned(self._doubts(draws)) + notes,
         }
-        return SpatialPosterior(draws, stats=stats, constants=self._problem.to_dataset(), info=info)
+        constants, spatial = self._problem.to_dataset(), self._problem.spatial
+        posterior = SpatialPosterior(draws, stats=stats, constants=constants, info=info)
+        if spatial is not None and spatial.n > _OWN_FILTER_UP_TO:
+            posterior._problem = self._problem  # impacts then find the work done on W
+        return posterior

@@ -34,6 +34,7 @@ def maximum_likelihood(
     errors = pd.Series(np.sqrt(np.diag(cov.matrix)), params.index)
     doubts += cov.doubts or cautions.identification_doubts(problem, errors)
     said = [*notes, *cautions.likelihood_notes(problem), *cautions.warned(doubts)]
+    said += cautions.series_notes(surface.logdets, params, errors)
     details = {"title": title, "method": "maximum likelihood", "notes": said}
     return SpatialFit(problem, params, cov.matrix, loglik=peak.height, **details)
 

@@ -38,7 +38,7 @@ from jaxspatial.results.labels import Labels
 from jaxspatial.spatial import spectrum
 from jaxspatial.spatial.covariance_choice import CovarianceChoice
 from jaxspatial.spatial.filter_notes import noted_filter
-from jaxspatial.spatial.filters import SpatialFilter, make_filter
+from jaxspatial.spatial.filters import SOLVERS, SpatialFilter, make_filter
 from jaxspatial.weights.core import as_weights
 
 if TYPE_CHECKING:
@@ -88,6 +88,8 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         standardize: Whether to row-standardise the weights.
         missing: "drop" leaves out rows with missing values, and units left without a row.
         join: "id" or "position": how rows meet weights whose ids could be mere row numbers.
+        solver: How a large map's log-determinant is found: "factorization", which is exact;
+            "products" with W, whose time grows only with the links; or "auto" for the quicker.
     """
 
     methods = ("collapsed", "nuts", "numpyro")
@@ -114,6 +116,7 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         standardize: bool = True,
         missing: str = "raise",
         join: str | None = None,
+        solver: str = "auto",
     ) -> None:
         check_choice("effects", effects, (None, "random", "fixed", "two_way", "pooled"))
         tails = read_tails(errors, nu)
@@ -152,9 +155,10 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         is_spatial = bool(lag or error or durbin)
         is_marginal = marginal.is_needed(design, effects, is_spatial, error, gaps, error_structure)
         self._title, self._notes = f"SpatialRegression({formula})", list(design.notes)
-        self._standardize, spatial = standardize, None
+        check_choice("solver", solver, SOLVERS)
+        self._standardize, self._solver, spatial = standardize, solver, None
         if design.weights is not None:
-            spatial = noted_filter(design.weights, standardize, self._notes)
+            spatial = noted_filter(design.weights, standardize, self._notes, solver)
         if effects == "fixed" and time is None and (lag or error):
             lag = error = False
             self._notes.append(
@@ -196,9 +200,8 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         self._notes += cautions.durbin_notes(self._problem, by_name=durbin is not True)
 
     def _filter(self, weights: Any, what: str, notes: list[str] | None = None) -> SpatialFilter:
-        return make_filter(
-            self._design.layout.conform(as_weights(weights), what, notes), self._standardize
-        )
+        conformed = self._design.layout.conform(as_weights(weights), what, notes)
+        return make_filter(conformed, self._standardize, self._solver)
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
@@ -283,11 +286,11 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
             matrix = share * first + (1 - share) * tilt * second
             matrix /= share + (1 - share) * tilt
             matrix.eliminate_zeros()
-            spatial = SpatialFilter(matrix)
+            spatial = SpatialFilter(matrix, solver=self._solver)
             error = spatial if base.error is base.spatial else base.error
             terms = base.has_lag, error, self._durbin, dummies, base.given_weights
             problem = build_problem(self._design, self._effects, spatial, *terms)
-            return problem, Surface(problem)
+            return problem, Surface(problem, lazy=True)
 
         return best_mixture(
             lambda share: search.maximise(mixed(share)[1]).height,

@@ -20,6 +20,7 @@ from jaxspatial.results.pointwise import HeldOut
 from jaxspatial.results.prediction import PredictiveFit, PredictivePosterior, Request
 from jaxspatial.results.predictive import Predictive
 from jaxspatial.results.summaries import describe
+from jaxspatial.spatial.multipliers import difference_step
 from jaxspatial.spatial.panel_structure import Structure
 
 
@@ -77,7 +78,7 @@ class SpatialFit(
         # Impacts are linear in β, and change with φ on the scale of its distance from a bound.
         steps = np.diag(np.abs(self._params.iloc[:size]) + self.bse.iloc[:size])
         if self._problem.lag is not None:
-            steps[k, k] = 1e-4 * np.abs(self._params.iloc[k] - self._problem.lag.bounds).min()
+            steps[k, k] = difference_step(self._problem.lag, self._params.iloc[k], self.bse.iloc[k])
         points = self._params.to_numpy()[:size] + np.vstack([0 * steps[:1], steps, -steps])
         phi = points[:, k] if self._problem.has_lag else np.zeros(len(points))
         values = impacts(points[:, :k], phi)

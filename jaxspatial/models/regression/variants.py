@@ -34,7 +34,7 @@ class Plain:
 
     def fit(self, request: Request, design: Design, title: str, notes: Sequence[str]) -> SpatialFit:
         if request.is_likelihood(self.problem):
-            return maximum_likelihood(self.problem, Surface(self.problem), title, notes)
+            return maximum_likelihood(self.problem, Surface(self.problem, lazy=True), title, notes)
         from jaxspatial.models.regression.instrumented.estimate import fit_by_moments
 
         return fit_by_moments(request, self.problem, design, title, notes)

@@ -93,5 +93,6 @@ class Endogenous(Bayes):
             system.weak_instruments(problem.structure.dof), WeakInstrumentWarning
         )
         doubts = cautions.warned(system.notes + spatial_doubts(problem, [self._logdet], draws))
+        doubts += cautions.series_notes_for_draws([self._logdet], draws)
         info = {**info, "specification": problem.describe(), "notes": info["notes"] + weak + doubts}
         return EndogenousPosterior(draws, stats=stats, constants=problem.to_dataset(), info=info)

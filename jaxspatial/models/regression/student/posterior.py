@@ -237,6 +237,7 @@ class Student(Bayes):
         problem = self._problem
         doubts = self._prepared.doubts + spatial_doubts(problem, self._logdets, draws)
         notes = [*info["notes"], self._tails.note, *cautions.warned(doubts)]
+        notes += cautions.series_notes_for_draws(self._logdets, draws)
         info = {
             **info,
             "specification": problem.describe(),

@@ -18,6 +18,7 @@ from jaxspatial.linalg.tables import Table, tabulate
 from jaxspatial.spatial.car_spectrum import spectrum
 
 _PANELS = 160
+_NO_LEVEL = 1e-14  # a direction with less of its square along the component means has none
 _ACCEPTABLE_ERROR = 0.11  # in log-likelihood, at the worst λ and the worst spectrum
 
 
@@ -48,6 +49,30 @@ class CarTable(NamedTuple):
         """The same as `at`, at many points, in NumPy, with whole matrices."""
         logdet, gram = self.within(log_ratio)
         return logdet, gram + unpack(self.null_gram)[None]
+
+    def without_first(self, p: int) -> "CarTable":
+        """The table once flat coefficients on the first p columns are integrated out."""
+        null = unpack(self.null_gram)
+        shares, directions = np.linalg.eigh(null)
+        root = (directions * np.sqrt(np.abs(shares))).T[shares > _NO_LEVEL]
+        fitted, sizes, _ = np.linalg.svd(root[:, :p])
+        levels = np.count_nonzero(sizes**2 > _NO_LEVEL)
+        unfitted, rank = fitted[:, levels:].T @ root[:, p:], self.rank - (p - levels)
+        left = unfitted.T @ unfitted
+
+        def bounded(log_ratio: np.ndarray) -> np.ndarray:
+            # The Gram matrix is factorized from its two parts, as their sum can lose the smaller.
+            values = self.table.on_host(log_ratio)
+            growth = (1 + np.exp(log_ratio) / self.scale)[:, None, None]
+            both = np.linalg.cholesky(unpack(values[:, 1:]) + null).swapaxes(1, 2)
+            factor = np.linalg.qr(np.hstack([np.sqrt(growth - 1) * root, both]), mode="r")
+            pivots = np.abs(np.diagonal(factor, axis1=1, axis2=2)[:, :p])
+            logdet = values[:, 0] + 2 * np.log(pivots).sum(axis=1) - levels * np.log(growth.ravel())
+            rest = factor[:, p:, p:].swapaxes(1, 2) @ factor[:, p:, p:] - growth * left
+            return np.column_stack([logdet, pack(rest)])
+
+        table = tabulate(bounded, *self.table.edges()[[0, -1]], _PANELS)
+        return self._replace(table=table, null_gram=pack(left), rank=rank)
 
     def doubts(self) -> list[str]:
         """What to tell the user if the bound on the error is too large."""

@@ -30,6 +30,7 @@ from jaxspatial.models.ivcar.priors import (
 from jaxspatial.models.ivcar.results import IVCARFit, IVCARPosterior, constants
 from jaxspatial.models.ivcar.samplers.collapsed import Collapsed
 from jaxspatial.models.ivcar.samplers.gibbs import Gibbs
+from jaxspatial.models.ivcar.samplers.wide import Wide, count_controls
 from jaxspatial.models.ivcar.simulate import draw
 from jaxspatial.results.labels import Labels
 from jaxspatial.spatial.car_table import CarTable, build_car_table
@@ -250,6 +251,12 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
         return None if self._table is None else self._table.mean_variance
 
     @cached_property
+    def _absorbed(self) -> tuple[CarTable | None, int]:
+        """The table without the controls that the sampler integrates out, and their number."""
+        p = count_controls(self._coordinates.geometry, self._prior, self._table)
+        return self._table.without_first(p) if p and self._table is not None else None, p
+
+    @cached_property
     def _target(self) -> Target:
         data = density.Data(self._coordinates.geometry, self._prior, self._table)
         return density.target(data, self._coordinates.units)
@@ -266,7 +273,8 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
         whitened = self._coordinates
         _announce(self._doubts)
         if method == "collapsed":
-            return Collapsed(whitened.geometry, self._prior, whitened.units, self._table)
+            parts = whitened.geometry, self._prior, whitened.units, self._table
+            return Wide(*parts, *self._absorbed) if self._absorbed[1] else Collapsed(*parts)
         if method == "gibbs":
             return Gibbs(whitened, self._prior, self._car, self._mean_variance)
         if method == "nuts":

@@ -39,7 +39,7 @@ from jaxspatial.mcmc.sampler import Sampler
 from jaxspatial.mcmc.thinning import settle_thinning
 from jaxspatial.models.ivcar.prepare import Geometry, Units, assemble_omega
 from jaxspatial.models.ivcar.priors import WhitenedPrior, share_prior
-from jaxspatial.models.ivcar.samplers.starts import disperse
+from jaxspatial.models.ivcar.samplers.starts import Start, disperse
 from jaxspatial.spatial.car_table import CarTable
 
 
@@ -54,6 +54,7 @@ class Data(NamedTuple):
     reach: Any  # of the conditional of log λ
     table: CarTable | None
     proposal: histogram.Histogram | None
+    whole: Any = None  # the model with its controls, if `geometry` is without them
 
 
 class State(NamedTuple):
@@ -95,40 +96,62 @@ def _regress(
     return gaussian_draw(precision, product(weighted, target[:, None])[:, 0] + shift, noise)
 
 
-def sweep(data: Data, state: State, noise: Noise) -> tuple[State, jax.Array]:
-    """One sweep. The record is (δ, F, γ, Var(u₂)⁻¹, ψ, log λ), flattened."""
-    geometry, prior = data.geometry, data.prior
+def draw_first_stage(data: Data, state: State, noise: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Step 1: δ and F."""
+    geometry, gamma = data.geometry, state.gamma
     (k, q, m), d = geometry.sizes, len(geometry.outcome)
-    gamma, psi, precision22, log_ratio, gram = state
-    weight, first, design = unpack(gram) / psi, jnp.zeros((q, 0)), geometry.regressors
-
-    if m:
-        # c = (outcome − endogenous γ) − regressors δ + F γ, and F is linear in the first stage.
-        loading = -(np.eye(d, q)[:, :, None] * gamma[None, None, :]).reshape(d, q * m)
-        own = np.eye(q)[:, None, :, None] * precision22[None, :, None, :]
-        first = _regress(
-            jnp.concatenate([design, loading], axis=1),
-            geometry.outcome - product(geometry.endogenous, gamma[:, None])[:, 0],
-            weight,
-            data.joint_precision + _corner(own.reshape(q * m, q * m), k, 0),
-            data.joint_shift,
-            noise.joint,
-        )[k:].reshape(q, m)
-        errors = jnp.concatenate([-first, geometry.endogenous[q:]])
-        design = jnp.concatenate([design, errors], axis=1)
-        precision22 = wishart_draw(prior.scale[1:, 1:] + product(errors.T, errors), noise.bartlett)
-
+    # c = (outcome − endogenous γ) − regressors δ + F γ, and F is linear in the first stage.
+    loading = -(np.eye(d, q)[:, :, None] * gamma[None, None, :]).reshape(d, q * m)
+    own = np.eye(q)[:, None, :, None] * state.precision22[None, :, None, :]
     both = _regress(
-        design,
-        geometry.outcome,
-        weight,
-        data.both_precision + _corner(prior.scale[1:, 1:] / psi, k, 0),
-        jnp.concatenate([prior.delta_shift, prior.scale[1:, 0] / psi]),
-        noise.structural,
+        jnp.concatenate([geometry.regressors, loading], axis=1),
+        geometry.outcome - product(geometry.endogenous, gamma[:, None])[:, 0],
+        unpack(state.gram) / state.psi,
+        data.joint_precision + _corner(own.reshape(q * m, q * m), k, 0),
+        data.joint_shift,
+        noise,
     )
-    gamma = both[k:]
-    record = [both[:k], first.ravel(), gamma, precision22.ravel(), psi[None], log_ratio[None]]
-    c = geometry.outcome - product(design, both[:, None])[:, 0]
+    return both[:k], both[k:].reshape(q, m)
+
+
+def _errors(geometry: Geometry, first: jax.Array) -> jax.Array:
+    return jnp.concatenate([-first, geometry.endogenous[len(first) :]])
+
+
+def _design(geometry: Geometry, first: jax.Array) -> jax.Array:
+    if not first.size:
+        return geometry.regressors
+    return jnp.concatenate([geometry.regressors, _errors(geometry, first)], axis=1)
+
+
+def draw_structural(data: Data, state: State, first: jax.Array, noise: jax.Array) -> jax.Array:
+    """Step 2: δ and γ, as one vector."""
+    prior, psi = data.prior, state.psi
+    return _regress(
+        _design(data.geometry, first),
+        data.geometry.outcome,
+        unpack(state.gram) / psi,
+        data.both_precision + _corner(prior.scale[1:, 1:] / psi, data.geometry.sizes[0], 0),
+        jnp.concatenate([prior.delta_shift, prior.scale[1:, 0] / psi]),
+        noise,
+    )
+
+
+def residual(geometry: Geometry, first: jax.Array, both: jax.Array) -> jax.Array:
+    """c, given F and the result of step 2."""
+    return geometry.outcome - product(_design(geometry, first), both[:, None])[:, 0]
+
+
+def draw_precision(data: Data, first: jax.Array, bartlett: jax.Array) -> jax.Array:
+    """Step 3: the inverse of Var(u₂)."""
+    errors = _errors(data.geometry, first)
+    return wishart_draw(data.prior.scale[1:, 1:] + product(errors.T, errors), bartlett)
+
+
+def draw_variances(data: Data, state: State, c: jax.Array, noise: Noise) -> State:
+    """Step 4: log λ and ψ."""
+    prior, d = data.prior, len(c)
+    gamma, _, precision22, log_ratio, gram = state
     contrast = jnp.concatenate([jnp.ones(1), -gamma])
     base = jnp.sum(prior.scale * contrast[:, None] * contrast[None, :])
 
@@ -152,8 +175,26 @@ def sweep(data: Data, state: State, noise: Noise) -> tuple[State, jax.Array]:
         log_ratio, (gram, squares) = histogram.update(
             data.proposal, log_ratio, noise.move, conditional, data.reach
         )
-    psi = squares / (2 * noise.psi)
-    return State(gamma, psi, precision22, log_ratio, gram), jnp.concatenate(record)
+    return State(gamma, squares / (2 * noise.psi), precision22, log_ratio, gram)
+
+
+def make_record(delta: jax.Array, first: jax.Array, state: State) -> jax.Array:
+    """(δ, F, γ, Var(u₂)⁻¹, ψ, log λ), flattened."""
+    parts = delta, first, state.gamma, state.precision22, state.psi, state.log_ratio
+    return jnp.concatenate([part.ravel() for part in parts])
+
+
+def sweep(data: Data, state: State, noise: Noise) -> tuple[State, jax.Array]:
+    """One sweep, and its record."""
+    k, q, m = data.geometry.sizes
+    first = jnp.zeros((q, 0))
+    if m:
+        first = draw_first_stage(data, state, noise.joint)[1]
+        state = state._replace(precision22=draw_precision(data, first, noise.bartlett))
+    both = draw_structural(data, state, first, noise.structural)
+    state = state._replace(gamma=both[k:])
+    moved = draw_variances(data, state, residual(data.geometry, first, both), noise)
+    return moved, make_record(both[:k], first, state)
 
 
 def draw_noise(data: Data, rng: Random, shape: Shape) -> Noise:
@@ -168,8 +209,9 @@ def draw_noise(data: Data, rng: Random, shape: Shape) -> Noise:
     )
 
 
-def _unpack(data: Data, records: Any) -> list[Any]:
-    (k, q, m), lead = data.geometry.sizes, records.shape[:-1]
+def split_records(geometry: Geometry, records: Any) -> list[Any]:
+    """The parts of `make_record`, over any leading axes."""
+    (k, q, m), lead = geometry.sizes, records.shape[:-1]
     shapes = [(k,), (q, m), (m,), (m, m), (), ()]
     spans = pairwise(accumulate(map(math.prod, shapes), initial=0))
     return [records[..., a:b].reshape(lead + s) for (a, b), s in zip(spans, shapes, strict=True)]
@@ -178,7 +220,7 @@ def _unpack(data: Data, records: Any) -> list[Any]:
 def finish(data: Data, units: Units, records: Any) -> tuple[Arrays, Arrays]:
     """The model's variables."""
     (delta, first, gamma, precision22, psi, log_ratio), xp = (
-        _unpack(data, records),
+        split_records(data.geometry, records),
         namespace(records),
     )
     omega22 = 1 / precision22 if gamma.shape[-1] <= 1 else xp.linalg.inv(precision22)
@@ -223,9 +265,14 @@ class Collapsed(Sampler):
             self._fit_proposal(start.delta, start.first, start.gamma)
             log_ratio = histogram.draw_from(self.data.proposal, rng, (chains.count,))
             gram = table.on_host(log_ratio)[1]
-        chains.state = State(
-            start.gamma, start.psi, np.linalg.inv(start.omega22), log_ratio, pack(gram)
-        )
+        state = State(start.gamma, start.psi, np.linalg.inv(start.omega22), log_ratio, pack(gram))
+        chains.state = self._first_state(state, start)
+
+    def _first_state(self, state: State, start: Start) -> Any:
+        return state
+
+    def _refit(self, records: np.ndarray) -> None:
+        self._fit_proposal(*split_records(self.data.geometry, records)[:3])
 
     def _fit_proposal(self, delta: np.ndarray, first: np.ndarray, gamma: np.ndarray) -> None:
         """Average the conditional density of log λ over some draws of the coefficients."""
@@ -275,5 +322,5 @@ class Collapsed(Sampler):
             records = chains.observe(int(share * iterations))
             if records is not None:
                 recent = records[:, records.shape[1] // 2 :].reshape(-1, records.shape[2])
-                self._fit_proposal(*_unpack(self.data, recent[:: 1 + len(recent) // 64])[:3])
+                self._refit(recent[:: 1 + len(recent) // 64])
         self.thin = settle_thinning(chains, iterations - chains.iteration)

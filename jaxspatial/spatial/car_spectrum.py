@@ -10,8 +10,6 @@ known sums then gives the unknown ones. What the combination misses, over an int
 the spectrum, bounds the error for every λ at once.
 """
 
-import os
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -19,7 +17,9 @@ import qdldl
 from scipy import sparse
 
 from jaxspatial._errors import InputError
+from jaxspatial._jobs import Job, run_jobs
 from jaxspatial._sharing import is_sharing, shared
+from jaxspatial._threads import cores
 from jaxspatial.linalg.car import CarStructure
 from jaxspatial.linalg.dense import pack, unpack
 
@@ -89,36 +89,35 @@ class ShiftedSpectrum:
     """The sums from sparse factorizations.
 
     `error` bounds their effect on a log-likelihood. It aims at `tolerance`, and more shifts are
-    added if it comes out above twice that.
+    added if it comes out above twice that. At most `at_once` factorizations are held.
     """
 
-    def __init__(self, car: CarStructure, columns: np.ndarray, tolerance: float) -> None:
+    def __init__(
+        self, car: CarStructure, columns: np.ndarray, tolerance: float, at_once: float
+    ) -> None:
         self._car, self._columns = car, car.center(columns)
         self._upper = sparse.triu(car.laplacian, format="csc")
         self._upper.sort_indices()
         self.high = 2 * float(car.laplacian.diagonal().max())  # Gershgorin
         self._moving = np.flatnonzero(np.linalg.norm(self._columns, axis=0) > 1e-12)
-        threads = min(_MOST_THREADS, os.cpu_count() or 1)
-        with ThreadPoolExecutor(threads) as pool:
-            # Each thread has its own solver. The others start on the top shift, which is
-            # known before the first has found `low`.
-            grounded = pool.submit(self._ground)
-            spares = [pool.submit(self._solver, _TOP * self.high) for _ in range(threads - 1)]
-            self._found: dict[float, tuple[float, np.ndarray]] = {}
-            if spares:
-                self._record(spares[0].result(), _TOP * self.high)
-            solvers = [grounded.result(), *(spare.result() for spare in spares)]
-            self._mu = np.geomspace(self.low, self.high, 400)
-            self._probes = np.geomspace(self.low * 1e-3, self.high * 1e3, 96)
-            count = 4
-            while self._gram_error(count) > 0.4 * tolerance and count < _MOST_SHIFTS:
-                count += 1
-            while True:
-                self._factorize_all(self._place(count), solvers, pool)
-                self.error = self._gram_error(count) + self._log_error()
-                if self.error <= 2 * tolerance or count >= _MOST_SHIFTS:
-                    break
-                count += 6
+        # Each thread has its own solver. The others start on the top shift, which is known
+        # before the first has found `low`.
+        spares = [self._spare() for _ in range(int(min(_MOST_THREADS, cores(), at_once)) - 1)]
+        solvers = run_jobs("first factorizations", [self._ground(), *spares], 2 + len(spares))
+        self._found: dict[float, tuple[float, np.ndarray]] = {}
+        if spares:
+            self._record(solvers[1], _TOP * self.high)
+        self._mu = np.geomspace(self.low, self.high, 400)
+        self._probes = np.geomspace(self.low * 1e-3, self.high * 1e3, 96)
+        count = 4
+        while self._gram_error(count) > 0.4 * tolerance and count < _MOST_SHIFTS:
+            count += 1
+        while True:
+            self._factorize_all(self._place(count), solvers)
+            self.error = self._gram_error(count) + self._log_error()
+            if self.error <= 2 * tolerance or count >= _MOST_SHIFTS:
+                break
+            count += 6
 
     def _shifted(self, shift: Any) -> sparse.csc_array:
         matrix = self._upper.copy()
@@ -128,7 +127,10 @@ class ShiftedSpectrum:
     def _solver(self, shift: Any) -> Any:
         return qdldl.Solver(self._shifted(shift), upper=True)
 
-    def _ground(self) -> Any:
+    def _spare(self) -> Job:
+        yield self._solver(_TOP * self.high)
+
+    def _ground(self) -> Job:
         """Handle λ = 0, where tying one unit of each component down makes L invertible."""
         car = self._car
         tie = np.zeros(car.n)
@@ -138,12 +140,13 @@ class ShiftedSpectrum:
         pivots = solver.factors()[1]
         check_spread(pivots.min(), self.high)
         self.log_determinant = float(np.log(pivots).sum() + np.log(car.sizes / self.high).sum())
+        yield
         self.low = 0.5 / _largest_eigenvalue(lambda x: car.center(solver.solve(x)), car)
         check_spread(self.low, self.high)
         a = self._columns
         down, up = self._solve(solver), car.laplacian @ a
         self._powers = np.array([down.T @ down, a.T @ down, a.T @ a, a.T @ up, up.T @ up])
-        return solver
+        yield solver
 
     def _solve(self, solver: Any) -> np.ndarray:
         solution = np.zeros_like(self._columns)
@@ -162,16 +165,17 @@ class ShiftedSpectrum:
         top, bottom = _TOP * self.high, 0.3 * self.low
         return top * (bottom / top) ** ((np.arange(count) / (count - 0.5)) ** 1.3)
 
-    def _factorize_all(self, shifts: np.ndarray, solvers: list[Any], pool: Any) -> None:
+    def _factorize_all(self, shifts: np.ndarray, solvers: list[Any]) -> None:
         car, self._shifts = self._car, shifts
-        queue = iter([shift for shift in shifts if shift not in self._found])
+        queue = iter(missing := [shift for shift in shifts if shift not in self._found])
 
-        def work(solver: Any) -> None:
+        def work(solver: Any) -> Job:
             for shift in queue:
                 solver.update(self._shifted(shift), upper=True)
                 self._record(solver, shift)
+                yield
 
-        list(pool.map(work, solvers))
+        run_jobs("factorizations", [work(solver) for solver in solvers], len(missing))
         logs = np.array([self._found[shift][0] for shift in shifts])
         grams = np.stack([self._found[shift][1] for shift in shifts], axis=1)
         logs -= len(car.anchors) * np.log(shifts) + self.log_determinant
@@ -246,9 +250,9 @@ def smooth(car: CarStructure, residual: np.ndarray, noise: float) -> np.ndarray:
 
 
 def spectrum(
-    car: CarStructure, columns: np.ndarray, tolerance: float
+    car: CarStructure, columns: np.ndarray, tolerance: float, at_once: float
 ) -> DenseSpectrum | ShiftedSpectrum:
     """The cheaper of the two routes for this size."""
     if car.n <= (_SHARED_DENSE_LIMIT if is_sharing() else _DENSE_LIMIT):
         return DenseSpectrum(car, columns)
-    return ShiftedSpectrum(car, columns, tolerance)
+    return ShiftedSpectrum(car, columns, tolerance, at_once)

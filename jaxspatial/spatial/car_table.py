@@ -15,9 +15,11 @@ from jaxspatial._memory import check_fits
 from jaxspatial.linalg.car import CarStructure
 from jaxspatial.linalg.dense import pack, unpack
 from jaxspatial.linalg.tables import Table, tabulate
+from jaxspatial.spatial.car_operator import CarOperator
 from jaxspatial.spatial.car_spectrum import spectrum
 
 _PANELS = 160
+_ALWAYS_FITS = 10_000  # units, whose factorization fits in memory however dense it is
 _NO_LEVEL = 1e-14  # a direction with less of its square along the component means has none
 _ACCEPTABLE_ERROR = 0.11  # in log-likelihood, at the worst λ and the worst spectrum
 
@@ -86,12 +88,22 @@ class CarTable(NamedTuple):
 
 
 def build_car_table(car: CarStructure, columns: np.ndarray) -> CarTable:
-    """Tabulate for the orthonormal columns A."""
-    n, d = columns.shape
-    check_fits(4 * 8 * 6 * _PANELS * d * d, f"Tables for {d:,} columns", "Use fewer terms.")
+    """Tabulate for the orthonormal columns A, with a bound on the error at every λ."""
+    check_table_fits(columns.shape[1])
+    at_once = CarOperator(car).check_factorization() if car.n > _ALWAYS_FITS else np.inf
     # Factorizations are cheap on a small graph, so it gets more digits.
-    sums = spectrum(car, columns, tolerance=float(np.clip(5e-12 * n * n, 1e-4, 0.05)))
-    scale = car.laplacian.trace() / car.rank
+    tolerance = float(np.clip(5e-12 * car.n**2, 1e-4, 0.05))
+    return tabulate_sums(car, columns, spectrum(car, columns, tolerance, at_once))
+
+
+def check_table_fits(d: int) -> None:
+    """Refuse tables for too many columns."""
+    check_fits(4 * 8 * 6 * _PANELS * d * d, f"Tables for {d:,} columns", "Use fewer terms.")
+
+
+def tabulate_sums(car: CarStructure, columns: np.ndarray, sums: Any) -> CarTable:
+    """From anything that has a spectrum's `sums`, `low`, `high` and `error`."""
+    (n, d), scale = columns.shape, car.laplacian.trace() / car.rank
 
     def bounded(log_ratio: np.ndarray) -> np.ndarray:
         ratio = np.exp(log_ratio)

@@ -84,13 +84,18 @@ def component_levels(car: CarStructure, table: CarTable) -> list[str]:
     return []
 
 
+def noise_variance(omega: np.ndarray) -> np.ndarray:
+    """ψ = Var(u₁ | u₂), for a stack of Ω."""
+    sds = np.sqrt(np.diagonal(omega, axis1=1, axis2=2))
+    return omega[:, 0, 0] * _left_over((omega / sds[:, None] / sds[:, :, None])[:, ::-1, ::-1])
+
+
 def noise_floor(omega: np.ndarray, units: Units) -> list[str]:
     """Whether draws of Ω lie where the default prior's floor under ψ holds them up."""
     omega = omega.reshape(-1, *omega.shape[-2:])
     omega = omega[:: 1 + len(omega) // 200]
     omega = omega[np.isfinite(omega).all(axis=(1, 2))]
-    sizes = np.linalg.norm(units.error_map, axis=0)
-    psi = _left_over((omega / np.outer(sizes, sizes))[:, ::-1, ::-1])
+    psi = noise_variance(omega) / units.error_map[0, 0] ** 2
     if np.count_nonzero(psi < 100 * NOISE_FLOOR) <= 0.2 * len(psi):
         return []
     return [

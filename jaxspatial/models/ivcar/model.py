@@ -1,8 +1,8 @@
 """The `IVCAR` class."""
 
 import copy
-from collections.abc import Hashable, Sequence
-from functools import cached_property
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import xarray as xr
 from scipy.linalg import block_diag
 
 from jaxspatial._errors import InputError, WeakInstrumentWarning, check_choice, warn
+from jaxspatial._sharing import kept
 from jaxspatial.data.design import Design, build_design
 from jaxspatial.linalg.car import CarStructure, check_car_weights
 from jaxspatial.mcmc.model import ExtensibleModel
@@ -18,7 +19,7 @@ from jaxspatial.mcmc.numpyro_nuts import NumPyroNuts
 from jaxspatial.mcmc.nuts import Nuts, Target
 from jaxspatial.mcmc.program import Arrays
 from jaxspatial.mcmc.sampler import Sampler
-from jaxspatial.models.ivcar import cautions, classical, density, program
+from jaxspatial.models.ivcar import cautions, classical, density, large, program
 from jaxspatial.models.ivcar.prepare import whiten
 from jaxspatial.models.ivcar.priors import (
     IVCARPriors,
@@ -33,6 +34,7 @@ from jaxspatial.models.ivcar.samplers.gibbs import Gibbs
 from jaxspatial.models.ivcar.samplers.wide import Wide, count_controls
 from jaxspatial.models.ivcar.simulate import draw
 from jaxspatial.results.labels import Labels
+from jaxspatial.spatial.car_operator import CarOperator
 from jaxspatial.spatial.car_table import CarTable, build_car_table
 from jaxspatial.spatial.covariance_choice import CovarianceChoice
 from jaxspatial.spatial.first_stage import WEAK_F, instrument_strength
@@ -48,6 +50,14 @@ def _announce(doubts: list[str]) -> list[str]:
     for doubt in doubts:
         warn(doubt)
     return doubts
+
+
+def _structure(weights: Weights, island_weight: float | None) -> CarStructure:
+    def build() -> CarStructure:
+        check_car_weights(weights)
+        return CarStructure(weights, island_weight)
+
+    return kept(weights, ("CAR structure", island_weight), build)
 
 
 class IVCAR(ExtensibleModel[IVCARPosterior]):
@@ -69,9 +79,13 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
             a dict of its fields.
         missing: "drop" leaves out rows with missing values, and their units' links.
         join: "id" or "position": how rows meet weights whose ids could be mere row numbers.
+        solver: How the default sampler's tables are found: by "factorization" for every ratio of
+            the variances; by "products" with W, and a few factorizations if the effects are weak,
+            for the ratios that the posterior reaches; or "auto" for the quicker.
     """
 
     methods = ("collapsed", "gibbs", "nuts", "numpyro")
+    _solver = "auto"
 
     def __init__(
         self,
@@ -83,15 +97,16 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
         priors: str | IVCARPriors | dict[str, Any] = "default",
         missing: str = "raise",
         join: str | None = None,
+        solver: str = "auto",
     ) -> None:
-        self._title = f"IVCAR({formula})"
+        check_choice("solver", solver, large.SOLVERS)
+        self._title, self._solver = f"IVCAR({formula})", solver
         self._design = design = build_design(formula, data, weights, unit, missing, join=join)
         self._notes = list(design.notes)
         self._asked = requested(priors, 1 + design.endogenous.shape[1])
         self._car = None
         if design.weights is not None:
-            check_car_weights(design.weights)
-            self._car = CarStructure(design.weights, 1 if has_spatial_prior(self._asked) else None)
+            self._car = _structure(design.weights, 1 if has_spatial_prior(self._asked) else None)
             islands = int(self._car.island.sum())
             self._notes.append(
                 f"{self._car.n:,} units; connected groups: {len(self._car.sizes):,}; "
@@ -240,6 +255,21 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
         return None if self._car is None else build_car_table(self._car, self._coordinates.basis)
 
     @cached_property
+    def _local(self) -> large.Local | None:
+        """What the collapsed sampler uses on a large map, in place of the table for every λ."""
+        if (car := self._car) is None or car.n < large.FEWEST_UNITS[self._solver]:
+            return None
+        name = "CAR operator", car.island_weight
+        operator = kept(self._design.weights, name, lambda: CarOperator(car))
+        return large.near_posterior(car, operator, self._coordinates, self._prior, self._solver)
+
+    @cached_property
+    def _local_doubts(self) -> list[str]:
+        assert self._car is not None
+        assert self._local is not None
+        return cautions.component_levels(self._car, self._local.table)
+
+    @cached_property
     def _doubts(self) -> list[str]:
         """What a result with spatial effects must warn of."""
         if self._car is None or self._table is None:
@@ -251,10 +281,13 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
         return None if self._table is None else self._table.mean_variance
 
     @cached_property
-    def _absorbed(self) -> tuple[CarTable | None, int]:
-        """The table without the controls that the sampler integrates out, and their number."""
-        p = count_controls(self._coordinates.geometry, self._prior, self._table)
-        return self._table.without_first(p) if p and self._table is not None else None, p
+    def _collapsed(self) -> Callable[[], Collapsed]:
+        """Makes the default sampler, which integrates the controls out if they are many."""
+        table, whitened = self._local.table if self._local else self._table, self._coordinates
+        parts = whitened.geometry, self._prior, whitened.units, table
+        if p := count_controls(whitened.geometry, self._prior, table):
+            return partial(Wide, *parts, table and table.without_first(p), p)
+        return partial(Collapsed, *parts)
 
     @cached_property
     def _target(self) -> Target:
@@ -271,10 +304,9 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
 
     def _sampler(self, method: str, warmup: int) -> Sampler:
         whitened = self._coordinates
-        _announce(self._doubts)
+        _announce(self._local_doubts if method == "collapsed" and self._local else self._doubts)
         if method == "collapsed":
-            parts = whitened.geometry, self._prior, whitened.units, self._table
-            return Wide(*parts, *self._absorbed) if self._absorbed[1] else Collapsed(*parts)
+            return self._collapsed()
         if method == "gibbs":
             return Gibbs(whitened, self._prior, self._car, self._mean_variance)
         if method == "nuts":
@@ -310,12 +342,16 @@ class IVCAR(ExtensibleModel[IVCARPosterior]):
     def _posterior(
         self, draws: xr.Dataset, stats: xr.Dataset, info: dict[str, Any]
     ) -> IVCARPosterior:
-        notes = self._notes + self._doubts
+        if local := info["method"] == "collapsed" and self._local:
+            notes = self._notes + self._local_doubts + local.notes(draws)
+            variance = local.estimate.mean_variance if local.estimate.is_scaled else None
+        else:
+            notes, variance = self._notes + self._doubts, self._mean_variance
         if self._priors.omega_df is None:
             notes += _announce(cautions.noise_floor(draws["omega"].values, self._coordinates.units))
-        kept = constants(self._design, self._car, self._mean_variance)
+        fixed = constants(self._design, self._car, variance)
         info = {"model": self._title, **info, "notes": notes}
-        posterior = IVCARPosterior(draws, stats=stats, constants=kept, info=info)
+        posterior = IVCARPosterior(draws, stats=stats, constants=fixed, info=info)
         return posterior._with_recipe(self._design.recipe)
 
     def __repr__(self) -> str:

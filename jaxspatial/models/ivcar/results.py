@@ -10,6 +10,7 @@ from scipy import sparse
 from jaxspatial._errors import InputError, check_count
 from jaxspatial._placement import is_on_cpu, on_own_device
 from jaxspatial._precision import float64
+from jaxspatial._sharing import kept
 from jaxspatial.data.design import Design
 from jaxspatial.linalg.car import CarGraph, CarStructure
 from jaxspatial.models.ivcar import outcomes, pointwise
@@ -19,6 +20,7 @@ from jaxspatial.results.pointwise import HeldOut
 from jaxspatial.results.prediction import PredictiveFit, PredictivePosterior, Request
 from jaxspatial.results.predictive import Predictive
 from jaxspatial.results.storage import pack_links, unpack_links
+from jaxspatial.spatial.car_operator import mean_variance
 from jaxspatial.weights.core import Weights
 
 _BATCH_VALUES = 2**17  # draws × units solved at once, to stay in cache
@@ -33,7 +35,7 @@ def _normal(rng: np.random.Generator, shape: tuple[int, int]) -> Any:
     return jax.random.normal(jax.random.key(rng.integers(2**63)), shape)
 
 
-def constants(design: Design, car: CarStructure | None, mean_variance: float | None) -> xr.Dataset:
+def constants(design: Design, car: CarStructure | None, variance: float | None) -> xr.Dataset:
     """The data that a posterior keeps, so that it works the same after saving and loading."""
     variables: dict[str, Any] = {
         "outcome": ("unit", design.outcome.to_numpy()[:, 0]),
@@ -42,7 +44,8 @@ def constants(design: Design, car: CarStructure | None, mean_variance: float | N
     }
     if design.weights is not None and car is not None:
         variables |= pack_links("weights", design.weights.sparse)
-        variables["mean_variance"] = (), mean_variance
+        if variance is not None:  # else it is found when it is first needed
+            variables["mean_variance"] = (), variance
         variables["island_weight"] = (), car.island_weight
     coords = {
         "unit": design.ids.to_numpy(),
@@ -84,6 +87,10 @@ class IVCARPosterior(PredictivePosterior, kind="ivcar"):
         observed = outcomes.Observed(data["outcome"].values, unpack_links("weights", data), weight)
         return outcomes.from_draws(observed, request, data["instruments"].values, self._draws)
 
+    def _structure(self) -> CarStructure:
+        island_weight = float(self._constants.get("island_weight", 1))  # some files have none
+        return CarStructure(Weights(unpack_links("weights", self._constants)), island_weight)
+
     def _by_unit(self, values: np.ndarray, draws: xr.Dataset, name: str) -> xr.DataArray:
         return label_draws(values, draws, name, unit=self._constants["unit"].to_numpy())
 
@@ -92,9 +99,7 @@ class IVCARPosterior(PredictivePosterior, kind="ivcar"):
     def _effects(self, draws: xr.Dataset, seed: int) -> np.ndarray:
         data = {name: values.to_numpy() for name, values in self._constants.items()}
         y, x, z = data["outcome"], data["regressors"], data["instruments"]
-        weights = Weights(unpack_links("weights", self._constants))
-        island_weight = float(data.get("island_weight", 1))  # some stored files have none
-        graph = jax.device_put(CarStructure(weights, island_weight).graph())
+        graph = jax.device_put(self._structure().graph())
 
         flat = {str(name): x.to_numpy().reshape(-1, *x.shape[2:]) for name, x in draws.items()}
         (on_x, on_z, psi), sigma2 = conditional_residual(flat), flat["sigma2_spatial"]
@@ -150,7 +155,9 @@ class IVCARPosterior(PredictivePosterior, kind="ivcar"):
     def spatial_share(self) -> xr.DataArray:
         """Var(v) / (Var(v) + Var(u₁)) for each draw, with Var(v) averaged over the units."""
         self._require("sigma2_spatial", "weights")
-        spatial = self["sigma2_spatial"] * float(self._constants["mean_variance"])
+        if (variance := self._constants.get("mean_variance")) is None:
+            variance = kept(self, "mean variance", lambda: mean_variance(self._structure()))
+        spatial = self["sigma2_spatial"] * float(variance)
         return (spatial / (spatial + self["omega"].to_numpy()[:, :, 0, 0])).rename("spatial_share")
 
     def reduced_form(self) -> xr.DataArray:

@@ -28,7 +28,7 @@ FORMULAS = {
 
 def pose(problem):
     """Data from the model, with the eigenvectors and eigenvalues of the effects' covariance."""
-    rng, n = problem.rng, problem.choose("n", (36, 100, 400, 401, 900), (10, 10, 3, 5, 0.5))
+    rng, n = problem.rng, problem.choose("n", (36, 100, 400, 401, 900), (10, 10, 3, 8, 1))
     prior = problem.choose("prior", ("default", "omega", "spatial", "published"), (7, 1, 1, 1))
     links = sparse.triu(problem.graph(n, KINDS, symmetric=True), format="csr")
     links.data = problem.choose("weights_span", (1.0, 10.0, 1e4), (3, 2, 1)) ** rng.random(
@@ -169,7 +169,9 @@ def disguise(problem, case):
         "spatial": {"spatial_shape": 1, "spatial_rate": 0.5 * units[0] ** 2},
     }.get(case.prior, case.prior)
     weights = js.Weights.from_sparse(sparse.csr_array(case.w * w_unit), ids=ids)
-    model = js.IVCAR(FORMULAS[m, excluded], data, weights=weights, unit="id", priors=priors)
+    solver = problem.choose("solver", ("auto", "products"), (1, 2))  # matters above 400 units
+    options = {"weights": weights, "unit": "id", "priors": priors, "solver": solver}
+    model = js.IVCAR(FORMULAS[m, excluded], data, **options)
     x, z = np.r_[1, units[1 : 2 + m]], np.r_[1, units[1], units[2 + m :]]
     return model, SimpleNamespace(y=units[0], x=x, z=z, w=w_unit, ids=ids)
 

@@ -1,0 +1,168 @@
+"""Estimates of the two sums of `car_spectrum`, and what their errors do to a posterior of log λ.
+
+The matrix sum is a Gauss rule. The log sum is a Gauss rule for random probes, with control
+variates: functions of μ whose sums are known exactly. Only what they cannot fit is left to chance.
+The rules come from products with L if the shift s is zero, and else with s(L + sI)⁻¹.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import softmax
+
+from jaxspatial.kernels.histogram import bin_centres, fit_histogram
+from jaxspatial.linalg.dense import pack, unpack
+from jaxspatial.linalg.quadrature import Recurrence, Rule
+
+# From log λ, the log-determinant, the Gram matrix and the mean variance, to a log posterior.
+Density = Callable[[np.ndarray, np.ndarray, np.ndarray, float], np.ndarray]
+
+_ZERO = 1e-13  # of the largest eigenvalue: where a node at zero is put
+_UNSEEN = 10.0  # how far under its peak the density must stay outside the grid
+
+
+class Controls(NamedTuple):
+    """The powers of μ up to `degree`, and log(μ + s) for some shifts s."""
+
+    degree: int
+    shifts: tuple[float, ...] = ()
+
+
+class View(NamedTuple):
+    """Points in log λ that span a posterior, and their probabilities."""
+
+    t: np.ndarray
+    mass: np.ndarray
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """The posterior sd of each row of values at the points."""
+        return np.sqrt((values - (values @ self.mass)[..., None]) ** 2 @ self.mass)
+
+    def quantile(self, p: float) -> float:
+        return float(self.t[np.searchsorted(np.cumsum(self.mass), p)])
+
+
+class Estimate:
+    """The sums after some Lanczos steps.
+
+    Attributes:
+        low, high: The lowest node, and a bound on the spectrum.
+        mean_variance: tr(L⁺)/N if `is_scaled`, and else an estimate from below.
+        controls: Those that `calibrate` was last given.
+    """
+
+    error = 0.0  # no bound holds for every λ: see `chance` and `truncation`
+
+    def __init__(
+        self,
+        columns: Recurrence,
+        probes: Recurrence,
+        steps: int,
+        shift: float,
+        high: float,
+        null_gram: np.ndarray,
+        n: int,
+    ) -> None:
+        self.steps, self.shift, self.high, self._null_gram = steps, shift, high, null_gram
+        ends = (None, 1 + 1e-9, -1e-9) if shift else (None, -_ZERO * high)
+        self._columns = [self._in_mu(columns.rule(steps, end)) for end in ends]
+        self._outer = [pack(rows[:, :, None] * rows[:, None, :]) for _, rows in self._columns]
+        self._first = [self._measure(probes, end) for end in ends]
+        self._mu, self._weights = self._first[0]
+        self._calibrated, self.controls = self._weights, Controls(0)
+        self.low, self.batches, self.is_scaled = float(self._mu.min()), 1, False
+        self.mean_variance = float(self._weights @ (1 / self._mu)) / n
+
+    def _in_mu(self, rule: Rule) -> Rule:
+        mu = self.shift * (1 / np.maximum(rule.nodes, 1e-300) - 1) if self.shift else rule.nodes
+        return Rule(np.clip(mu, _ZERO * self.high, 1e3 * self.high), rule.rows)
+
+    def _measure(self, probes: Recurrence, end: float | None = None) -> tuple[np.ndarray, ...]:
+        """Eigenvalues and their counts. Rounding brings up the null space, with next to none."""
+        mu, rows = self._in_mu(probes.rule(self.steps, end))
+        real = rows[:, 0] ** 2 > 1e-10
+        return mu[real], rows[real, 0] ** 2
+
+    def use_probes(self, batches: list[Recurrence]) -> None:
+        """Average over these batches. `calibrate` must follow."""
+        self._mu, weights = map(np.concatenate, zip(*map(self._measure, batches), strict=True))
+        self._weights, self.batches = weights / len(batches), len(batches)
+
+    def _basis(self, mu: np.ndarray, controls: Controls) -> np.ndarray:
+        powers = (mu[:, None] / self.high) ** np.arange(controls.degree + 1)
+        return np.hstack(
+            [
+                powers,
+                np.log1p((np.array(controls.shifts) - self.shift) / (mu[:, None] + self.shift)),
+            ]
+        )
+
+    def _fitter(self, controls: Controls) -> np.ndarray:
+        """From values at the nodes to their least-squares coefficients on the controls."""
+        root = np.sqrt(self._weights)
+        basis = root[:, None] * self._basis(self._mu, controls)
+        lengths = np.linalg.norm(basis, axis=0)
+        return np.linalg.pinv(basis / lengths, 1e-10) * root / lengths[:, None]
+
+    def calibrate(self, controls: Controls, known: np.ndarray) -> None:
+        """Reweight the nodes so that they give the controls' known sums."""
+        missed = known - self._weights @ self._basis(self._mu, controls)
+        self._calibrated, self.controls = self._weights + missed @ self._fitter(controls), controls
+
+    def _grams(self, lam: np.ndarray, rule: int = 0) -> np.ndarray:
+        mu = self._columns[rule].nodes
+        return unpack(mu / (mu + lam[:, None]) @ self._outer[rule])
+
+    def sums(self, lam: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log sum, and the flattened matrix sum, at each λ."""
+        logs = np.log1p(lam[:, None] / self._mu) @ self._calibrated
+        return logs, self._grams(lam).reshape(len(lam), -1)
+
+    def log_density(self, density: Density, t: np.ndarray, rule: int = 0) -> np.ndarray:
+        """With Gauss's rule for the matrix sum, or with one of Radau's."""
+        lam = np.exp(np.clip(t, *self.ends))
+        logs = np.log1p(lam[:, None] / self._mu) @ self._calibrated
+        values = density(t, logs, self._grams(lam, rule) + self._null_gram, self.mean_variance)
+        return np.nan_to_num(values, nan=-np.inf)
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """The range of log λ that is searched."""
+        return np.log(self.low) - 30, np.log(self.high) + 25
+
+    def view(self, density: Density) -> View:
+        """Find the posterior."""
+        t = bin_centres(fit_histogram(lambda t: self.log_density(density, t)[:, None], *self.ends))
+        return View(t, softmax(self.log_density(density, t)))
+
+    def _unfitted(self, mu: np.ndarray, view: View, controls: Controls) -> np.ndarray:
+        """What the controls leave of log(μ + λ), by μ and λ."""
+        lam = np.exp(np.clip(view.t, *self.ends))
+        fit = self._fitter(controls) @ np.log1p(self._mu[:, None] / lam)
+        return np.log1p(mu[:, None] / lam) - self._basis(mu, controls) @ fit
+
+    def chance(self, view: View, controls: Controls, probes: int) -> float:
+        """A bound on the standard error that the probes give a posterior mean, in posterior sds."""
+        spread = view.spread(self._unfitted(self._mu, view, controls))
+        return float(np.sqrt(self._weights @ spread**2 / (2 * probes)))
+
+    def truncation(self, view: View, density: Density, controls: Controls) -> float:
+        """How far Radau's rules move the posterior from Gauss's, in its sds."""
+        logs = [weights @ self._unfitted(mu, view, controls) for mu, weights in self._first]
+        values = [self.log_density(density, view.t, rule) for rule in range(len(logs))]
+        with np.errstate(invalid="ignore"):
+            gaps = [np.array(part[1:]) - part[0] for part in (values, logs)]
+            worst = np.max(view.spread(gaps[0]) + view.spread(gaps[1]) / 2)
+        return float(np.nan_to_num(worst, nan=np.inf))
+
+    def hides_nothing(self, view: View, density: Density) -> bool:
+        """Whether smaller λ are ruled out, even with all that is unresolved put at μ = 0."""
+        t = np.arange(view.t[0] - 0.25, self.ends[0], -0.25)
+        peak = self.log_density(density, view.t).max()
+        return not len(t) or self.log_density(density, t, 1).max() < peak - _UNSEEN
+
+    def scaling(self, view: View) -> float:
+        """The most that the true mean variance could move the posterior, through its prior."""
+        odds = view.t + np.log(self.mean_variance)
+        return 0.0 if self.is_scaled else float(view.spread(np.logaddexp(0, -odds)))

@@ -1,0 +1,132 @@
+"""The route for large maps, forced on moderate ones, against their exact spectra."""
+
+import pickle
+from functools import cache
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+import pytest
+import qdldl
+from scipy import sparse
+from scipy.spatial import Delaunay
+from scipy.special import softmax
+from support import archipelago, car_covariance
+
+import jaxspatial as js
+from jaxspatial.linalg.car import CarStructure
+from jaxspatial.linalg.quadrature import lanczos
+from jaxspatial.spatial import car_operator
+
+FORMULA, N = "y ~ w + [x ~ z]", 1024
+POINTS = np.random.default_rng(0).random((N, 2))
+
+
+def triangulated():
+    starts, ends = Delaunay(POINTS).vertex_neighbor_vertices
+    return js.Weights(sparse.csr_array((np.ones(len(ends)), ends, starts)))
+
+
+GRAPHS = {
+    "lattice": lambda: js.Weights.lattice(32, 32),
+    "triangulated": triangulated,
+    "nearest": lambda: js.Weights.knn(POINTS, 6).symmetrized(),
+}
+
+
+@cache
+def spectrum(graph):
+    """The weights, and the effects' variance along each eigenvector."""
+    weights = GRAPHS[graph]()
+    values, vectors = np.linalg.eigh(car_covariance(weights))
+    return weights, np.maximum(values, 0), vectors
+
+
+def simulate(graph, ratio):
+    _, values, vectors = spectrum(graph)
+    z, w, u, e, shocks = np.random.default_rng(1).standard_normal((5, N))
+    y = 1 + w - (2 * z + u) + vectors @ (np.sqrt(ratio * values) * shocks) + e + u / 2
+    return pd.DataFrame({"y": y, "w": w, "x": 2 * z + u, "z": z})
+
+
+def model(graph="lattice", ratio=3.0, weights=None, formula=FORMULA, **options):
+    weights = weights or spectrum(graph)[0]
+    return js.IVCAR(formula, simulate(graph, ratio), weights=weights, solver="products", **options)
+
+
+def quantiles(t, logdets, grams, mean_variance):
+    """Of log λ, in the regression of the last column on the others."""
+    pivots = np.log(np.diagonal(np.linalg.cholesky(grams), axis1=1, axis2=2))
+    energy = logdets / 2 + pivots[:, :-1].sum(axis=1) + (N - grams.shape[1] + 1) * pivots[:, -1]
+    mass = softmax(t / 2 - np.log1p(np.exp(t) * mean_variance) - energy)
+    return np.interp([0.025, 0.16, 0.5, 0.84, 0.975], np.cumsum(mass), t)
+
+
+@pytest.mark.parametrize("ratio", [0, 0.01, 3, 1e4])
+@pytest.mark.parametrize("graph", GRAPHS)
+def test_quantiles_are_within_a_twentieth_of_a_standard_deviation(graph, ratio):
+    (_, values, vectors), fitted = spectrum(graph), model(graph, ratio)
+    t, table, a = np.arange(-25, 18, 0.02), fitted._local.table, fitted._coordinates.basis
+    variances, loadings = 1 + np.exp(t)[:, None] * values, vectors.T @ a
+    grams = np.tensordot(1 / variances, loadings[:, :, None] * loadings[:, None, :], 1)
+    exact = quantiles(t, np.log(variances).sum(axis=1), grams, values.mean())
+    ours = quantiles(t, *table.on_host(t), table.mean_variance)
+    assert np.abs(ours - exact).max() < 0.05 * (exact[3] - exact[1]) / 2
+    assert (fitted._local.estimate.shift > 0) == (ratio < 1)
+
+
+def test_the_result_reports_its_error_and_has_the_exact_share(tmp_path):
+    post, values = model(ratio=1e4).sample(), spectrum("lattice")[1]
+    assert "estimated error is 0.0" in post.info["notes"][-1]
+    spatial = post["sigma2_spatial"].values * values.mean()
+    post.save(tmp_path / "post.nc")
+    for result in (post, js.load(tmp_path / "post.nc")):
+        odds = 1 / (1 / result.spatial_share().values - 1)
+        np.testing.assert_allclose(odds, spatial / post["omega"].values[..., 0, 0], rtol=1e-4)
+
+
+def test_draws_outside_the_accurate_range_get_a_warning():
+    fitted = model()
+    draws = fitted.sample().draws
+    moved = draws.assign(sigma2_spatial=draws["sigma2_spatial"] ** 8 * 1e-7)
+    with pytest.warns(UserWarning, match="solver='factorization'"):
+        fitted._local.notes(moved)
+
+
+def test_a_second_formula_factorizes_nothing_and_gets_the_same_draws(monkeypatch):
+    weights, second = GRAPHS["lattice"](), {"ratio": 0.01, "formula": "y ~ I(-w) + [x ~ z]"}
+    alone = model(weights=GRAPHS["lattice"](), **second).sample()
+    first = model(ratio=0.01, weights=weights)
+    first.sample()
+    monkeypatch.setattr(qdldl, "Solver", None)
+    np.testing.assert_array_equal(model(weights=weights, **second).sample()["beta"], alone["beta"])
+    pickle.dumps(first)
+
+
+def test_a_factorization_that_cannot_fit_is_refused(monkeypatch):
+    monkeypatch.setattr(car_operator, "BYTES_PER_ENTRY", 1e12)
+    with pytest.raises(js.InputError, match="Factorizing the CAR's precision would take"):
+        model(ratio=0, weights=GRAPHS["lattice"]()).sample()
+
+
+def test_an_unknown_solver_is_refused():
+    with pytest.raises(js.InputError, match="solver"):
+        js.IVCAR(FORMULA, simulate("lattice", 1), solver="lanczos")
+
+
+@pytest.mark.parametrize("w", [archipelago(22, weighted=True), js.Weights.lattice(1, 600)])
+def test_the_mean_variance_is_the_trace_of_the_pseudoinverse(w):
+    expected = np.trace(car_covariance(w)) / w.n
+    assert car_operator.mean_variance(CarStructure(w)) == pytest.approx(expected, rel=1e-4)
+
+
+def test_gauss_and_radau_rules_bracket_a_resolvent_with_dependent_columns():
+    rng, mu = np.random.default_rng(0), np.linspace(0.1, 8, 60)
+    a = rng.standard_normal((60, 2)) @ [[1, 0, 1], [0, 1, 1]]
+    found = next(islice(lanczos(lambda x: mu[:, None] * x, a, 8.0), 6, None))
+    exact = a.T @ (a / (1 + mu[:, None]))
+    for sign, pinned in ((1, None), (-1, 0.0)):
+        nodes, rows = found.rule(6, pinned)
+        gap = sign * np.linalg.eigvalsh(exact - rows.T @ (rows / (1 + nodes[:, None])))
+        assert gap.min() > -1e-12
+        assert gap.max() < 0.05

@@ -92,9 +92,11 @@ class AdjustedLogDeterminant(LogDeterminant):
     def __call__(self, s: np.ndarray) -> np.ndarray:
         return self._integral(s) - self._integral(self._zero)
 
-    def refine(self, s: np.ndarray, tolerance: float) -> bool:
+    def refine(self, s: np.ndarray, tolerance: float | np.ndarray) -> bool:
         """Every interval between φ = 0 and these s counts toward their values."""
         if not s.size:
             return False
         path = np.linspace(min(s.min(), self._zero), max(s.max(), self._zero), _PATH_POINTS)
-        return super().refine(np.r_[s, path], tolerance)
+        tolerance = np.broadcast_to(tolerance, s.shape)
+        on_path = [tolerance[(s - x) * (x - self._zero) >= 0].min(initial=np.inf) for x in path]
+        return super().refine(np.r_[s, path], np.r_[tolerance, on_path])

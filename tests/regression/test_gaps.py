@@ -354,3 +354,13 @@ def test_fixed_effects_leave_no_bias_in_three_periods(gaps):
     samples = [cases.design(seed, 196, 3, gaps) for seed in range(200)]
     errors = pd.DataFrame([cases._model(x).fit().params - pd.Series(x.truth) for x in samples])
     assert (errors.mean().abs() < 3.5 * errors.sem() + 0.01 * (errors.columns == "sigma2")).all()
+
+
+@pytest.mark.parametrize(("slope", "warns"), [(0, True), (10, False)])
+def test_a_fit_warns_if_the_data_hardly_tell_lag_from_error(slope, warns):
+    sample = cases.design(1021, 100, 3, "absent", 0.3, "two_way", 0.4)
+    data = sample.data
+    w = on_rows(sample.arguments["weights"].sparse.toarray(), *data[["id", "time"]].to_numpy().T)
+    data = data.assign(y=data["y"] + np.linalg.solve(np.eye(len(w)) - 0.5 * w, slope * data["x"]))
+    notes = js.SpatialRegression(data=data, **sample.arguments).fit().notes
+    assert any("hardly tell rho_lag from rho_error" in note for note in notes) == warns

@@ -13,6 +13,7 @@ from jaxspatial.models.regression import cautions, search
 from jaxspatial.models.regression.classical import _inverse_root
 from jaxspatial.models.regression.marginal.adjustment import AdjustedLogDeterminant
 from jaxspatial.models.regression.marginal.surface import TabulatedSurface
+from jaxspatial.models.regression.prepare import Problem
 from jaxspatial.models.regression.surface import Point
 
 _RIVAL = 1.0  # a peak this close to the top of the rough table may be the higher one
@@ -21,6 +22,7 @@ _TABLE_ERROR = 1e-3  # in log-likelihood, at the peak
 _SETTLED, _MOST_ADJUSTMENTS = 1e-3, 10  # of a peak's width
 _ADJUSTMENT_DOUBT = 1e-3
 _PROBE_ENTRIES = 300_000
+_LONGEST_RIDGE = 0.1  # of φ's distance from its nearer bound
 
 
 class Summit(NamedTuple):
@@ -200,6 +202,22 @@ def _covariance(surface: TabulatedSurface, point: Point) -> tuple[np.ndarray, li
     return spread @ spread.T, traces.notes, is_regular
 
 
+def _ridge_doubts(problem: Problem, phi: float, cov: pd.DataFrame) -> list[str]:
+    """Whether φ trades off against τ over so much of its range that no one standard error holds."""
+    assert problem.lag is not None
+    (own, cross), (_, other) = cov.loc[(both := ["rho_lag", "rho_error"]), both].to_numpy()
+    if (
+        abs(cross) / other**0.5
+        <= _LONGEST_RIDGE * np.abs(np.subtract(problem.lag.bounds, phi)).min()
+    ):
+        return []
+    return [
+        "The data hardly tell rho_lag from rho_error: their estimates have a correlation of "
+        f"{cross / (own * other) ** 0.5:.2f}. The standard errors change along that ridge, so 95% "
+        "intervals may cover only 85–90%. Drop a spatial term, or add periods or regressors."
+    ]
+
+
 class Estimates(NamedTuple):
     """`notes` have been warned of."""
 
@@ -233,6 +251,8 @@ def estimate(surface: TabulatedSurface) -> Estimates:
         )
     if is_regular:
         doubts += cautions.identification_doubts(problem, pd.Series(np.diag(cov) ** 0.5, names))
+        if surface.panel.needs_adjustment and problem.error is not None:
+            doubts += _ridge_doubts(problem, point.phi, pd.DataFrame(cov, names, names))
     else:
         doubts.append(
             "The known outcomes cannot tell some parameters apart, and their standard errors mean "

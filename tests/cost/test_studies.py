@@ -148,7 +148,7 @@ def test_time_and_firms_may_be_in_the_index(fit):
         np.testing.assert_allclose(
             indexed.average_cost(at).iloc[:, 0], fit.average_cost(119).iloc[:, 0]
         )
-    with pytest.warns(UserWarning, match="lack 'firm', so those covariates are at their means"):
+    with pytest.warns(UserWarning, match="lack 'firm', so those terms are at their means"):
         fit.predict(CARRIERS[:1].drop(columns="firm"))
 
 

@@ -206,9 +206,7 @@ class Analysis:
             given = frame if kind == "quantities" else None
             points = self._with_covariates(self.space.read(frame, "the scenarios"), given)
             if given is not None and (omitted := self.covariates.omitted(frame)):
-                warn(
-                    f"The scenarios lack {listing(omitted)}, so those covariates are at their means."
-                )
+                warn(f"The scenarios lack {listing(omitted)}, so those terms are at their means.")
         if constrained and (outside := self.outside(betas, points)).any():
             warn(
                 f"Scenarios {listing(frame.index[outside])} lie outside the region on which "

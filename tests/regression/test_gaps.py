@@ -335,7 +335,7 @@ def test_so_are_methods_that_need_a_balanced_panel():
     for call in (*calls, lambda: model.fit(cov="robust")):
         with pytest.raises(js.InputError, match="no gaps"):
             call()
-    with pytest.raises(js.InputError, match="plain Gaussian"):
+    with pytest.raises(js.InputError, match="needs a model with no gaps"):
         model.model_probabilities()
     fit, later = build("absent", "two_way").fit(), WHOLE.assign(year=WHOLE["year"] + 1)
     with pytest.raises(js.InputError, match="no time effect for 2005"):

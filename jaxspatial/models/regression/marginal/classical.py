@@ -170,8 +170,7 @@ def _curvature_error(summit: Summit) -> float:
     heights = surface.values([*axes, np.zeros(1)], False)[..., 0]
     own, other = np.diff(heights[:, 1], 2).item(), np.diff(heights[1], 2).item()
     cross = (heights[2, 2] + heights[0, 0] - heights[0, 2] - heights[2, 0]) / 4
-    assert surface.logdets[0] is not None
-    step = np.ptp(surface.logdets[0].filter.rho(axes[0])) / 2
+    step = np.ptp(surface._rho(0, axes[0])) / 2
     return step / np.sqrt(max(cross**2 / other - own, 1e-300))
 
 

@@ -356,6 +356,9 @@ class Posterior(display.Displayed):
         """
         return arviz_adapter.loo(self.log_likelihood(draws, seed=seed))
 
+    def _replicated(self, draws: int | None, seed: int) -> xr.DataArray:
+        raise InputError(f"{self._info.get('model', 'This posterior')} cannot predict its rows.")
+
     # Export
 
     def _groups(self) -> dict[str, xr.Dataset]:
@@ -365,21 +368,30 @@ class Posterior(display.Displayed):
             "constant_data": self._constants,
         }
 
-    def to_arviz(self, *, log_likelihood: bool | None = None) -> Any:
+    def to_arviz(
+        self, *, log_likelihood: bool | None = None, posterior_predictive: bool = False
+    ) -> Any:
         """An `InferenceData` under ArviZ 0.x, or a `DataTree` under ArviZ 1.x.
 
         Args:
-            log_likelihood: Whether to add that group, and `observed_data`. By default they are
-                added if the model has a likelihood by row.
+            log_likelihood: Whether to add that group. By default it is added if the model has a
+                likelihood by row.
+            posterior_predictive: Whether to add that group, for a regression. Either group brings
+                `observed_data`, if there is such a likelihood. All name their variable "outcome".
         """
+        check_choice("log_likelihood", log_likelihood, (None, True, False))
+        check_choice("posterior_predictive", posterior_predictive, (True, False))
         groups, rows = self._groups(), None
         try:
-            rows = None if log_likelihood is False else self._held_out()
+            rows = self._held_out() if posterior_predictive or log_likelihood is not False else None
         except InputError:
             if log_likelihood:
                 raise
-        if rows is not None:
+        if posterior_predictive:
+            groups["posterior_predictive"] = self._replicated(None, 0).to_dataset(name="outcome")
+        if rows is not None and log_likelihood is not False:
             groups["log_likelihood"] = self.log_likelihood().to_dataset()
+        if rows is not None:
             groups["observed_data"] = rows.label(rows.outcome.to_numpy(), "outcome").to_dataset()
         return arviz_adapter.to_arviz(groups)
 

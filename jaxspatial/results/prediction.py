@@ -8,7 +8,8 @@ How a family joins:
    are new, and gives their map and the formula's columns. It returns one of `predictive.py`'s
    distributions: `Simulated` suits any likelihood. `spatial.outcomes.Outcomes` does the Gaussian
    conditioning of a lag and error model, also given latent outcomes or error variances;
-   `models/regression/prediction.py` is the example.
+   `models/regression/prediction.py` is the example. A posterior's distribution numbers all its
+   draws, chain by chain, or else just those whose `stats["snapshot"]` is not negative.
 
 `_predictive` is never inherited, since a subclass may have another likelihood: one that does not
 define it refuses to predict. To keep its parent's, it says `_predictive = Parent._predictive`.
@@ -28,12 +29,16 @@ from jaxspatial._deferred import xr
 from jaxspatial._errors import InputError, check_choice, check_count, check_probability
 from jaxspatial._files import PathLike
 from jaxspatial._memory import check_fits
+from jaxspatial._placement import on_own_device
 from jaxspatial.data.new_rows import NewRows
 from jaxspatial.data.recipe import Recipe
+from jaxspatial.results.by_unit import subsample
 from jaxspatial.results.fit import Fit
 from jaxspatial.results.packing import Packer, Unpacker
+from jaxspatial.results.pointwise import HeldOut
 from jaxspatial.results.posterior import Posterior
-from jaxspatial.results.predictive import Predictive
+from jaxspatial.results.predictive import ByDraw, Predictive
+from jaxspatial.results.summaries import SAMPLE_DIMS
 
 KINDS = ("conditional", "unconditional", "counterfactual", "trend")
 _STORED = "recipe"
@@ -168,6 +173,12 @@ def _generator(seed: int) -> np.random.Generator:
     return np.random.default_rng(check_count("seed", seed, 0))
 
 
+def _as_text(index: pd.Index) -> pd.MultiIndex:
+    """Labels that are the same after storing. Those that repeat are numbered."""
+    levels = [index.get_level_values(k).astype(str) for k in range(index.nlevels)]
+    return pd.MultiIndex.from_arrays([*levels, pd.Series(levels[0]).groupby(levels).cumcount()])
+
+
 class PredictiveFit(Predicts, Fit):
     """Point estimates that keep their formula."""
 
@@ -188,6 +199,55 @@ class PredictiveFit(Predicts, Fit):
 
 class PredictivePosterior(Predicts, Posterior):
     """Draws that keep their formula."""
+
+    def posterior_predictive(
+        self, draws: int | None = None, *, seed: int = 0, **formula: Any
+    ) -> xr.DataArray:
+        """Outcomes that the fitted rows might have had, one joint draw for each posterior draw.
+
+        The rows get new errors and keep their effects, as in `predict`. A model that needs its
+        latent values has only the draws that kept them, which the coordinates name.
+
+        Args:
+            draws: How many evenly spaced draws of each chain to use. By default all, unless the
+                result would exceed 2²⁴ values; then fewer are used, with a warning.
+            seed: For the new errors.
+            formula: `functions` and `trust`, as in `predict`.
+
+        Returns:
+            (chain, draw, unit or row), with the rows of `log_likelihood`.
+        """
+        return self._replicated(draws, seed, **formula)
+
+    @on_own_device
+    def _replicated(
+        self, draws: int | None, seed: int, functions: Any = None, trust: bool = False
+    ) -> xr.DataArray:
+        rng = _generator(seed)
+        predictive, index = self._ask(None, None, "conditional", functions, trust, {})
+        assert isinstance(predictive, ByDraw)
+        try:
+            rows = self._held_out()
+        except InputError:  # there is no likelihood by row whose rows to follow
+            rows = HeldOut(pd.Series(np.nan, index))
+        places = _as_text(index).get_indexer(_as_text(rows.outcome.index))
+        assert (places >= 0).all()
+        chosen = subsample(self._numbered(predictive.size), len(index), draws)
+        values = predictive.given(chosen["number"].to_numpy().ravel(), rng)
+        return rows.label(values[:, places], "predicted", chosen)
+
+    def _numbered(self, size: int) -> xr.Dataset:
+        """The `number` of each of a predictive distribution's draws, by chain and draw."""
+        coords = {dim: self._draws[dim].to_numpy() for dim in SAMPLE_DIMS}
+        kept = np.ones([*map(len, coords.values())], dtype=bool)
+        if size < kept.size:
+            kept = self._stats["snapshot"].to_numpy() >= 0
+        assert kept.sum() == size
+        numbers = xr.Dataset(
+            {"number": (SAMPLE_DIMS, kept.cumsum().reshape(kept.shape) - 1)}, coords
+        )
+        chains = kept.any(axis=1)
+        return numbers.isel(chain=chains, draw=kept[chains].all(axis=0))
 
     def _replace(self, draws: xr.Dataset, stats: xr.Dataset, info: Mapping[str, Any]) -> Self:
         new = super()._replace(draws, stats, info)

@@ -41,7 +41,20 @@ def spaced(size: int, count: int) -> np.ndarray:
     return np.arange(count) * size // count
 
 
-class Simulated(Predictive):
+class ByDraw(Predictive):
+    """A distribution for each of `size` draws of the parameters."""
+
+    size: int
+
+    @abstractmethod
+    def given(self, picks: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """(draw, row): a joint draw for each of these numbers of a parameter draw."""
+
+    def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return self.given(spaced(self.size, count), rng)
+
+
+class Simulated(ByDraw):
     """Any distribution, from one simulation for each draw of the parameters.
 
     Args:
@@ -59,17 +72,17 @@ class Simulated(Predictive):
         count: int = 1000,
         discrete: bool = False,
     ) -> None:
-        self._simulate, self._size, self._count, self._discrete = simulate, size, count, discrete
+        self._simulate, self.size, self._count, self._discrete = simulate, size, count, discrete
 
     def summary(self, prob: float, rng: np.random.Generator) -> Summary:
-        means, draws = self._simulate(rng, spaced(self._size, self._count))
+        means, draws = self._simulate(rng, spaced(self.size, self._count))
         ends = [(1 - prob) / 2, (1 + prob) / 2]
         method = "inverted_cdf" if self._discrete else "weibull"
         lower, upper = np.quantile(draws, ends, axis=0, method=method)  # type: ignore[call-overload]
         return means.mean(axis=0), draws.std(axis=0, ddof=1), lower, upper
 
-    def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        return self._simulate(rng, spaced(self._size, count))[1]
+    def given(self, picks: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return self._simulate(rng, picks)[1]
 
 
 class Normal(Protocol):
@@ -164,7 +177,7 @@ def _powers(z: np.ndarray, degree: int) -> np.ndarray:
     return np.column_stack([z[:, list(pick)].prod(axis=1) for pick in picks])
 
 
-class OverDraws(Predictive):
+class OverDraws(ByDraw):
     """A Gaussian for each posterior draw.
 
     Draws of outcomes are exact. A table needs only a few factorizations: means and variances are
@@ -185,13 +198,13 @@ class OverDraws(Predictive):
         sigma2: np.ndarray,
         own: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> None:
-        self._own = own
+        self._own, self.size = own, len(beta)
         self._normal, self._theta, self._sigma2 = normal, theta, sigma2
         self._c = np.column_stack([np.ones(len(beta)), beta])
 
-    def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
+    def given(self, picks: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         found, normal, last = [], None, self._theta[0]
-        for s in spaced(len(self._c), count):
+        for s in picks:
             if normal is None or not np.array_equal(last, self._theta[s]):
                 normal, last = self._normal(self._theta[s]), self._theta[s]
             noise = np.sqrt(self._sigma2[s]) * normal.noise(rng, 1)[0]

@@ -12,6 +12,8 @@ from jaxspatial.results import arviz_adapter
 from jaxspatial.results.fit import Fit
 from jaxspatial.results.posterior import Posterior
 
+_SAME_ROWS = "Fit both to the same rows. Those of a dynamic model leave out its first period."
+
 
 def named(results: Any, least: int) -> dict[Any, Any]:
     """Results by name. Those in a list are numbered from 1."""
@@ -41,7 +43,7 @@ def _check_same_rows(tables: dict[Any, pd.DataFrame]) -> None:
         if counts.any():
             raise InputError(
                 f"{first!r} and {name!r} are fits of different rows: {len(a):,} and {len(b):,}, "
-                f"which differ at {listing(counts.index[counts != 0])}. Fit both to the same rows."
+                f"which differ at {listing(counts.index[counts != 0])}. {_SAME_ROWS}"
             )
         x, y = a["y"].to_numpy(), b["y"].to_numpy()
         if (unequal := np.abs(x - y) > 1e-9 * np.abs(x).max()).any():
@@ -92,12 +94,16 @@ def _by_loo(posteriors: dict[Any, Posterior], draws: int | None, seed: int) -> p
 
 def _by_information(fits: dict[Any, Fit]) -> pd.DataFrame:
     if lacking := [name for name, fit in fits.items() if fit.loglik is None]:
-        raise InputError(f"{listing(lacking)} has no likelihood. Use cross_validate to compare it.")
+        raise InputError(
+            f"There is no likelihood to rank {listing(lacking)} by, as after 2SLS or a correction "
+            "for bias. Call sample() on every model and compare the posteriors, or test the larger "
+            "model's further terms with js.stats.wald."
+        )
     (first, one), *others = fits.items()
     for name, other in others:
         if (other.nobs, other._likelihood_of[1]) != (one.nobs, one._likelihood_of[1]):
-            what = "outcomes" if other.nobs == one.nobs else "rows"
-            raise InputError(f"{first!r} and {name!r} are fits of different {what}.")
+            what = "outcomes." if other.nobs == one.nobs else f"rows. {_SAME_ROWS}"
+            raise InputError(f"{first!r} and {name!r} are fits of different {what}")
         if other._likelihood_of[0] != one._likelihood_of[0]:
             raise InputError(
                 f"{first!r} and {name!r} remove different fixed effects, so their likelihoods are "
@@ -134,5 +140,7 @@ def compare(results: Any, *, draws: int | None = None, seed: int = 0) -> pd.Data
     if all(isinstance(result, Posterior) for result in results.values()):
         return _by_loo(results, draws, seed)
     if all(isinstance(result, Fit) for result in results.values()):
+        if draws is not None or seed != 0:
+            raise InputError("draws= and seed= have no effect on fits. Leave them out.")
         return _by_information(results)
     raise InputError("A fit cannot be ranked against a posterior. Call sample() on every model.")

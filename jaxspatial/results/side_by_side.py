@@ -32,8 +32,11 @@ def _of_posterior(post: Posterior, prob: float) -> _Column:
     estimates = post.summary(prob=prob).rename(columns=names).assign(p_value=np.nan)
     estimates.index = estimates.index.str.replace(r"^beta\[(.*)\]$", r"\1", regex=True)
     facts, sizes = {"Method": "posterior"}, post.draws.sizes
-    if "outcome" in post._constants:
-        facts["Rows"] = f"{int(post._constants['outcome'].count()):,}"
+    try:
+        facts["Rows"] = f"{len(post._held_out().outcome):,}"
+    except InputError:
+        if "outcome" in post._constants:
+            facts["Rows"] = f"{int(post._constants['outcome'].count()):,}"
     facts["Draws"] = f"{sizes['chain'] * sizes['draw']:,}"
     return _Column(estimates, facts, post.convergence_problems())
 

@@ -24,6 +24,11 @@ from jaxspatial.results import display
 from jaxspatial.weights.blocks import blocks, steps_from
 from jaxspatial.weights.core import as_weights
 
+_DROP_FIRST = (
+    " missing='drop' acts on each fit, and not on the rows to predict: take incomplete rows out of "
+    "data, and their units out of the weights."
+)
+
 
 class CrossValidation(display.Displayed):
     """Predictions of rows that the model had not seen, and how good they were."""
@@ -98,6 +103,18 @@ def _maps(options: Mapping[str, Any], layout: Layout) -> dict[str, Any]:
     return {name: w.with_ids(layout.ids) for name, w in maps.items() if w is not None}
 
 
+def _with_stranded(hidden: np.ndarray, weights: Any) -> np.ndarray:
+    """Also the units that would lose all their neighbours.
+
+    Their Wy would fall to zero, which for an outcome far from zero pulls a lag toward nothing.
+    """
+    links = abs(weights.sparse)
+    linked = links.sum(axis=1) > 0
+    while (stranded := linked & ~hidden & (links @ ~hidden == 0)).any():
+        hidden = hidden | stranded
+    return hidden
+
+
 def cross_validate(
     model: type[Any],
     formula: str,
@@ -119,7 +136,8 @@ def cross_validate(
         formula, data, weights, unit, options: The model's arguments, for the whole map.
         folds: The number of blocks, which are compact and equal in size; or a column that gives
             each unit's fold.
-        buffer: Units within this many links of a block are left out of its fit too.
+        buffer: Units within this many links of a block are left out of its fit too. So is any
+            unit that would be left with no neighbour.
         call: "fit" or "sample". By default "fit", if the model has it.
         settings: The arguments of that call.
         prob: The mass of the predictive intervals.
@@ -133,6 +151,11 @@ def cross_validate(
         )
     calls = [name for name in ("fit", "sample") if hasattr(model, name)]
     check_choice("call", call, (None, *calls))
+    if options.get("dynamic"):
+        raise InputError(
+            "A dynamic model cannot predict units whose past it has not seen. Fit it without the "
+            "last periods and predict those, or rank posteriors with js.compare."
+        )
     data, prob, notes = check_table(data), check_probability("prob", prob), list[str]()
     formula, weights = bind(formula, data.columns), None if weights is None else as_weights(weights)
     layout = lay_out(data, weights, unit, options.get("time"), True, "", options.get("join"), notes)
@@ -140,11 +163,18 @@ def cross_validate(
     maps, outcome = _maps(options, layout), _outcome(formula, data, layout)
     if check_count("buffer", buffer, 0) and not maps:
         raise InputError("A buffer needs weights.")
+    weighting = {name: options[name] for name in ["row_weights"] if options.get(name) is not None}
     parts, said = [], dict[tuple[type[Warning], str], list[Any]]()
     for fold in pd.unique(by_unit).tolist():
         hidden = by_unit == fold
         if buffer:
             hidden = steps_from(abs(maps["weights"].sparse), np.flatnonzero(hidden)) <= buffer
+        if maps:
+            hidden = _with_stranded(hidden, maps["weights"])
+        if hidden.all():
+            raise InputError(
+                f"Without fold {fold!r}, no linked units are left to fit. Use more folds."
+            )
         kept = {name: w.subset(w.ids[~hidden]) for name, w in maps.items()}
         arguments = options | kept | {"unit": unit} | ({"join": "id"} if maps else {})
         rows = np.flatnonzero(hidden[units])
@@ -152,9 +182,10 @@ def cross_validate(
             with collect_warnings() as found:
                 fitted = model(formula, data[~hidden[units]], **arguments)
                 result = getattr(fitted, call or calls[0])(**settings or {})
-                table = result.predict(data.iloc[rows], prob=prob, **maps)
+                table = result.predict(data.iloc[rows], prob=prob, **maps, **weighting)
         except InputError as error:
-            raise InputError(f"Without fold {fold!r}: {error}") from None
+            advice = _DROP_FIRST * (options.get("missing") == "drop")
+            raise InputError(f"Without fold {fold!r}: {error}{advice}") from None
         for warning in found:
             said.setdefault((type(warning), str(warning)), []).append(fold)
         table = table.assign(fold=fold, observed=outcome[rows], place=rows)

@@ -1,5 +1,7 @@
 """Ranking results, and printing them side by side."""
 
+from pathlib import Path
+
 import arviz
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ import jaxspatial as js
 from jaxspatial.results.arviz_adapter import read_loo
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Pareto")
+STORED = Path(__file__).parents[1] / "stored"
 DATA, WEIGHTS = js.datasets.columbus()
 
 
@@ -97,3 +100,16 @@ def test_a_table_lines_up_fits_and_posteriors(posteriors):
     assert narrow.iloc[:2, 1].tolist() == ["0.404***", "[0.205, 0.602]"]
     with pytest.raises(js.InputError, match="No result has 'rho'"):
         js.table(fits, terms="rho")
+
+
+def test_fits_with_no_likelihood_are_told_what_to_do():
+    dynamic = js.load(STORED / "fit_dynamic_v1.nc")
+    with pytest.raises(js.InputError, match=r"correction for bias. Call sample\(\)"):
+        js.compare([dynamic, dynamic])
+    with pytest.raises(js.InputError, match="no effect on fits"):
+        js.compare([model().fit(), model(lag=False).fit()], draws=10)
+
+
+def test_a_table_counts_the_known_outcomes_of_a_panel_with_gaps():
+    post = js.load(STORED / "regression_gaps_v1.nc")
+    assert js.table(post).to_frame().loc["Rows"].item() == str(len(post.residuals()))

@@ -69,6 +69,7 @@ def test_a_panel_is_cut_by_unit():
     ("options", "message"),
     [
         ({"folds": 1}, "at least 2"),
+        ({"dynamic": True}, "without the last periods"),
         ({"weights": None, "lag": False}, "Without weights there are no blocks"),
         ({"formula": "scale(CMEDV) ~ RM"}, "code this outcome anew"),
         ({"formula": "CMEDV ~ C(TOWN)"}, "Without fold .*TOWN"),
@@ -77,3 +78,17 @@ def test_a_panel_is_cut_by_unit():
 def test_bad_requests_are_refused(options, message):
     with pytest.raises(js.InputError, match=message):
         validate(**options)
+
+
+def test_row_weights_reach_the_predictions():
+    data = DATA.assign(size=1 + 3 * (DATA["TRACT"] % 2))
+    rows = validate(data=data, folds=2, lag=False, row_weights="size").predictions
+    sd = rows.groupby([data["size"].to_numpy(), "fold"])["sd"].median()
+    assert (sd[1] / sd[4]).to_numpy() == pytest.approx(2, rel=0.05)
+
+
+def test_a_unit_cut_off_by_a_fold_does_not_tie_the_lag_to_the_outcomes_origin():
+    links, ids = WEIGHTS.sparse, WEIGHTS.ids
+    data = DATA.assign(part=(DATA["TOWNNO"] < 20) | DATA["TRACT"].isin(ids[links[[400]].indices]))
+    plain, moved = (validate(f"I(CMEDV + {c}) ~ RM", data, folds="part") for c in (0, 1000))
+    assert moved.scores["rmse"].to_numpy() == pytest.approx(plain.scores["rmse"], rel=1e-4)

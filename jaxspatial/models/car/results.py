@@ -19,6 +19,7 @@ from jaxspatial.models.car.families import CONTINUOUS, COUNTS, draw_outcome, inv
 from jaxspatial.models.car.prediction import Kept, new_outcomes
 from jaxspatial.models.car.rows import Rows
 from jaxspatial.models.car.structure import Structure
+from jaxspatial.results.by_unit import subsample
 from jaxspatial.results.pointwise import HeldOut
 from jaxspatial.results.prediction import PredictivePosterior, Request
 from jaxspatial.results.predictive import Predictive
@@ -144,10 +145,16 @@ class CARPosterior(PredictivePosterior, kind="car"):
         self._check_rows_fit()
         return self._label(np.vstack([m for _, m in self._means(self._kept())]), "fitted", True)
 
-    def posterior_predictive(self, *, seed: int = 0) -> xr.DataArray:
-        """New outcomes for each row, suppressed or not, shaped like `fitted_values`."""
+    def posterior_predictive(  # type: ignore[override]  # it runs no formula
+        self, draws: int | None = None, *, seed: int = 0
+    ) -> xr.DataArray:
+        """New outcomes for each row, suppressed or not, shaped like `fitted_values`.
+
+        `draws` takes so many of each chain's, evenly spaced, and `seed` seeds the outcomes.
+        """
         self._check_rows_fit()
-        return self._label(np.vstack([y for _, y, _ in self._replicates(seed)]), "predicted", True)
+        every = self._label(np.vstack([y for _, y, _ in self._replicates(seed)]), "predicted", True)
+        return every if draws is None else subsample(every.to_dataset(), 1, draws)["predicted"]
 
     @on_own_device
     def _predictive(self, request: Request) -> Predictive:

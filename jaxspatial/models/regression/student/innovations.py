@@ -41,9 +41,14 @@ class Innovations:
             [problem.regressors, problem.lagged_outcome(), problem.outcome]
         )
 
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        """The chains that they come from, and their places in each."""
+        chains, draws = np.divmod(self._places, self._draws.sizes["draw"])
+        return np.unique(chains), np.unique(draws)
+
     def numbered(self) -> xr.Dataset:
         """Each draw's `number`, by the chains and draws that they come from."""
-        chains, draws = map(np.unique, np.divmod(self._places, self._draws.sizes["draw"]))
+        chains, draws = self.places()
         coords = self._draws.isel(chain=chains, draw=draws)[list(SAMPLE_DIMS)].coords
         return xr.Dataset(
             {"number": (SAMPLE_DIMS, np.arange(self.size).reshape(len(chains), -1))}, coords

@@ -1,95 +1,94 @@
-"""Each row's likelihood given the other rows, their weights and any effects.
+"""Each row's likelihood given all the others, under Student-t errors.
 
-An outcome moves the innovations along its column of C = (I − τM)(I − φW). Given their weights, the
-other rows make a normal factor in its own innovation. Its own weight is integrated out.
+Moving a row's outcome by t moves the innovations by t times its column of (I − τM)(I − φW). So its
+density is their joint density over the integral of that in t. Unit effects stay as drawn.
 """
 
-import itertools
-import math
-from typing import Any
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.special import betaln, gammaln
 
+from jaxspatial._errors import InputError, warn
 from jaxspatial.models.regression.prepare import Problem
 from jaxspatial.models.regression.student.innovations import Innovations
+from jaxspatial.models.regression.student.line_integral import TOLERANCE, Lines, tail_reach
 
-_BATCH_VALUES = 2**15  # draws × rows worked on at once
-_LEAST_PRECISION = 1e-12  # of the other rows' factor, which is flat for a row that reaches none
-_STEP, _NEGLIGIBLE = 0.6, 1e-7  # in standard deviations of a log weight; of the integral so far
-
-
-def _log_normal(square: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    return -(square / variance + np.log(2 * np.pi * variance)) / 2
+_BATCH_VALUES = 2**18  # draws × rows of innovations held at once
+_LINES = 2**11  # integrals worked on at once, which then stay in the cache
+_MOST_PAIRS = 2_000_000  # of nested rows in neighbouring districts
 
 
-def _log_t_plus_normal(x: np.ndarray, variance: np.ndarray, nu: np.ndarray) -> np.ndarray:
-    """The density of Student's t plus a normal, by the trapezoid rule in the t's log weight.
+class _Columns(NamedTuple):
+    """Some rows whose outcomes each enter the same number of innovations."""
 
-    Nodes are added in each direction until no further one could matter.
-    """
-    shape, square, total = nu / 2, x**2, np.full(x.shape, -np.inf)
-    step = _STEP / np.sqrt(np.maximum(shape, 1))
-    constant = shape * (np.log(shape) - 1) - gammaln(shape) + np.log(step)
-    for nodes in (itertools.count(0, -1), itertools.count(1)):
-        for k in nodes:
-            s = np.minimum(k * step, 50)
-            prior, spread = constant + shape * (s - np.expm1(s)), variance + np.exp(-s.clip(-600))
-            total = np.logaddexp(total, prior + _log_normal(square, spread))
-            if k % 4 == 0:
-                best = np.maximum(square, spread) if k <= 0 else square.clip(variance, spread)
-                if not (prior + _log_normal(square, best) > total + np.log(_NEGLIGIBLE)).any():
-                    break
-    return total
+    rows: np.ndarray
+    reached: np.ndarray  # (innovation, row)
+    entries: np.ndarray  # (innovation, row, matrix), of I, W, M and MW
 
 
-class _Columns:
-    """C − I on the units, as a sum of matrices, each times a product of spatial parameters."""
-
-    def __init__(self, problem: Problem) -> None:
-        self._structure = structure = problem.structure
-        count = len(structure.counts)
-        terms: dict[tuple[str, ...], Any] = {(): sparse.eye_array(count, format="csr")}
-        for name, spatial in (("rho_error", problem.error), ("rho_lag", problem.lag)):
-            if spatial is not None:
-                terms |= {(*k, name): -m @ spatial.matrix for k, m in terms.items()}
-        self._terms = list(terms.items())[1:]
-        pairs = itertools.product(self._terms, repeat=2)
-        self._squares = [(j + k, a.multiply(b)) for (j, a), (k, b) in pairs]
-        # Nested rows reach the others through their unit's mean.
-        self._sizes = (structure.counts if structure.periods is None else np.ones(count))[:, None]
-
-    def others(
-        self, at: dict[str, np.ndarray], errors: np.ndarray, weights: np.ndarray
-    ) -> tuple[Any, np.ndarray, np.ndarray]:
-        """Cᵢᵢ, and over the other rows j the sums of Cⱼᵢλⱼεⱼ and of Cⱼᵢ²λⱼ. All are (row, draw)."""
-        structure, sizes = self._structure, self._sizes[self._structure.units]
-
-        def factor(names: tuple[str, ...]) -> Any:
-            return math.prod(at[name] for name in names)
-
-        def gather(terms: list[tuple[tuple[str, ...], Any]], z: np.ndarray) -> Any:
-            return sum(factor(k) * structure.lag(m.T, sizes * z) for k, m in terms)
-
-        own = sum(factor(k) * m.diagonal()[structure.units, None] for k, m in self._terms) / sizes
-        pull = gather(self._terms, weights * errors) / sizes - own * weights * errors
-        return 1 + own, pull, gather(self._squares, weights) / sizes**2 - own**2 * weights
+def _on_units(problem: Problem) -> list[sparse.csr_array]:
+    """W, M and MW."""
+    n = len(problem.structure.counts)
+    w, m = (f.matrix if f else sparse.csr_array((n, n)) for f in (problem.lag, problem.error))
+    return [w, m, m @ w]
 
 
-def log_likelihood(problem: Problem, source: Innovations, seed: int) -> np.ndarray:
-    """(draw, row). The weights are drawn given the innovations."""
-    columns, rng, parts = _Columns(problem), np.random.default_rng(seed), []
-    batches = min(source.size, 1 + source.size * len(problem.outcome) // _BATCH_VALUES)
-    for picks in np.array_split(np.arange(source.size), batches):
-        at = {name: values[picks].T for name, values in source.values.items()}
-        nu, sigma = at["nu"], np.sqrt(at["sigma2"])
-        errors = source.at(picks)[0].T / sigma
-        weights = rng.chisquare(nu + 1, errors.shape) / (nu + errors**2)
-        own, pull, precision = columns.others(at, errors, weights)
-        pull, precision = pull / own, np.maximum(precision / own**2, _LEAST_PRECISION)
-        density = -(nu + 1) / 2 * np.log1p(errors**2 / nu) - np.log(nu) / 2 - betaln(nu / 2, 0.5)
-        gap, variance = pull / precision, 1 / precision
-        density += _log_normal(gap**2, variance) - _log_t_plus_normal(errors - gap, variance, nu)
-        parts.append(density + np.log(np.abs(own) / sigma))
-    return np.hstack(parts).T
+def check_size(problem: Problem) -> None:
+    """Refuse nested rows so many that each one's outcome enters a great many innovations."""
+    structure, counts = problem.structure, problem.structure.counts
+    if structure.is_nested and structure.periods is None:
+        pairs = counts @ (sum(map(abs, _on_units(problem))) != 0) @ counts
+        if pairs > _MOST_PAIRS:
+            raise InputError(
+                f"Under Student-t errors the likelihood by row would visit {pairs:,} pairs of rows "
+                "in neighbouring districts, for each draw. Use js.cross_validate."
+            )
+
+
+def _on_rows(problem: Problem, matrix: sparse.csr_array) -> sparse.csr_array:
+    """A matrix on units as it acts on rows: within a period, or else on the units' means."""
+    structure, n = problem.structure, len(problem.outcome)
+    if structure.periods is not None:
+        return sparse.kron(matrix, sparse.eye_array(structure.periods), format="csr")
+    member = sparse.csr_array((np.ones(n), (np.arange(n), structure.units)))
+    return member @ matrix @ sparse.diags_array(1 / structure.counts) @ member.T
+
+
+def _columns(problem: Problem, most: int) -> Iterator[_Columns]:
+    """Every row's column, in sets of at most `most` rows."""
+    matrices = [sparse.eye_array(len(problem.outcome), format="csr")]
+    matrices += [sparse.csr_array(_on_rows(problem, m).T) for m in _on_units(problem)]
+    pattern = sparse.csr_array(sum(map(abs, matrices)))
+    lengths = np.diff(pattern.indptr)
+    places = np.repeat(np.arange(len(lengths)), lengths), pattern.indices
+    entries = np.column_stack([matrix[places] for matrix in matrices])
+    for length in np.unique(lengths):
+        alike = np.flatnonzero(lengths == length)
+        for rows in np.array_split(alike, -(-len(alike) // most)):
+            links = pattern.indptr[rows] + np.arange(length)[:, None]
+            yield _Columns(rows, pattern.indices[links], entries[links])
+
+
+def log_likelihood(problem: Problem, source: Innovations) -> np.ndarray:
+    """(draw, row), for all the draws of `source`."""
+    n, worst = len(problem.outcome), 0.0
+    step = int(np.clip(_BATCH_VALUES // n, 1, min(source.size, _LINES)))
+    sets, result = list(_columns(problem, _LINES // step)), np.empty((source.size, n))
+    for start in range(0, source.size, step):
+        picks = np.arange(start, min(start + step, source.size))
+        nu, sigma2, phi, tau = (
+            source.values[name][picks, 0] for name in ("nu", "sigma2", "rho_lag", "rho_error")
+        )
+        errors, reach = source.at(picks)[0].T / np.sqrt(sigma2), tail_reach(nu)
+        factors = np.array([np.ones(len(picks)), -phi, -tau, phi * tau])
+        for rows, reached, entries in sets:
+            own, slopes = (x.reshape(len(x), -1) for x in (errors[reached], entries @ factors))
+            lines = Lines(own, slopes, *np.tile([nu, reach], len(rows)))
+            values, error = lines.log_density()
+            result[np.ix_(picks, rows)] = (values.reshape(len(rows), -1) - np.log(sigma2) / 2).T
+            worst = np.maximum(worst, error)
+    if not worst < TOLERANCE:
+        warn(f"Integrating over the outcomes may leave errors of {worst:.2g} in some rows.")
+    return result

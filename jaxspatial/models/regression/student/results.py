@@ -8,9 +8,12 @@ import xarray as xr
 
 from jaxspatial._errors import InputError, check_count, warn
 from jaxspatial.models.regression import prediction
+from jaxspatial.models.regression.pointwise import held_out
 from jaxspatial.models.regression.results import SpatialPosterior
+from jaxspatial.models.regression.student import pointwise
 from jaxspatial.models.regression.student.innovations import Innovations
 from jaxspatial.results.by_unit import label_draws, subsample
+from jaxspatial.results.pointwise import HeldOut
 from jaxspatial.results.prediction import Request
 from jaxspatial.results.predictive import Predictive, Simulated
 
@@ -22,14 +25,23 @@ class StudentPosterior(SpatialPosterior, kind="spatial_regression_student"):
     """A `SpatialPosterior` under Student-t errors, with draws of `nu` unless that was fixed.
 
     `sigma2` is the errors' squared scale. Their variance is `sigma2` × ν/(ν − 2), for ν over 2.
+    `log_likelihood` and `loo` hold any unit effects as drawn, and do not integrate them out.
     """
 
-    def _innovations(self) -> Innovations:
-        """At every draw, or with effects at those for which the effects were kept."""
-        draws, kept = self._draws, None
+    def _innovations(self, some: xr.Dataset | None = None) -> Innovations:
+        """At `some` draws or all, less any for which the effects were not kept."""
+        draws, kept = self._draws if some is None else some, None
         if "effects" in self._constants:
-            kept = self._constants["effects"].to_numpy(), self._stats["snapshot"].to_numpy().ravel()
+            places = self._stats["snapshot"].sel(chain=draws["chain"], draw=draws["draw"])
+            kept = self._constants["effects"].to_numpy(), places.to_numpy().ravel()
         return Innovations(self._problem, draws, self._info["nu"], kept)
+
+    def _held_out(self) -> HeldOut:
+        pointwise.check_size(self._problem)
+        return held_out(self._problem)._replace(places=self._innovations().places())
+
+    def _log_likelihood(self, draws: xr.Dataset, seed: int) -> np.ndarray:
+        return pointwise.log_likelihood(self._problem, self._innovations(draws))
 
     def _batches(self, source: Innovations) -> Iterator[np.ndarray]:
         rows = len(self._problem.outcome)

@@ -73,6 +73,7 @@ def test_a_planted_outlier_is_found_by_id_and_set_aside(tmp_path):
     weight = post.outlier_weights()
     assert weight[1040] < 1e-9 < 1e-3 < weight.drop(1040).min()
     assert weight.mean() == pytest.approx(1, abs=0.01)
+    assert post.log_likelihood(5).mean(("chain", "draw")).idxmin() == 1040
     direct = post.impacts().loc[("x1", "direct")]
     assert abs(direct["mean"] - spread.diagonal().mean()) < 3 * direct["sd"] < 0.3
 
@@ -82,6 +83,17 @@ def test_a_mistyped_outcome_that_drags_the_lag_to_zero_is_named():
     sample.data.loc[45, "y"] = -9999
     with pytest.warns(UserWarning, match=r"mistyped values. Check the outcomes of 45"):
         lattice_model(sample).sample()
+
+
+@pytest.mark.parametrize("formula", ["y ~ x1 + x2", "y ~ x1 + x2 + near"])
+def test_a_mistyped_outcome_is_found_in_a_small_sample_and_beside_a_dummy(formula):
+    data, w = simulate(49)
+    data["near"] = 1 * (w.sparse.toarray()[24] > 0)
+    data.loc[24, "y"] = 1e7
+    model = js.SpatialRegression(formula, data, weights=w, unit="id", errors="student_t")
+    found = model._bayes._prepared
+    assert found.modes[0].weights.argmin() == 24
+    assert found.modes[0].phi > 0.2 or "mistyped" in found.doubts[0]
 
 
 def test_a_stored_posterior_opens():
@@ -185,3 +197,14 @@ def test_predictive_intervals_cover_new_units():
         covered.append(new["y"].to_numpy().clip(table["lower"], table["upper"]) == new["y"].values)
     print("coverage", np.mean(covered))
     assert 0.93 < np.mean(covered) < 0.97
+
+
+@pytest.mark.parametrize("options", [{}, PANEL])
+def test_random_effects_take_a_term_that_is_constant_within_units(options):
+    data, w = simulate(49, periods=3)
+    data["z"] = np.random.default_rng(0).standard_normal(49)[data["id"]]
+    options = options | {"weights": w, "unit": "id", "effects": "random"}
+    fit = js.SpatialRegression("y ~ x1 + z", data, **options).fit()
+    model = js.SpatialRegression("y ~ x1 + z", data, errors="student_t", nu=1e5, **options)
+    mode = model._bayes._prepared.modes[0]
+    assert mode.phi == pytest.approx(fit.params["rho_lag"], abs=fit.bse["rho_lag"] / 2)

@@ -27,7 +27,9 @@ _EXACT_FIT = 1e-12  # σ over that of least squares
 _NU_GRID = LEAST_NU + 2.0 ** np.arange(-7, 15)
 _SUBSETS, _SCORED_ROWS = 200, 500
 _FAR, _FEW, _APART = 8.0, 0.2, 6.0  # median deviations of Wy; a share of the rows; widths of φ
+_NEAR_ZERO, _APART_AT_ZERO = 0.1, 2.0  # a mistyped value pins φ at zero, so less evidence will do
 _LOG_RATIOS = (-18.0, 44.0)
+_RIDGE = 1e-13  # of a term's sum of squares: just above its rounding
 
 
 class Mode(NamedTuple):
@@ -55,7 +57,11 @@ class _Moments:
             self.totals = np.add.reduceat(weights, starts)
             self.means = np.add.reduceat(flat * weights, starts, axis=1) / self.totals
             flat = flat - self.means[:, structure.units]
-        self.fixed = self._powers((flat * weights) @ flat.T)
+        within = (flat * weights) @ flat.T
+        # Without the ridge it is singular for a term that is constant within units, where κ is
+        # huge, and for a dummy whose rows have all been set aside.
+        is_term = np.arange(len(flat)) % self._d < self._d - 2
+        self.fixed = self._powers(within + np.diag(_RIDGE * is_term * within.diagonal()))
 
     def _powers(self, gram: np.ndarray) -> np.ndarray:
         """The Gram matrix's coefficients on 1, −τ and τ²."""
@@ -171,11 +177,13 @@ class Search:
             return []
         rest = self._peaks(mode._replace(weights=np.where(far, 1e-30, mode.weights)))
         peak = min((other.peak for other in rest), key=lambda p: abs(p.x[0] - mode.peak.x[0]))
-        if abs(peak.x[0] - mode.peak.x[0]) < _APART * peak.widths[0]:
-            return []
         assert self.problem.lag is not None
+        phi = self.problem.lag.rho(peak.x[0])
+        apart = _APART_AT_ZERO if abs(mode.phi) < _NEAR_ZERO * abs(phi) else _APART
+        if abs(peak.x[0] - mode.peak.x[0]) < apart * peak.widths[0]:
+            return []
         return [
-            f"rho_lag is {mode.phi:.3g}, but about {self.problem.lag.rho(peak.x[0]):.3g} without "
+            f"rho_lag is {mode.phi:.3g}, but about {phi:.3g} without "
             f"the {far.sum():,} rows whose neighbours have extreme outcomes. Student-t errors "
             "allow for shocks, which spill over, and not for mistyped values. Check the outcomes "
             f"of {listing(self.problem.index[np.argsort(mode.weights)[:3]])}."

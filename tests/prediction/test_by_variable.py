@@ -95,3 +95,11 @@ def test_a_step_is_left_out_with_a_warning():
     with pytest.warns(UserWarning, match="has a step in 'INC'"):
         found = fit.impacts(by="variable")
     np.testing.assert_allclose(found.loc["INC"], fit.impacts().loc["INC"], rtol=1e-6)
+
+
+def test_without_spillovers_every_row_of_uneven_units_counts_alike():
+    data, _ = js.datasets.boston()
+    options = {"unit": "TOWN", "effects": "pooled", "lag": False}
+    fit = js.SpatialRegression("CMEDV ~ log(LSTAT)", data, **options).fit(cov="cluster")
+    expected = np.mean(fit.params["log(LSTAT)"] / data["LSTAT"])
+    assert fit.impacts(by="variable")["estimate"]["LSTAT", "total"] == pytest.approx(expected)

@@ -61,13 +61,18 @@ def by_term(problem: Problem) -> Impacts:
 
 
 def by_variable(problem: Problem, recipe: Recipe) -> Impacts:
-    """The impacts of each of the table's columns, through every term that reads it."""
+    """The impacts of each of the table's columns, through every term that reads it.
+
+    They are averaged over the rows, or where they spill over, over the units that W links.
+    """
     names, owners, terms, parts = list[str](), [], [], []
+    spills = problem.has_lag or bool(problem.durbin)
     for slope in slopes(recipe):
         owners += [len(names)] * slope.change.shape[1]
         terms += list(slope.change)
         names.append(slope.name)
-        parts.append(problem.structure.means(slope.change.to_numpy()))
+        change = slope.change.to_numpy()
+        parts.append(problem.structure.means(change) if spills else change)
     if not terms:
         raise InputError("The model has no variable whose impacts could be computed.")
     columns, loadings = problem.regressors.columns, np.hstack(parts)
@@ -79,7 +84,7 @@ def by_variable(problem: Problem, recipe: Recipe) -> Impacts:
         beta, reach = np.pad(beta, ((0, 0), (0, 1))), np.zeros((2, 1, 1))
         if problem.lag is not None:
             reach = weighted_reach(problem.lag, phi, loadings)
-        elif problem.spatial is not None:
+        elif spills and problem.spatial is not None:
             matrix = problem.spatial.matrix
             reach = np.array([[matrix.diagonal()], [matrix.sum(axis=0)]]) @ loadings / len(loadings)
         own, lagged = beta[:, own_places], beta[:, lag_places]

@@ -12,9 +12,10 @@ from jaxspatial._errors import InputError, check_choice, listing
 from jaxspatial.data.align import Layout, lay_out
 from jaxspatial.data.columns import check_finite, check_table, incomplete_rows
 from jaxspatial.data.formula import INTERCEPT
+from jaxspatial.data.join import warn_and_note
 from jaxspatial.data.panel_index import read_panel_index
 from jaxspatial.data.partial_outcome import read_partial_outcome
-from jaxspatial.data.rank import check_full_rank
+from jaxspatial.data.rank import check_full_rank, find_dependence
 from jaxspatial.data.recipe import Recipe
 from jaxspatial.data.terms import Terms
 from jaxspatial.weights.core import Weights, as_weights
@@ -100,6 +101,7 @@ def build_design(
     terms = Terms(formula, data, notes, without_outcome=unknown_outcomes)
     if terms.parsed.endogenous and not instrumented:
         raise InputError("This model takes no [endogenous ~ instruments] block. IVCAR does.")
+    warn_and_note(notes, *_doubt_exogeneity(terms))
     layout = whole = lay_out(data, weights, unit, time, nested, advice, join, notes)
     lacking = terms.look_across(
         lambda: whole.timeline(data), lambda: whole.index[np.argsort(whole.rows)]
@@ -124,9 +126,12 @@ def build_design(
 
 def _check_columns(design: Design, outcome: str, unknown_outcomes: bool = False) -> None:
     if design.outcome.shape[1] != 1:
-        raise InputError(f"The outcome {outcome!r} must be one numeric column, not categories.")
+        raise InputError(
+            f"The outcome {outcome!r} must be one numeric column, not categories. For a binary "
+            f"one, say which value is the event, as in I({outcome} == 'yes')."
+        )
     parts = [design.exogenous, design.instruments, design.endogenous, design.outcome]
-    columns = pd.concat(parts, axis=1)
+    columns = pd.concat([part for part in parts if part.shape[1]], axis=1)
     given = columns.iloc[:, :-1] if unknown_outcomes else columns
     check_finite(given, design.layout.index, "The term", "Check for logs of zero and the like.")
     if unknown_outcomes:  # the rows that have one must identify the model
@@ -145,8 +150,32 @@ def _check_columns(design: Design, outcome: str, unknown_outcomes: bool = False)
             f"Too few rows: {len(columns)} for {columns.shape[1] - 1} regressors and instruments. "
             f"At least {columns.shape[1] + 1} are needed."
         )
-    check_full_rank(columns.iloc[:, :-1])
-    check_full_rank(columns, "The outcome needs variation that the other columns do not explain.")
+    if find_dependence(columns) is not None:
+        check_full_rank(columns.iloc[:, :-1])
+        advice = "The outcome needs variation that the other columns do not explain."
+        check_full_rank(columns, advice)
+
+
+def _doubt_exogeneity(terms: Terms) -> list[str]:
+    """Terms taken as exogenous that are made from an endogenous column, or from the outcome.
+
+    Only a term of one column shows which column is endogenous: in `price / cpi` either may be.
+    """
+    parsed = terms.parsed
+    if not parsed.endogenous:
+        return []
+    found = (terms.sources(term) or () for term in parsed.outcome + parsed.endogenous)
+    endogenous = {name for names in found if len(names) == 1 for name in names}
+    return [
+        f"In the formula, {str(term)!r} is taken as exogenous, but it is made from "
+        f"{listing(sorted(shared))}, which is endogenous. That biases the estimates. {advice}"
+        for given, advice in (
+            (parsed.exogenous, "Move it into the brackets, with an instrument of its own."),
+            (parsed.instruments, "Choose another instrument."),
+        )
+        for term in given
+        if (shared := endogenous.intersection(terms.sources(term) or ()))
+    ]
 
 
 def with_numbers(design: Design, data: pd.DataFrame) -> Design | None:

@@ -84,7 +84,7 @@ class Terms:
         if roles is not None:
             self.parsed = self.parsed.only(roles)
         self._index, self.borrowed = data.index, set[str]()
-        self._available = available = {*data.columns, *filter(None, data.index.names)}
+        self._available = available = {*data.columns.tolist(), *filter(None, data.index.names)}
         bound = roles is not None and isinstance(formula, BoundFormula)
         self.formula: Any = formula if bound else _look_up(formula, self.parsed, available)
         self.used: dict[str, bool] = {}
@@ -118,7 +118,8 @@ class Terms:
         text, scope = factor.expr, self.formula.names
         bare = factor.eval_method.value == "lookup"
         if bare and (text in available or not self._is_variable(text)):
-            get_column(self.data, text)
+            if text not in available:
+                get_column(self.data, text)  # which raises
             self.used.setdefault(text, False)
             self._outside_c.add(text)
             return
@@ -141,7 +142,7 @@ class Terms:
 
     def _reads_dates(self, name: str) -> bool:
         """Whether a column holds dates that the formula compares or takes apart."""
-        if get_column(self.data, name).dtype.kind != "M" or name in self._outside_c:
+        if name in self._outside_c or get_column(self.data, name).dtype.kind != "M":
             return False
         texts = [text for text, e in self._expressions.items() if name in e.columns.values()]
         return any(".dt." in text or not text.startswith("C(") for text in texts)
@@ -193,7 +194,8 @@ class Terms:
         self, rows: np.ndarray, labels: pd.Index, gaps: dict[str, np.ndarray]
     ) -> pd.DataFrame:
         """The columns in use on these rows, which must be complete."""
-        frame = self.read(self.data.iloc[rows], labels)
+        places = [k for k, name in enumerate(self.data.columns.tolist()) if name in self.used]
+        frame = self.read(self.data.take(places, axis=1).take(rows), labels)
         for text, lacking in gaps.items():
             if (lacking := lacking[rows]).any():
                 raise InputError(
@@ -289,7 +291,7 @@ class Terms:
         if self._values is None:
             self._values = self._evaluate(self.frame, first=True)
         if frame is None and (plain := _plain_columns(terms, self._values, len(self.frame))):
-            return self._in_order(np.column_stack(list(plain.values())), list(plain))
+            return self._in_order(np.array(list(plain.values())).T, list(plain))
         # Categories are coded so as not to overlap with the exogenous terms.
         before = self.parsed.exogenous if role in ("endogenous", "instruments") else []
         looked_up = [Term([_as_lookup(f) for f in term.factors]) for term in before + terms]
@@ -338,6 +340,18 @@ class Terms:
         read = {name for e in self._expressions.values() for name in e.current}
         return [name for name in self.used if name in read or name in self._outside_c]
 
+    def sources(self, term: Term) -> set[str] | None:
+        """The columns of a row that give a term's value there, or None if other rows may count."""
+        found = set[str]()
+        for factor in term.factors:
+            if (expression := self._expressions.get(factor.expr)) is None:
+                found |= {factor.expr} & self.used.keys()
+            elif expression.orderless:
+                found.update(expression.current)
+            else:
+                return None
+        return found
+
     @property
     def reads(self) -> dict[str, list[str]]:
         """The columns that each piece of Python reads."""
@@ -358,7 +372,7 @@ class Terms:
     def _in_order(self, values: np.ndarray, names: list[str]) -> pd.DataFrame:
         if self._order is not None:
             values[self._order] = values.copy()
-        return pd.DataFrame(values, columns=names)
+        return pd.DataFrame(values, columns=names, copy=False)
 
 
 def _plain_columns(terms: list[Term], values: dict[str, Any], rows: int) -> dict[str, np.ndarray]:

@@ -185,6 +185,8 @@ PANEL = design(2, 36, periods=3)
         (lambda: build("y ~ x").fit("ols"), "no spatial lag"),
         (lambda: build("y ~ x").fit(cov="robust"), "inconsistent.*2sls"),
         (lambda: build("y ~ x").fit(instrument_order=3), "use instruments"),
+        (lambda: build(lag=False).fit(instrument_order=3), "no effect without lag=True"),
+        (lambda: build("y ~ x").fit("2sls", lag_instruments=False), "no effect without an"),
         (lambda: build().fit(instrument_order=0), "instrument_order"),
         (lambda: build().fit("liml"), "method must be"),
         (lambda: build(sample=PANEL, effects="random").fit(), "Random effects"),
@@ -218,3 +220,22 @@ def test_ivcars_fit_remembers_that_its_covariance_is_robust(tmp_path):
     model.fit(cov="robust").save(tmp_path / "fit.nc")
     with pytest.raises(js.InputError, match="classical covariances"):
         js.stats.hausman(js.load(tmp_path / "fit.nc"), model.fit("ols"))
+
+
+@pytest.mark.parametrize(
+    ("formula", "term"),
+    [
+        ("y ~ x + I(price**2) + [price ~ z1]", r"I\(price \*\* 2\)"),
+        ("y ~ x + x:price + [price ~ z1]", "x:price"),
+        ("y ~ x + [price ~ z1 + np.abs(y)]", r"np.abs\(y\)"),
+    ],
+)
+def test_an_exogenous_term_made_from_an_endogenous_column_warns(formula, term):
+    with pytest.warns(UserWarning, match=f"'{term}' is taken as exogenous"):
+        build(formula)
+
+
+@pytest.mark.filterwarnings("ignore:Weak instruments")
+def test_terms_that_share_only_an_exogenous_column_do_not_warn():
+    for formula in ("y ~ x + [price + price:x ~ z1 + z1:x]", "y ~ x + [I(price / x) ~ I(z1 / x)]"):
+        assert "taken as exogenous" not in str(build(formula).fit())

@@ -52,6 +52,18 @@ def _sandwich(request: Request, problem: Problem, design: Design) -> Sandwich | 
     return sandwich
 
 
+def _check_instrument_options(request: Request, problem: Problem) -> None:
+    if not problem.has_lag and (request.order, request.lag_instruments) != (2, True):
+        raise InputError(
+            "instrument_order= and lag_instruments= choose the instruments for Wy, so they would "
+            "have no effect without lag=True."
+        )
+    if not (request.lag_instruments or problem.endogenous):
+        raise InputError(
+            "lag_instruments= would have no effect without an [endogenous ~ instruments] block."
+        )
+
+
 def _factor(problem: Problem, sandwich: Sandwich, solution: Solution, terms: int) -> float:
     """For the degrees of freedom that `terms` coefficients and any fixed effects take."""
     structure, rows = problem.structure, len(problem.outcome)
@@ -130,10 +142,12 @@ def _weakness(names: list[str], strength: dict[str, np.ndarray] | None) -> list[
     pairs = zip(names, strength["effective_f"] if strength else [], strict=True)
     if not (found := ", ".join(f"{f:.1f} for {name!r}" for name, f in pairs if not f >= WEAK_F)):
         return []
+    advice = " Fewer instruments may be stronger: see instrument_order and lag_instruments."
     return [
         f"Weak instruments: the first-stage F is {found}, under {WEAK_F}. The estimates lean "
-        "toward least squares, and their intervals may be too short. Fewer instruments may be "
-        "stronger: see instrument_order and lag_instruments."
+        "toward least squares, and their intervals may be too short."
+        + advice
+        * ("rho_lag" in names)
     ]
 
 
@@ -155,6 +169,7 @@ def fit_by_moments(
     request: Request, problem: Problem, design: Design, title: str, notes: Sequence[str]
 ) -> InstrumentedFit:
     """Least squares, 2SLS, or with an error term its generalised form, as the model needs."""
+    _check_instrument_options(request, problem)
     structure, sandwich = problem.structure, _sandwich(request, problem, design)
     equation = Equation(problem, request.order, request.lag_instruments)
     found = _Estimate(problem, equation, sandwich)

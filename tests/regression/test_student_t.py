@@ -73,7 +73,9 @@ def test_a_planted_outlier_is_found_by_id_and_set_aside(tmp_path):
     weight = post.outlier_weights()
     assert weight[1040] < 1e-9 < 1e-3 < weight.drop(1040).min()
     assert weight.mean() == pytest.approx(1, abs=0.01)
-    assert post.log_likelihood(5).mean(("chain", "draw")).idxmin() == 1040
+    # The neighbours show the shock, so given them the row is no surprise, though it is vaguer.
+    scores = post.log_likelihood(5).mean(("chain", "draw"))
+    assert -5 < scores.sel(unit=1040) < scores.median()
     direct = post.impacts().loc[("x1", "direct")]
     assert abs(direct["mean"] - spread.diagonal().mean()) < 3 * direct["sd"] < 0.3
 

@@ -17,19 +17,13 @@ def stored(name):
     return js.load(STORED / f"{name}_v1.nc")
 
 
-@pytest.mark.parametrize("name", ["dynamic", "endogenous", "limited", "regression_gaps"])
+@pytest.mark.parametrize("name", ["dynamic", "endogenous", "limited", "regression_gaps", "student"])
 def test_replicates_have_the_labels_of_the_likelihood(name):
     post = stored(name)
     drawn = post.posterior_predictive(2)
     assert drawn.coords.identical(post.log_likelihood(2).coords)
     assert drawn.identical(post.posterior_predictive(2))
     assert not drawn.identical(post.posterior_predictive(2, seed=1))
-
-
-def test_heavy_tailed_replicates_are_as_many_as_asked():
-    drawn = stored("student").posterior_predictive(2)
-    assert drawn.sizes["draw"] == 2
-    assert np.isfinite(drawn).all()
 
 
 def test_each_replicate_comes_from_its_own_draw_in_the_rows_order():

@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy import sparse, stats
 
 import jaxspatial as js
@@ -52,6 +53,11 @@ def iv_data(weights, seed=0):
 def small_models():
     """One small model of each Bayesian family."""
     return {name: build() for name, build in Gathered(lambda family: family.small).items()}
+
+
+def slow_unless(quick, names):
+    """Test parameters, all marked slow but the quick ones."""
+    return [pytest.param(name, marks=[] if name in quick else pytest.mark.slow) for name in names]
 
 
 def run_python(*args, **options):

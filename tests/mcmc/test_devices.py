@@ -83,7 +83,11 @@ def traced_map(self, function, shared, *args):
 @pytest.mark.filterwarnings("ignore:method='redraw'")
 @pytest.mark.parametrize(
     ("name", "method"),
-    [(name, method) for name, model in MODELS.items() for method in model.methods],
+    [
+        pytest.param(name, method, marks=[pytest.mark.slow] * (k > 0 and name != "regression"))
+        for name, model in MODELS.items()
+        for k, method in enumerate(model.methods)
+    ],
 )
 def test_every_block_lowers_for_cuda_without_a_host_callback(name, method, x64, monkeypatch):
     """The block draws its own random numbers, and its records are converted."""

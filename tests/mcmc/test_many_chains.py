@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from scipy import stats
-from support import assert_same_posterior, small_models
+from support import assert_same_posterior, slow_unless, small_models
 
 import jaxspatial as js
 from jaxspatial import _compiled, _memory
@@ -43,7 +43,7 @@ def uploads():
 
 
 @pytest.mark.filterwarnings("ignore::jaxspatial.ConvergenceWarning")
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", slow_unless(("ivcar", "regression"), MODELS))
 def test_what_goes_to_the_device_does_not_grow_with_the_iterations(name):
     def sent(thin, draws):
         settings = {"chains": 1024, "warmup": 0, "thin": thin}
@@ -56,13 +56,7 @@ def test_what_goes_to_the_device_does_not_grow_with_the_iterations(name):
     assert sent(thin=2, draws=64) - sent(thin=1, draws=32) < 2000
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=[] if name in ("ivcar", "regression") else pytest.mark.slow)
-        for name in MODELS
-    ],
-)
+@pytest.mark.parametrize("name", slow_unless(("ivcar", "regression"), MODELS))
 def test_many_short_chains_agree_with_a_few_long_ones(name):
     many = MODELS[name].sample(32, chains=1024, warmup=300)
     assert many.info["superchains"] == 8

@@ -31,8 +31,20 @@ class Batched:
         one = partial(self.function, shared)
         if self.group is None:
             return jax.vmap(one)(*args)
-        size = self.group if self.group > 1 else None
-        return lax.map(lambda own: one(*own), args, batch_size=size)
+        if self.group == 1:
+            return lax.map(lambda own: one(*own), args)
+        # lax.map's own batches cannot return an empty array.
+        size, count = self.group, len(jax.tree.leaves(args)[0])
+        whole, parts = count - count % size, []
+        if whole:
+            groups = jax.tree.map(
+                lambda x: x[:whole].reshape(whole // size, size, *x.shape[1:]), args
+            )
+            found = lax.map(lambda own: jax.vmap(one)(*own), groups)
+            parts.append(jax.tree.map(lambda x: x.reshape(whole, *x.shape[2:]), found))
+        if whole < count:
+            parts.append(jax.vmap(one)(*jax.tree.map(lambda x: x[whole:], args)))
+        return jax.tree.map(lambda *xs: lax.concatenate(xs, 0), *parts)
 
 
 class Route(ABC):

@@ -72,7 +72,13 @@ class Route(ABC):
 
     def narrow(self, tree: Any) -> Any:
         """The reverse."""
-        return tree if self.width == self.count else jax.tree.map(lambda x: x[: self.count], tree)
+
+        def first(x: Any) -> Any:  # indexing would send its bounds to the device
+            return (
+                lax.slice_in_dim(x, 0, self.count) if isinstance(x, jax.Array) else x[: self.count]
+            )
+
+        return tree if self.width == self.count else jax.tree.map(first, tree)
 
     @abstractmethod
     def working_bytes(self) -> int:

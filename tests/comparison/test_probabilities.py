@@ -97,6 +97,9 @@ def test_bad_requests_are_refused():
         model.model_probabilities("sar")
     with pytest.raises(js.InputError, match="dict of candidates"):
         model.model_probabilities(weights=candidates["queen"])
+    two = {"weights": candidates["queen"], "error_weights": candidates["nearest"], "error": True}
+    with pytest.raises(js.InputError, match="Each form has one W"):
+        js.SpatialRegression("CRIME ~ INC", data, unit="POLYID", **two).model_probabilities()
     bare = js.SpatialRegression("CRIME ~ 1", data, weights=candidates["queen"], unit="POLYID")
     with pytest.raises(js.InputError, match="no regressor to lag"):
         bare.model_probabilities()

@@ -167,9 +167,8 @@ class _Integrator:
         for start in range(0, b.shape[1], size):
             some = slice(start, start + size)
             eta = (trend(some) + b[self._rows.unit, some])[..., None]
-            gradient, precision, shift, psi, nu = (
-                x if x is None else x[:, some, None] for x in (*line, back, at["psi"], at["nu"])
-            )
+            gradient, precision, shift = (x[:, some, None] for x in (*line, back))
+            psi, nu = (None if at[k] is None else at[k][:, some, None] for k in ("psi", "nu"))
             parts.append(self._integrate(eta, Line(gradient, precision), shift, psi, nu))
         if not self._error < _TOLERANCE:
             warn(f"Integrating out the effects may leave errors of {self._error:.2g} in some rows.")

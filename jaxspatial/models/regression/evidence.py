@@ -4,6 +4,7 @@ The priors are those of `sample()`. A flat prior cannot weigh terms that only so
 the Durbin terms get Zellner's g-prior about zero, with g the number of independent rows.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from typing import Any
@@ -66,7 +67,7 @@ def _log_integral(surface: Surface, mesh: Mesh) -> float:
         offsets = np.array([-1, 1]) / 12**0.5 if surface.active[axis] else np.zeros(1)
         axes.append((centres[kept, None] + np.diff(edges)[kept, None] * offsets).ravel())
         weights.append(np.repeat(np.log(np.diff(edges)[kept] / len(offsets)), len(offsets)))
-    parts = min(len(axes[1]), 1 + np.prod([*map(len, axes)]) // _MOST_POINTS)
+    parts = min(len(axes[1]), 1 + math.prod(map(len, axes)) // _MOST_POINTS)
     totals = []
     for some in np.array_split(np.arange(len(axes[1])), parts):
         volumes = reduce(np.add.outer, [weights[0], weights[1][some], weights[2]])

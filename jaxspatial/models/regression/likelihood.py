@@ -44,7 +44,8 @@ def profile_surface(problem: Problem, points: int) -> xr.DataArray:
     surface, coords, axes = Surface(problem), {}, []
     for name, logdet in zip(("rho_lag", "rho_error"), surface.logdets, strict=True):
         assert logdet is not None
-        coords[name] = np.linspace(*logdet.filter.bounds, points + 2)[1:-1]
+        low, high = logdet.filter.bounds
+        coords[name] = np.linspace(low, high, points + 2)[1:-1]
         axes.append(logdet.filter.logit(coords[name]))
         while logdet.refine(axes[-1], 0.1):
             pass

@@ -319,6 +319,8 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         base = self._problem
         self._variant.check_plain("model_probabilities()")
         base.check_exogenous("model_probabilities()")
+        if base.error not in (None, base.spatial):
+            raise InputError("Each form has one W. Drop error_weights, and pass it as a candidate.")
         if weights is not None and not (isinstance(weights, Mapping) and weights):
             raise InputError("weights must be a dict of candidates, as in {'queen': w, 'k4': k4}.")
         if weights is None and base.spatial is None:
@@ -327,7 +329,7 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
             raise InputError("Fixed district effects absorb the spatial terms. Use 'random'.")
         self._design.layout.check_balanced("A model with spatial terms")
         given = {name: self._filter(w, f"weights[{name!r}]") for name, w in (weights or {}).items()}
-        candidates: dict[Any, Any] = given or {"": base.spatial}
+        candidates: dict[Any, Any] = {"": base.spatial} if weights is None else given
         dummies = needs_time_dummies(self._effects, *candidates.values())
 
         def build(spatial: SpatialFilter, lag: bool, error: bool, durbin: bool) -> Problem:

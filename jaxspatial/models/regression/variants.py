@@ -82,7 +82,7 @@ class WithGaps(Plain):
         is_default = request.method in ("auto", "ml") and request.choice.is_classical
         if not (is_default and request.is_likelihood(self.problem)):
             self.check_plain("That method or covariance")
-        return fit_panel(self._panel, title, notes)
+        return fit_panel(self._panel, title, list(notes))
 
     def bayes(self, design: Design) -> Bayes:
         from jaxspatial.models.regression.marginal.posterior import Marginal

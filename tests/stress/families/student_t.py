@@ -94,6 +94,10 @@ def check(problem):
         rest = [(0, 1)] * (effects == "random") + [(2 * np.log(sigma), 0.3), (np.log(nu - 1), 1)]
         starts.append(np.transpose([(0, 2 * sigma)] * len(terms) + pairs + rest))
     sample = Weighted(oracle, starts, rng, 1000 if effects else 2000)
+    if (
+        not sample.error < 0.05
+    ):  # a gross outlier can make the posterior far narrower than the start
+        sample = Weighted(oracle, starts, rng, 3000, rounds=25)
     require("the oracle has too few effective draws", sample.error < 0.05)
     found, beta, innovations, _ = oracle.unpack(sample.points)
     sizes = {"nu": 1, "rho_lag": 1 / units["w"], "rho_error": 1 / units["w"]}

@@ -1,5 +1,6 @@
 """Panels with gaps, and Baltagi's errors, in the harness, sweeps, calibration and shared tests."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -98,7 +99,7 @@ def _trial(rng: np.random.Generator, gaps: str | None, effects: str) -> Trial:
 
 BENCHMARKS = {"panel-gaps": Case(lambda size: design(0, size, 5, "unknown", 0.2), _model, 400)}
 DESIGNS = {"gaps": design}
-TRIALS = {
+TRIALS: dict[str, Callable[[np.random.Generator], Trial]] = {
     "panel-absent": partial(_trial, gaps="absent", effects="fixed"),
     "panel-unknown": partial(_trial, gaps="unknown", effects="random"),
     "panel-baltagi": partial(_trial, gaps=None, effects="random"),

@@ -87,13 +87,14 @@ def _fit(data: pd.DataFrame, weights: js.Weights) -> tuple[js.SpatialFit, float]
 
 def likelihood() -> None:
     data, weights = simulate(25_000)
-    fit, seconds = [_fit(data, weights) for _ in range(2)][1]
+    # Each call gets weights of its own, so that the second reuses no work on them.
+    fit, seconds = [_fit(data, weights.with_ids(weights.ids)) for _ in range(2)][1]
     print(f"N = 25,000, second call: {seconds:.2f} s, rho_lag {fit.params['rho_lag']:.6f}")
     if has_r_package("spatialreg"):
         out = run_peer("spatialreg.R", peer_inputs(data[["y", "x1", "x2"]], weights), "ml")
         theirs = out["seconds"]["seconds"][1]
         print(f"spatialreg, method='Matrix': {theirs:.2f} s, rho {out['result']['rho'].item():.6f}")
-        at_most("Our time over spatialreg's", seconds / theirs, 1)
+        at_least("Times spatialreg", theirs / seconds, 5)
 
 
 def _large_fit() -> tuple[float, float]:

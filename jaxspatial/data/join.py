@@ -135,7 +135,7 @@ class Keys:
         ids, unit = weights.ids, self.unit
         positions = locate(self.labels, ids)
         strangers = self.labels[positions < 0].unique()
-        rowless = ids[~np.isin(np.arange(weights.n), positions)]
+        rowless = ids[np.bincount(positions + 1, minlength=weights.n + 1)[1:] == 0]
         if len(strangers) == len(rowless) == 0:
             return positions
         problems = []

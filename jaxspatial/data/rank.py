@@ -8,6 +8,7 @@ from jaxspatial._errors import InputError, listing
 from jaxspatial.data.formula import INTERCEPT
 
 _TOLERANCE = 1e-7  # of a centred column's length, left over after the columns before it
+_BLOCK_ENTRIES = 2**15
 ROUNDING = 8 * np.finfo(float).eps  # of a column's largest value, in each of its entries
 
 
@@ -24,10 +25,19 @@ def first_dependent(r: np.ndarray, noise: np.ndarray, tolerance: float) -> int |
     return None
 
 
+def triangle(columns: np.ndarray) -> np.ndarray:
+    """The R of a QR factorization. Long columns are taken in blocks that fit the cache."""
+    rows = max(_BLOCK_ENTRIES // max(columns.shape[1], 1), 50 * columns.shape[1])
+    if len(columns) > 2 * rows:
+        blocks = np.split(columns, range(rows, len(columns), rows))
+        columns = np.vstack([np.linalg.qr(block, mode="r") for block in blocks])
+    return np.asarray(np.linalg.qr(columns, mode="r"))
+
+
 def find_dependence(columns: pd.DataFrame) -> tuple[str, list[str]] | None:
     """The first column that those before it determine, and the ones that do."""
-    names, values = list(columns.columns), columns.to_numpy(dtype=float, copy=True)
-    size = np.abs(values).max(axis=0)
+    names, values = list(columns.columns), np.array(columns.to_numpy(dtype=float), order="F")
+    size = np.maximum(values.max(axis=0), -values.min(axis=0))
     for k in np.flatnonzero(size == 0)[:1]:
         return names[k], []
     values /= size
@@ -37,8 +47,9 @@ def find_dependence(columns: pd.DataFrame) -> tuple[str, list[str]] | None:
         values -= means
         for k in 1 + np.flatnonzero(np.ptp(values[:, 1:], axis=0) < 2e-14)[:1]:
             return names[k], [INTERCEPT]
-    lengths = np.linalg.norm(values, axis=0)
-    r = np.asarray(np.linalg.qr(values / lengths, mode="r"))
+    lengths = np.sqrt(np.einsum("ij,ij->j", values, values))
+    values /= lengths
+    r = triangle(values)
     noise = ROUNDING * np.sqrt(len(values)) / lengths
     if (found := first_dependent(r, noise, _TOLERANCE)) is None:
         return (names[len(r)], names[: len(r)]) if len(r) < len(names) else None

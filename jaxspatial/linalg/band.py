@@ -38,24 +38,32 @@ class Band(NamedTuple):
 
 def as_ordered(matrix: sparse.csr_array, order: np.ndarray | slice = np.s_[:]) -> Band:
     """A matrix whose units are in `order` already."""
-    first, last = (np.arange(matrix.shape[0], dtype=matrix.indices.dtype) for _ in range(2))
-    linked = np.flatnonzero(np.diff(matrix.indptr))
-    for ends, pick in ((first, np.minimum), (last, np.maximum)):
-        ends[linked] = pick(linked, pick.reduceat(matrix.indices, matrix.indptr[linked]))
+    matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
+    places, starts = np.arange(matrix.shape[0], dtype=matrix.indices.dtype), matrix.indptr
+    is_linked = starts[1:] > starts[:-1]
+    first, last = (
+        pick(places, np.where(is_linked, matrix.indices.take(ends, mode="clip"), places))
+        for pick, ends in ((np.minimum, starts[:-1]), (np.maximum, starts[1:] - 1))
+    )
     return Band(matrix, order, first, last)
+
+
+def compact(matrix: sparse.csr_array) -> sparse.csr_array:
+    """With 32-bit indices if they can hold it, which makes products quicker."""
+    if matrix.indices.dtype == np.int32 or max(*matrix.shape, 2 * matrix.nnz) >= 2**31:
+        return matrix
+    places = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    return sparse.csr_array((matrix.data, *places), matrix.shape)
 
 
 def narrow_band(matrix: sparse.csr_array, is_mutual: bool) -> Band:
     """In reverse Cuthill–McKee order, in which products find their operands in the cache."""
     n = matrix.shape[0]
-    kind = np.int32 if max(n, 2 * matrix.nnz) < 2**31 else np.int64
-    places = matrix.indices.astype(kind, copy=False), matrix.indptr.astype(kind, copy=False)
-    matrix = sparse.csr_array((matrix.data, *places), (n, n))
     if (given := as_ordered(matrix)).width <= _NARROW * n**0.5:
         return given
-    links = sparse.csr_array((np.ones(matrix.nnz, bool), *places), (n, n))
+    links = sparse.csr_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), (n, n))
     order = csgraph.reverse_cuthill_mckee(links if is_mutual else links + links.T, True).copy()
-    rows, place = matrix[order], np.empty(n, kind)
+    rows, place = matrix[order], np.empty(n, matrix.indices.dtype)
     place[order] = np.arange(n)
     moved = sparse.csr_array((rows.data, place[rows.indices], rows.indptr), (n, n))
     moved.sort_indices()

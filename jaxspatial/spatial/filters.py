@@ -14,7 +14,7 @@ from jaxspatial._errors import InputError, check_choice, warn
 from jaxspatial._jobs import run_jobs
 from jaxspatial._memory import check_fits, most_that_fit
 from jaxspatial._sharing import kept, shared
-from jaxspatial.linalg.band import BYTES_PER_ENTRY, Band, least_entries, narrow_band
+from jaxspatial.linalg.band import BYTES_PER_ENTRY, Band, compact, least_entries, narrow_band
 from jaxspatial.linalg.lanczos import enclosed_range
 from jaxspatial.linalg.lanczos import ritz_range as _lanczos_range
 from jaxspatial.spatial import spectrum
@@ -47,15 +47,17 @@ class Twin(NamedTuple):
     root: np.ndarray
 
 
+def _largest(values: np.ndarray) -> float:
+    return max(values.max(initial=0), -values.min(initial=0))
+
+
 def _symmetric_twin(matrix: sparse.csr_array, hint: np.ndarray | None) -> Twin | None:
     """A symmetric matrix similar to W, if W is a symmetric matrix with its rows rescaled."""
     n, counts = matrix.shape[0], np.diff(matrix.indptr)
     if (counts != np.bincount(matrix.indices, minlength=n)).any():
         return None  # some link runs one way
-    matrix, mirror = (
-        matrix if matrix.has_sorted_indices else matrix.sorted_indices(),
-        matrix.T.tocsr(),
-    )
+    matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
+    mirror = matrix.T.tocsr()
     if not np.array_equal(matrix.indices, mirror.indices):
         return None
 
@@ -67,12 +69,15 @@ def _symmetric_twin(matrix: sparse.csr_array, hint: np.ndarray | None) -> Twin |
         yield 1 / np.where(largest > 0, largest, 1)
 
     for root in map(np.sqrt, scales()):
-        tilt = np.repeat(root, counts) / root[matrix.indices]
-        ahead, back = matrix.data * tilt, mirror.data / tilt
-        if np.abs(ahead - back).max(initial=0) <= 1e-12 * np.abs(ahead).max(initial=0):
-            return Twin(
-                sparse.csr_array(((ahead + back) / 2, matrix.indices, matrix.indptr), (n, n)), root
-            )
+        ahead = np.repeat(root, counts)
+        ahead /= root[matrix.indices]
+        gap = mirror.data / ahead
+        ahead *= matrix.data
+        gap -= ahead
+        if _largest(gap) <= 1e-12 * _largest(ahead):
+            gap /= 2
+            ahead += gap
+            return Twin(sparse.csr_array((ahead, matrix.indices, matrix.indptr), (n, n)), root)
     return None
 
 
@@ -92,7 +97,8 @@ class SpatialFilter:
     def __init__(
         self, matrix: sparse.csr_array, row_sums: np.ndarray | None = None, solver: str = "auto"
     ) -> None:
-        self.matrix, self.n, self._row_sums = matrix, matrix.shape[0], row_sums
+        self.n, self._row_sums = matrix.shape[0], row_sums
+        self.matrix = matrix = compact(matrix) if self.n >= _PRODUCTS_FROM else matrix
         self.solver, self.has_loose_bounds = solver, False
         self._logdets: dict[float, float] = {}
         sums = matrix @ np.ones(self.n)
@@ -352,10 +358,8 @@ def make_filter(weights: Weights, standardize: bool, solver: str = "auto") -> Sp
         raise InputError("The weights have no links. Check how they were built.")
 
     def build() -> SpatialFilter:
-        matrix = weights._matrix
-        if not standardize:
-            return SpatialFilter(weights.sparse, None, solver)
-        return SpatialFilter(weights._standardized(), matrix.sum(axis=1), solver)
+        matrix, row_sums = weights._standardized() if standardize else (weights.sparse, None)
+        return SpatialFilter(matrix, row_sums, solver)
 
     key = "filter", standardize, solver
     found = shared(key, weights._matrix, lambda: kept(weights, key, build))

@@ -72,10 +72,9 @@ class LogDeterminant:
         rho, is_rough = self.filter.rho(s), tolerance > _ROUGH
         allowed = self._allowed(series, rho)
         wanting = series.errors(rho).over(allowed) > 1
-        if (
-            self._is_spent
-            or not (wanting := wanting & (~is_rough | (self.doubt(s) > tolerance))).any()
-        ):
+        if (wanting & is_rough).any():
+            wanting &= ~is_rough | (self.doubt(s) > tolerance)
+        if self._is_spent or not wanting.any():
             return False
         value = np.where(is_rough, tolerance / self._copies / 2, allowed.value)
         allowed = Errors(value[wanting], np.where(is_rough, np.inf, allowed.slope)[wanting])

@@ -33,8 +33,9 @@ class Errors(NamedTuple):
 
 def _sums(t: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     """Σ tᵏ·coefficients[k] from k = 0, for each t and each column."""
-    parts = np.array_split(t, 1 + len(t) * len(coefficients) // _MOST_ENTRIES)
-    return np.concatenate([np.vander(x, len(coefficients), True) @ coefficients for x in parts])
+    if len(t) > 1 and len(t) * len(coefficients) > _MOST_ENTRIES:
+        return np.concatenate([_sums(half, coefficients) for half in np.array_split(t, 2)])
+    return np.vander(t, len(coefficients), True) @ coefficients
 
 
 class Series:
@@ -83,7 +84,8 @@ class Series:
         """Minus the second derivative, which is tr(K²) for K = W(I − ρW)⁻¹."""
         expansion = self._expansion
         step = 1e-4 * np.maximum(1 - np.abs(expansion.argument(rho)), 1e-6) / expansion.radius
-        return (self.slope(rho - step) - self.slope(rho + step)) / (2 * step)
+        below, above = self.slope(np.concatenate([rho - step, rho + step])).reshape(2, -1)
+        return (below - above) / (2 * step)
 
     def information(self, rho: np.ndarray) -> np.ndarray:
         """About the least information on ρ that a cross-section has, whatever its regressors."""

@@ -20,7 +20,7 @@ _MOST_SHIFTS = 12
 
 def norm(matrix: sparse.csr_array) -> float:
     """A bound on the modulus of every eigenvalue."""
-    sizes, ones = abs(matrix), np.ones(matrix.shape[0])
+    sizes, ones = abs(matrix) if (matrix.data < 0).any() else matrix, np.ones(matrix.shape[0])
     return float(min((sizes @ ones).max(), (ones @ sizes).max()))
 
 

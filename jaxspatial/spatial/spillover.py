@@ -1,12 +1,12 @@
 """(I − ρW)⁻¹ applied inside compiled code, for any ρ."""
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from jaxspatial._deferred import jax, jnp, lax
 from jaxspatial.linalg.neighbors import PaddedMatrix, pad
 from jaxspatial.spatial.filters import SpatialFilter
 

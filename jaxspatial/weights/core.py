@@ -229,7 +229,9 @@ class Weights:
     @property
     def islands(self) -> list[Any]:
         """The ids of units that have no neighbour but themselves."""
-        return self._ids[self.cardinalities.to_numpy() == 0].tolist()
+        return list(
+            kept(self, "islands", lambda: self._ids[self.cardinalities.to_numpy() == 0].tolist())
+        )
 
     @cached_property
     def _components(self) -> tuple[int, np.ndarray]:
@@ -266,12 +268,14 @@ class Weights:
 
     def row_standardized(self) -> "Weights":
         """Scale each row to sum to one. Islands keep a row of zeros."""
-        return self._with(self._standardized())
+        return self._with(self._standardized()[0])
 
-    def _standardized(self) -> sp.csr_array:
+    def _standardized(self) -> tuple[sp.csr_array, np.ndarray]:
+        """The row-standardised matrix, and the sums that it was divided by."""
         sums = self._matrix.sum(axis=1)
+        sizes = abs(self._matrix).sum(axis=1) if (self._matrix.data < 0).any() else sums
         counts = np.diff(self._matrix.indptr)
-        cancelled = (np.abs(sums) <= _CANCELLED * abs(self._matrix).sum(axis=1)) & (counts > 0)
+        cancelled = (np.abs(sums) <= _CANCELLED * sizes) & (counts > 0)
         if cancelled.any():
             raise InputError(
                 f"The weights of units {listing(self._ids[cancelled])} sum to zero, so they "
@@ -279,7 +283,7 @@ class Weights:
             )
         matrix = self.sparse
         matrix.data /= np.repeat(sums, counts)
-        return matrix
+        return matrix, sums
 
     def binary(self) -> "Weights":
         """Set every link's weight to one."""

@@ -180,6 +180,21 @@ class _WeightedInformation:
         return total
 
 
+def _roughly(solver: Any) -> Any:
+    return solver.loosened(_PROBE_RESIDUAL) if isinstance(solver, IterativeSolver) else solver
+
+
+def _expected_lag(problem: Problem, phi: float, trend: np.ndarray, lag_lu: Any) -> np.ndarray:
+    """W(I − φW)⁻¹ times the trend."""
+    assert problem.lag is not None
+    structure, w = problem.structure, problem.lag.matrix
+    if structure.is_nested or not isinstance(lag_lu, IterativeSolver):
+        return structure.lag(w, structure.across(lag_lu.solve, trend))
+    # Wy less the errors' part needs few digits, however strong the signal is.
+    lagged = w @ problem.outcome[:, None]
+    return lagged - w @ _roughly(lag_lu).solve(problem.outcome[:, None] - phi * lagged - trend)
+
+
 def _mean_information(problem: Problem, surface: Surface, point: Point, lag_lu: Any) -> np.ndarray:
     """The information that comes from the outcome's mean."""
     structure, units, strata, k = problem.structure, surface.units, surface.strata, len(point.delta)
@@ -188,7 +203,7 @@ def _mean_information(problem: Problem, surface: Surface, point: Point, lag_lu: 
         # φ's regressor is the mean of Wy, less the part that the whitening moved into δ.
         x = problem.regressors.to_numpy()
         trend = x @ units.beta(point.delta, np.array(point.phi))[:, None]
-        expected = structure.lag(problem.lag.matrix, structure.across(lag_lu.solve, trend))
+        expected = _expected_lag(problem, point.phi, trend, lag_lu)
         rows = problem.weighted.strata(
             (expected - x @ units.pull[:, None]) / units.sigma,
             problem.error and problem.error.matrix,
@@ -211,9 +226,7 @@ def covariance(problem: Problem, surface: Surface, point: Point) -> Covariance:
     filters = (problem.lag, point.phi), (problem.error, point.tau)
     solvers: list[Any] = [f and f.lu(rho, _MEAN_RESIDUAL) for f, rho in filters]
     of_mean = _mean_information(problem, surface, point, solvers[0])
-    solvers = [
-        x.loosened(_PROBE_RESIDUAL) if isinstance(x, IterativeSolver) else x for x in solvers
-    ]
+    solvers = [_roughly(solver) for solver in solvers]
     of_variance = (
         _WeightedInformation(problem, problem.weighted, point, solvers)
         if isinstance(problem.weighted, Weighting)

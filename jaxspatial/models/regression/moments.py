@@ -14,6 +14,7 @@ from scipy.linalg import solve_triangular
 
 from jaxspatial._deferred import jax, jnp
 from jaxspatial.data.formula import INTERCEPT
+from jaxspatial.data.rank import triangle
 from jaxspatial.linalg.tables import Table, tabulate
 from jaxspatial.models.regression.prepare import Problem
 from jaxspatial.spatial.panel_structure import Strata
@@ -71,9 +72,9 @@ def _first_fit(problem: Problem, columns: np.ndarray) -> tuple[np.ndarray, float
     if not structure.has_effects:
         if problem.row_weights is not None:
             columns = weighted.strata(columns, None).plain
-        return np.asarray(np.linalg.qr(columns, mode="r")), 0.0
+        return triangle(columns), 0.0
     rows = weighted.strata(columns, None)
-    within = np.asarray(np.linalg.qr(rows.plain[: len(columns)], mode="r"))
+    within = triangle(rows.plain[: len(columns)])
     if structure.is_fixed:
         return within, 0.0
 
@@ -98,11 +99,12 @@ def whiten(problem: Problem) -> tuple[Strata, Units, tuple[float, float]]:
     Also the range of log κ: from where no unit's mean feels its effect, to far past the first fit.
     """
     x, structure = problem.regressors.to_numpy(), problem.structure
-    columns, k = np.column_stack([x, problem.lagged_outcome(), problem.outcome]), x.shape[1]
+    # Stored column by column, along which NumPy's loops are quick.
+    columns, k = np.array([*x.T, problem.lagged_outcome(), problem.outcome]).T, x.shape[1]
     means = np.zeros(k + 2)
     if problem.regressors.columns[0] == INTERCEPT or structure.is_fixed:
         means = columns.mean(axis=0) * (np.arange(k + 2) > 0 if not structure.is_fixed else 1)
-    columns = columns - means
+    columns -= means
     (r, ratio), pivot = _first_fit(problem, columns), 0.0
     if problem.lag is not None:
         # Least squares overshoots, which is no reason to search for a large W's lower bound.
@@ -113,8 +115,8 @@ def whiten(problem: Problem) -> tuple[Strata, Units, tuple[float, float]]:
     inverse = solve_triangular(r[:k, :k], np.eye(k))
     fitted = inverse @ r[:k, k:]
     sigma = np.linalg.norm(r[k:, k:] @ [-pivot, 1]) / np.sqrt(structure.dof)
-    residuals = (columns[:, k:] - columns[:, :k] @ fitted) @ np.array([[1, -pivot], [0, 1]])
-    white = np.hstack([columns[:, :k] @ inverse, residuals / sigma])
+    residuals = np.array([[1, 0], [-pivot, 1]]) @ (columns.T[k:] - fitted.T @ columns.T[:k])
+    white = np.vstack([inverse.T @ columns.T[:k], residuals / sigma]).T
     if not structure.is_fixed:  # put the means back, in the intercept
         fitted[0] += means[k:] - means[:k] @ fitted
         inverse[0] -= means[:k] @ inverse

@@ -1,0 +1,162 @@
+"""The lag model from 10⁵ to 10⁶ units, beside the release, and a second formula on one map.
+
+Each timing has a process of its own and starts from the table and the weights. Set RHO to change
+the dependence from 0.5.
+"""
+
+import os
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from release import _unpacked, in_new_process
+from scipy import sparse, spatial
+from targets import OUTPUT, at_least, at_most, main
+
+import jaxspatial as js
+from jaxspatial.bench.measure import peak_megabytes
+
+GRAPHS = ("lattice", "triangulation", "nearest")
+SIZES = (100_000, 1_000_000)
+RHO = float(os.environ.get("RHO", 0.5))
+PATIENCE, LONGEST = 6, 600  # the release is stopped at so many times our time, or seconds
+
+
+def _links(graph: str, n: int) -> sparse.csr_array:
+    """Points come in no spatial order, as in a table sorted by id."""
+    if graph == "lattice":
+        rows = 250 if n < 1_000_000 else 1000
+        return js.Weights.lattice(rows, n // rows).sparse
+    points = np.random.default_rng(0).random((n, 2))
+    if graph == "nearest":
+        return js.Weights.knn(points, 6).sparse
+    starts, neighbours = spatial.Delaunay(points).vertex_neighbor_vertices
+    return sparse.csr_array((np.ones(len(neighbours)), neighbours, starts))
+
+
+def _written(graph: str, n: int) -> str:
+    """The file of one problem, made on first use."""
+    from jaxspatial.spatial.filters import make_filter
+
+    path = (OUTPUT / f"{graph}-{n}-{RHO}.npz").resolve()
+    if not path.exists():
+        links = _links(graph, n)
+        x1, x2, x3, noise = np.random.default_rng(1).standard_normal((4, n))
+        y = make_filter(js.Weights(links), True).lu(RHO).solve(1 + x1 - x2 + noise)
+        np.savez(path, columns=[y, x1, x2, x3], indices=links.indices, indptr=links.indptr)
+    return str(path)
+
+
+def _read(path: str) -> tuple[pd.DataFrame, js.Weights]:
+    with np.load(Path(path)) as arrays:
+        data = pd.DataFrame(arrays["columns"].T, columns=["y", "x1", "x2", "x3"])
+        indices = arrays["indices"]
+        links = sparse.csr_array((np.ones(len(indices)), indices, arrays["indptr"]))
+    return data.assign(id=data.index), js.Weights.from_sparse(links, ids=data.index)
+
+
+def _call(method: str, data: pd.DataFrame, weights: js.Weights, formula: str = "y ~ x1 + x2"):
+    began = time.perf_counter()
+    result = getattr(js.SpatialRegression(formula, data, weights=weights, unit="id"), method)()
+    return result, time.perf_counter() - began
+
+
+def _warm(method: str) -> None:
+    """Imports and compiling cost the same at any size, and would flatter the growth."""
+    data = pd.DataFrame(np.random.default_rng(0).random((900, 3)), columns=["y", "x1", "x2"])
+    _call(method, data.assign(id=data.index), js.Weights.lattice(30, 30))[0].impacts()
+
+
+def timed(path: str, method: str, limit: float = 0, impacts_limit: float = 0) -> dict[str, float]:
+    """The process is killed after `limit` seconds, or after `impacts_limit` in the impacts."""
+    inputs = _read(path)
+    _warm(method)
+    signal.setitimer(signal.ITIMER_REAL, limit)
+    result, seconds = _call(method, *inputs)
+    if impacts_limit:
+        print("Reached the impacts.", flush=True)
+        signal.setitimer(signal.ITIMER_REAL, impacts_limit)
+    began = time.perf_counter()
+    result.impacts()
+    return {"call": seconds, "impacts": time.perf_counter() - began, "GB": peak_megabytes() / 1000}
+
+
+def _release(*arguments: object) -> dict[str, float] | str:
+    """Its times, or what it had printed when it was stopped."""
+    try:
+        return in_new_process(timed, *arguments, source=_unpacked())
+    except subprocess.CalledProcessError as stopped:
+        if stopped.returncode != -signal.SIGALRM:
+            raise
+        return stopped.output
+
+
+def _growth(graph: str, method: str) -> dict[str, float]:
+    small, large = (in_new_process(timed, _written(graph, n), method) for n in SIZES)
+    print(f"{graph}, {method}():", pd.DataFrame([small, large], SIZES).round(3), sep="\n")
+    at_most("Growth in time", large["call"] / small["call"], 13)
+    at_most("Growth in the impacts' time", large["impacts"] / small["impacts"], 13)
+    at_most("Peak GB", large["GB"], 4)
+    return large
+
+
+def growth() -> None:
+    """Without the release."""
+    for graph in GRAPHS:
+        for method in ("fit", "sample"):
+            _growth(graph, method)
+
+
+def _beside_release(graph: str) -> None:
+    for method in ("fit", "sample"):
+        ours = _growth(graph, method)
+        both = ours["call"] + ours["impacts"]
+        limit = min(PATIENCE * both, LONGEST)
+        theirs = _release(_written(graph, SIZES[-1]), method, limit)
+        if isinstance(theirs, str):
+            at_least(f"Times the release, stopped after {limit:.0f} s, at least", limit / both, 5)
+        else:
+            at_least("Times the release", (theirs["call"] + theirs["impacts"]) / both, 5)
+
+
+def lattice() -> None:
+    _beside_release("lattice")
+
+
+def triangulation() -> None:
+    _beside_release("triangulation")
+
+
+def nearest() -> None:
+    _beside_release("nearest")
+
+
+def impacts() -> None:
+    """The impacts alone, for which the release must first finish its fit: up to half an hour."""
+    for graph in GRAPHS:
+        path = _written(graph, SIZES[-1])
+        ours = in_new_process(timed, path, "fit")["impacts"]
+        theirs = _release(path, "fit", LONGEST, PATIENCE * ours)
+        if theirs == "":
+            print(f"{graph}: the release had no fit after {LONGEST} s.")
+        else:
+            ratio = PATIENCE if isinstance(theirs, str) else theirs["impacts"] / ours
+            at_least(f"{graph}, impacts: times the release, at least", ratio, 5)
+
+
+def second_formula() -> None:
+    _warm("fit")
+    for graph in GRAPHS:
+        times = []
+        for _ in range(5):
+            inputs = _read(_written(graph, SIZES[0]))
+            times.append([_call("fit", *inputs, f)[1] for f in ("y ~ x1 + x2", "y ~ x1 + x3")])
+        first, second = np.median(times, axis=0)
+        at_most(f"{graph}: {second:.3f} s over {first:.3f} s", second / first, 0.33)
+
+
+if __name__ == "__main__":
+    main(second_formula, growth, lattice, triangulation, nearest, impacts)

@@ -18,7 +18,8 @@ _TOLERANCE = 1e-6  # of an interpolated multiplier, or of 1 if that is larger
 _NARROWEST = 0.01  # half the range of s; nearer nodes would amplify rounding
 _EDGE = 1e-8  # of a bound; nearer to it than this, or beyond it, nothing is interpolated
 _FEW = 5  # values of ρ, which cost no more than the first nodes
-_LEAST_DRIFT = 2e-4  # standard errors of ρ, for a series whose slope is used as a score
+_FINEST = 1e-7  # of a multiplier from a series, or of 1 if that is larger
+_SCORE_DRIFT = 2e-4  # standard errors of ρ, for a series whose slope is used as a score
 _SPOT_CHECKS, _SPOT_TOLERANCE = 8, 1e-8
 
 
@@ -66,11 +67,13 @@ def _interpolated(
 def difference_step(spatial: SpatialFilter, rho: float, se: float) -> float:
     """A step in ρ for a multiplier's derivative. A series takes its accuracy from the step."""
     room = float(np.abs(rho - np.array(spatial.covering(rho).bounds)).min())
-    return float(np.clip(se * spatial.may_use_products, 1e-4 * room, 0.02 * room))
+    return float(np.clip(se, 1e-6 * room, 0.02 * room) if spatial.may_use_products else 1e-4 * room)
 
 
-def _own_lag_by_series(spatial: SpatialFilter, rho: np.ndarray) -> np.ndarray | None:
-    """To `_TOLERANCE`, or to 1% of what the spread of these ρ does to it. None if too slow."""
+def _own_lag_by_series(
+    spatial: SpatialFilter, rho: np.ndarray, as_score: bool
+) -> np.ndarray | None:
+    """To 1% of what the spread of these ρ does to it. None if factorizations are quicker."""
     distinct = np.unique(rho)
     spread = rho.std() if len(distinct) > _FEW else np.ptp(rho) / 2
     checked = np.quantile(distinct, np.linspace(0, 1, _FEW))
@@ -78,16 +81,21 @@ def _own_lag_by_series(spatial: SpatialFilter, rho: np.ndarray) -> np.ndarray | 
     def allowed(series: Series) -> Errors:
         sizes = np.maximum(np.abs(series.slope(checked)), spatial.n / spatial.bounds[1])
         root = series.information(checked) ** 0.5
-        least = np.minimum(_TOLERANCE * sizes, _LEAST_DRIFT * root)
-        moved = np.minimum(spread * np.abs(series.curvature(checked)), root)
-        return Errors(np.full(_FEW, np.inf), np.maximum(least, DRIFT * moved))
+        moved = DRIFT * np.minimum(spread * np.abs(series.curvature(checked)), root)
+        slope = _SCORE_DRIFT * root if as_score or not spread else moved
+        return Errors(np.full(_FEW, np.inf), np.maximum(slope, _FINEST * sizes))
 
     series = settled(Series(spatial.expansion), checked, allowed, spatial.budget(FACTORIZATIONS))
     return None if series is None else series.slope(rho) / -spatial.n
 
 
-def mean_own_lag(spatial_filter: SpatialFilter, rho: np.ndarray) -> np.ndarray:
-    """tr(SW)/N at each ρ: minus the log-determinant's slope, over N. tr(S)/N is 1 + ρ times it."""
+def mean_own_lag(
+    spatial_filter: SpatialFilter, rho: np.ndarray, as_score: bool = False
+) -> np.ndarray:
+    """tr(SW)/N at each ρ: minus the log-determinant's slope, over N. tr(S)/N is 1 + ρ times it.
+
+    The ρ are taken as one parameter's draws, unless each is to go into a likelihood's score.
+    """
     if (values := spatial_filter.eigenvalues) is not None:
         parts = np.array_split(rho, 1 + len(rho) // 4096)
         return np.concatenate(
@@ -96,7 +104,7 @@ def mean_own_lag(spatial_filter: SpatialFilter, rho: np.ndarray) -> np.ndarray:
     spatial_filter = spatial_filter.covering(rho)
     (low, high), inside = spatial_filter.bounds, _inside(spatial_filter, rho)
     by_series = spatial_filter.may_use_products and inside.all()
-    if by_series and (found := _own_lag_by_series(spatial_filter, rho)) is not None:
+    if by_series and (found := _own_lag_by_series(spatial_filter, rho, as_score)) is not None:
         return found
     idle = Factors()
 

@@ -197,7 +197,7 @@ def _expected_lag(problem: Problem, phi: float, trend: np.ndarray, lag_lu: Any) 
 
 def _mean_information(problem: Problem, surface: Surface, point: Point, lag_lu: Any) -> np.ndarray:
     """The information that comes from the outcome's mean."""
-    structure, units, strata, k = problem.structure, surface.units, surface.strata, len(point.delta)
+    units, strata, k = surface.units, surface.strata, len(point.delta)
     design = strata.plain[:, :k] - point.tau * strata.lagged[:, :k]
     if problem.lag is not None:
         # φ's regressor is the mean of Wy, less the part that the whitening moved into δ.

@@ -75,7 +75,7 @@ class Feedback:
             trace = np.trace(self._dense, axis1=1, axis2=2)
         else:
             self._factors = [spatial.lu(value) for value in distinct]
-            trace = spatial.n * mean_own_lag(spatial, distinct)
+            trace = spatial.n * mean_own_lag(spatial, distinct, as_score=True)
         # With Q = `removed`, C = S − gI − QV′ − VQ′.
         images = self._each_symmetric(removed)
         lost = np.sum(removed * images, axis=(1, 2))

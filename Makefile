@@ -27,7 +27,8 @@ check-install:
 	.ci/check-install $(PYTHON)
 
 bench: $(VENV)/has-bench
-	for name in engine drift ivcar counts regression frontier minimum_distance welfare sweep startup load cost; do \
+	for name in engine drift ivcar counts regression instruments student_t limited dynamic prediction \
+	    scale frontier minimum_distance welfare sweep startup load cost; do \
 	    $(BIN)/python benchmarks/$$name.py || exit; done
 
 $(BIN)/python:

@@ -16,6 +16,8 @@ from jaxspatial.models.frontier.samplers.transport import Transport, find_levels
 VILLAGE = np.random.default_rng(0).permutation(np.repeat(np.arange(5), [1, 2, 6, 9, 12]))
 PEERS = js.Weights.from_sparse((VILLAGE[:, None] == VILLAGE) & ~np.eye(30, dtype=bool), range(30))
 LATTICE = js.Weights.lattice(5, 6)
+SCALING = {"determinants": "z", "determinants_of": "scale"}
+LASTING = {"varies": False, "effects": None, "noise": 0.6}
 
 
 def build(w, periods=6, varies=True, noise=0.25, **options):
@@ -41,16 +43,16 @@ def build(w, periods=6, varies=True, noise=0.25, **options):
         (PEERS, "half_normal", {"determinants": "z"}),
         (LATTICE, "truncated_normal", {"determinants": "z"}),
         (LATTICE, "exponential", {"determinants": "z", "effects": None}),
-        (None, "truncated_normal", {"determinants": "z", "determinants_of": "scale", "noise": 0.5}),
+        (None, "truncated_normal", SCALING | LASTING),
         (
             PEERS,
             "truncated_normal",
-            {"determinants": "0 + z", "varies": False, "effects": None, "noise": 0.6},
+            {"determinants": "0 + z"} | LASTING,
         ),
     ],
 )
 def test_each_law_agrees_with_nuts(w, law, options):
-    """The last two have more noise, since NUTS diverges without it."""
+    """In the last two the periods fix σ². Where it may be near zero, either sampler can stick."""
     model = build(w, inefficiency=law, **options)
     assert_same_posterior(model.sample(2000), model.sample(2000, warmup=500, method="nuts"))
 

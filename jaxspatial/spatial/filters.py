@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import qdldl
@@ -17,6 +17,7 @@ from jaxspatial._sharing import kept, shared
 from jaxspatial.linalg.band import BYTES_PER_ENTRY, Band, compact, least_entries, narrow_band
 from jaxspatial.linalg.lanczos import enclosed_range
 from jaxspatial.linalg.lanczos import ritz_range as _lanczos_range
+from jaxspatial.linalg.twin import Twin, symmetric_twin
 from jaxspatial.spatial import spectrum
 from jaxspatial.spatial.expansion import Expansion
 from jaxspatial.spatial.solves import IterativeSolver
@@ -40,47 +41,6 @@ _LOOSE = (
 )
 
 
-class Twin(NamedTuple):
-    """The symmetric matrix diag(root) W diag(root)⁻¹."""
-
-    matrix: sparse.csr_array
-    root: np.ndarray
-
-
-def _largest(values: np.ndarray) -> float:
-    return max(values.max(initial=0), -values.min(initial=0))
-
-
-def _symmetric_twin(matrix: sparse.csr_array, hint: np.ndarray | None) -> Twin | None:
-    """A symmetric matrix similar to W, if W is a symmetric matrix with its rows rescaled."""
-    n, counts = matrix.shape[0], np.diff(matrix.indptr)
-    if (counts != np.bincount(matrix.indices, minlength=n)).any():
-        return None  # some link runs one way
-    matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
-    mirror = matrix.T.tocsr()
-    if not np.array_equal(matrix.indices, mirror.indices):
-        return None
-
-    def scales() -> Iterator[np.ndarray]:
-        if hint is not None:
-            yield np.where(hint > 0, hint, 1)
-        yield np.ones(n)
-        largest = abs(matrix).max(axis=1).toarray().ravel()
-        yield 1 / np.where(largest > 0, largest, 1)
-
-    for root in map(np.sqrt, scales()):
-        ahead = np.repeat(root, counts)
-        ahead /= root[matrix.indices]
-        gap = mirror.data / ahead
-        ahead *= matrix.data
-        gap -= ahead
-        if _largest(gap) <= 1e-12 * _largest(ahead):
-            gap /= 2
-            ahead += gap
-            return Twin(sparse.csr_array((ahead, matrix.indices, matrix.indptr), (n, n)), root)
-    return None
-
-
 class Factors(list[Any]):
     """Idle factorizations, whose order and pattern the next ρ can use. A copy is empty."""
 
@@ -93,6 +53,8 @@ class SpatialFilter:
 
     Models and threads share a filter, so nothing that it remembers may change a later result.
     """
+
+    _is_inner = False  # whether its lower bound is only minus the upper
 
     def __init__(
         self, matrix: sparse.csr_array, row_sums: np.ndarray | None = None, solver: str = "auto"
@@ -116,7 +78,7 @@ class SpatialFilter:
     @cached_property
     def twin(self) -> Twin | None:
         """A symmetric matrix with the same spectrum, if there is an evident one."""
-        return _symmetric_twin(self.matrix, self._row_sums)
+        return symmetric_twin(self.matrix, self._row_sums)
 
     @property
     def may_use_products(self) -> bool:
@@ -137,11 +99,12 @@ class SpatialFilter:
     @cached_property
     def _factor_bytes(self) -> float:
         """About what a factorization needs. Before that stops one, it is counted more carefully."""
-        if not most_that_fit(BYTES_PER_ENTRY * self.n**2 / 2):
-            if most_that_fit(rough := BYTES_PER_ENTRY * self._band.factor_entries()):
-                return rough
-            return BYTES_PER_ENTRY * (self.matrix.nnz + least_entries(self.matrix))
-        return BYTES_PER_ENTRY * self.matrix.nnz
+        if most_that_fit(BYTES_PER_ENTRY * self.n**2 / 2):  # even a dense one fits
+            return BYTES_PER_ENTRY * self.matrix.nnz
+        if most_that_fit(rough := BYTES_PER_ENTRY * self._band.factor_entries()):
+            return rough
+        least = BYTES_PER_ENTRY * (self.matrix.nnz + least_entries(self.matrix))
+        return max(least, most_that_fit(1))  # so that at most one is made at a time
 
     @property
     def can_factorize(self) -> bool:
@@ -149,7 +112,7 @@ class SpatialFilter:
         return most_that_fit(self._factor_bytes) > 0
 
     def check_factorization(self) -> None:
-        """Refuse one that does not."""
+        """Refuse a factorization that does not fit in memory."""
         advice = "Use weights with fewer long links, or with rho further from its bounds."
         if self.solver == "factorization":
             advice = "Leave solver='auto'."
@@ -168,13 +131,9 @@ class SpatialFilter:
     @cached_property
     def _inner(self) -> "SpatialFilter":
         inner = SpatialFilter.__new__(SpatialFilter)
-        known = {
-            "twin": self.twin,
-            "_band": self._band,
-            "bounds": (-1 / self._norm, 1 / self._norm),
-            "_is_inner": True,
-        }
+        known = {"twin": self.twin, "_band": self._band, "_is_inner": True}
         vars(inner).update({k: x for k, x in vars(self).items() if k not in _BY_BOUNDS}, **known)
+        inner.bounds = -1 / self._norm, 1 / self._norm
         return inner
 
     def covering(self, rho: Any = 0.0) -> "SpatialFilter":
@@ -182,13 +141,8 @@ class SpatialFilter:
 
         No eigenvalue exceeds the largest in modulus, so that range is safe, and needs no search.
         """
-        if (
-            self.may_use_products
-            and self._top_is_norm
-            and np.min(rho) * self._norm > -_SURELY_INSIDE
-        ):
-            return self if "_is_inner" in vars(self) else self._inner
-        return self
+        may_narrow = self.may_use_products and self._top_is_norm and not self._is_inner
+        return self._inner if may_narrow and np.min(rho) * self._norm > -_SURELY_INSIDE else self
 
     @cached_property
     def eigenvalues(self) -> np.ndarray | None:

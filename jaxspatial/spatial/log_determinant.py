@@ -9,11 +9,9 @@ import numpy as np
 from jaxspatial._errors import warn
 from jaxspatial.linalg.tables import Table, tabulate
 from jaxspatial.spatial.filters import REACH, Factors, SpatialFilter
-from jaxspatial.spatial.series import Errors, Series
+from jaxspatial.spatial.series import DRIFT, Errors, Series
 
-DRIFT = 0.01  # standard errors by which a series' own standard error may move an estimate
 FACTORIZATIONS = 16  # about as many as a spline takes
-_LEVEL_ERROR, _LEVEL_ROWS = 0.1, 1e5  # in the log-likelihood; beyond so many rows it grows as √N
 _ROUGH = 1.0  # a tolerance above this asks only for a rough value
 _FIRST_NODES = (-REACH, -4, -1.5, 0.7, 1.7, 3, 5.5, REACH)
 _CLOSEST = 0.004  # nodes nearer than this would only amplify rounding
@@ -63,9 +61,7 @@ class LogDeterminant:
         self.add(_first_nodes(self.filter))
 
     def _allowed(self, series: Series, rho: np.ndarray) -> Errors:
-        level = _LEVEL_ERROR * max(1, self.filter.n * self._copies / _LEVEL_ROWS) ** 0.5
-        slope = self._drift * np.sqrt(series.information(rho) / self._copies)
-        return Errors(np.full(len(rho), level / self._copies), slope)
+        return series.allowed(rho, self._copies, self._drift)
 
     def _improve(self, series: Series, s: np.ndarray, tolerance: np.ndarray) -> bool:
         """Take one step towards the errors allowed at these s, by either route."""

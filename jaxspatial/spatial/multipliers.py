@@ -11,8 +11,8 @@ from scipy.special import expit
 from jaxspatial.linalg.interpolant import Function, Interpolant
 from jaxspatial.linalg.selected_inverse import SelectedInverse
 from jaxspatial.spatial.filters import Factors, SpatialFilter
-from jaxspatial.spatial.log_determinant import DRIFT, FACTORIZATIONS
-from jaxspatial.spatial.series import Errors, Series, settled
+from jaxspatial.spatial.log_determinant import FACTORIZATIONS
+from jaxspatial.spatial.series import DRIFT, Errors, Series, settled
 
 _TOLERANCE = 1e-6  # of an interpolated multiplier, or of 1 if that is larger
 _NARROWEST = 0.01  # half the range of s; nearer nodes would amplify rounding
@@ -73,19 +73,25 @@ def difference_step(spatial: SpatialFilter, rho: float, se: float) -> float:
 def _own_lag_by_series(
     spatial: SpatialFilter, rho: np.ndarray, as_score: bool
 ) -> np.ndarray | None:
-    """To 1% of what the spread of these ρ does to it. None if factorizations are quicker."""
+    """To 2% of what the spread of these ρ does to it. None if factorizations are quicker."""
     distinct = np.unique(rho)
     spread = rho.std() if len(distinct) > _FEW else np.ptp(rho) / 2
     checked = np.quantile(distinct, np.linspace(0, 1, _FEW))
 
-    def allowed(series: Series) -> Errors:
-        sizes = np.maximum(np.abs(series.slope(checked)), spatial.n / spatial.bounds[1])
-        root = series.information(checked) ** 0.5
-        moved = DRIFT * np.minimum(spread * np.abs(series.curvature(checked)), root)
-        slope = _SCORE_DRIFT * root if as_score or not spread else moved
-        return Errors(np.full(_FEW, np.inf), np.maximum(slope, _FINEST * sizes))
+    def allowed(series: Series, at: np.ndarray) -> Errors:
+        slopes, high = np.abs(series.slope(at)), spatial.bounds[1]
+        if as_score or not spread:
+            slope = _SCORE_DRIFT * series.information(at) ** 0.5
+        else:  # impacts hold ρ times the slope
+            change = np.abs(series.curvature(at)) + slopes / np.maximum(np.abs(at), 1e-9 * high)
+            slope = 2 * DRIFT * spread * change
+        finest = _FINEST * np.maximum(slopes, spatial.n / high)
+        return Errors(np.full(len(at), np.inf), np.maximum(slope, finest))
 
-    series = settled(Series(spatial.expansion), checked, allowed, spatial.budget(FACTORIZATIONS))
+    # A fit has usually done the first step already, and that is usually enough.
+    budget, middle = spatial.budget(FACTORIZATIONS), np.median(rho)[None]
+    series = settled(Series(spatial.expansion), middle, Series.allowed, budget)
+    series = settled(series, checked, allowed, budget)
     return None if series is None else series.slope(rho) / -spatial.n
 
 

@@ -12,6 +12,8 @@ import numpy as np
 from jaxspatial.linalg.faber import BATCH, Ellipse
 from jaxspatial.spatial.expansion import POWERS, Expansion, Level
 
+DRIFT = 0.01  # standard errors by which the probes' own standard error may move an estimate
+_LEVEL_ERROR, _LEVEL_ROWS = 0.1, 1e5  # in the log-likelihood; beyond so many rows it grows as √N
 _FIRST_TERMS, _MOST_TERMS = 24, 8192  # the first are at least twice the last of `POWERS`
 _FIRST_WORK = 1600  # nanoseconds a unit, which the first exact traces may take
 _TAIL_SHARE = 0.2  # of the error allowed, which the terms left out may take
@@ -92,6 +94,12 @@ class Series:
         known = 2 * (self.curvature(rho) - self.slope(rho) ** 2 / self._n)
         return np.maximum(known, self._expansion.squares / 2)
 
+    def allowed(self, rho: np.ndarray, copies: int = 1, drift: float = DRIFT) -> Errors:
+        """The errors that a likelihood can bear if it counts the log-determinant `copies` times."""
+        level = _LEVEL_ERROR * max(1, self._n * copies / _LEVEL_ROWS) ** 0.5
+        slope = drift * np.sqrt(self.information(rho) / copies)
+        return Errors(np.full(len(rho), level / copies), slope)
+
     def noise(self, rho: np.ndarray, power: int = 0) -> Errors:
         """The probes' standard errors, were the traces exact up to twice `power` or more."""
         t, speed = self._ratio(rho)
@@ -159,10 +167,14 @@ class Series:
 
 
 def settled(
-    series: Series, rho: np.ndarray, allowed: Callable[[Series], Errors], budget: float
+    series: Series | None,
+    rho: np.ndarray,
+    allowed: Callable[[Series, np.ndarray], Errors],
+    budget: float,
 ) -> Series | None:
     """The series, improved until it has those errors at these ρ. None if that is too much work."""
-    found = series if series.converges else None
-    while found is not None and (found.errors(rho).over(allowed(found)) > 1).any():
-        found = found.improved(rho, allowed(found), budget)
-    return found
+    while series is not None and series.converges:
+        if (series.errors(rho).over(errors := allowed(series, rho)) <= 1).all():
+            return series
+        series = series.improved(rho, errors, budget)
+    return None

@@ -11,6 +11,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, splu
 
+from jaxspatial._progress import set_up
+
 _SMALL_COMPONENT, _TINY_COMPONENT = 300, 32  # units
 _DENSE_WORK = 3e8  # the sum of the components' cubed sizes
 _LARGEST_DENSE = 2000  # units in a component, when iteration fails
@@ -122,8 +124,9 @@ def _walk_in(matrix: sparse.csr_array, floor: float) -> tuple[float, bool]:
     first = first or _rightmost(matrix, 1e-3, 30) or 1
     shift = cleared = min(first.real, 1) * 1.003
     count = 1
-    with contextlib.suppress(ArpackError, RuntimeError):
+    with set_up("the bounds of rho") as advance, contextlib.suppress(ArpackError, RuntimeError):
         for _ in range(_MOST_SHIFTS):
+            advance()
             if cleared <= floor:
                 return floor, True
             values = _nearest(matrix, shift, count)

@@ -80,9 +80,9 @@ class Spillover(NamedTuple):
 
 def solvable_range(spatial_filter: SpatialFilter) -> tuple[float, float]:
     """The ρ for which `Spillover` works: all, unless W's spectrum may be complex."""
-    (low, high), matrix = spatial_filter.bounds, spatial_filter.matrix
     if spatial_filter.twin is not None:
-        return low, high
+        return spatial_filter.bounds
+    (low, high), matrix = spatial_filter.covering().bounds, spatial_filter.matrix
     if (matrix.data < 0).any():  # then a complex eigenvalue may be the largest
         high = min(high, 1 / min(abs(matrix).sum(axis=axis).max() for axis in (0, 1)))
     return max(low, -high), high
@@ -91,9 +91,8 @@ def solvable_range(spatial_filter: SpatialFilter) -> tuple[float, float]:
 def build_spillover(spatial_filter: SpatialFilter) -> Spillover:
     """The arrays for one W."""
     matrix, twin, eigen = spatial_filter.matrix, spatial_filter.twin, None
-    low, high = 1 / np.array(spatial_filter.bounds)
+    low, high = 1 / np.array(solvable_range(spatial_filter))
     if twin is None:
-        high = 1 / solvable_range(spatial_filter)[1]
         low = -high
     elif spatial_filter.n <= _DENSE_LIMIT:
         values, vectors = np.linalg.eigh(twin.matrix.toarray())

@@ -59,11 +59,11 @@ class _VarianceInformation:
             len(counts) * bool(spatial),
             _LONE_ENTRIES if self._lone else _PROBE_ENTRIES,
         )
-        self._series = None
+        self._expansion = None
         if self._lone:
             (logdet,) = filter(None, surface.logdets)
             is_plain = not (problem.is_random or structure.is_two_way or np.ptp(counts))
-            self._series = logdet.filter.expansion if logdet.series and is_plain else None
+            self._expansion = logdet.filter.expansion if logdet.series and is_plain else None
             trace, square = _traces(logdet, point.phi + point.tau)
             self._known[0, 0] = 2 * square
             if not problem.is_random:
@@ -71,8 +71,8 @@ class _VarianceInformation:
 
     def from_series(self) -> np.ndarray | None:
         """A few estimates of the matrix from probes that every ρ and formula share, if any do."""
-        found = self._series and self._series.asymmetry(self._point.phi + self._point.tau)
-        if found is None:
+        rho = self._point.phi + self._point.tau
+        if self._expansion is None or (found := self._expansion.asymmetry(rho)) is None:
             return None
         estimates = np.tile(self._known, (len(found), 1, 1))
         estimates[:, 0, 0] += self._problem.structure.copies * found

@@ -68,7 +68,7 @@ class Surface:
 
     def _use(self, filters: Sequence[SpatialFilter | None]) -> None:
         made = {f: LogDeterminant(f, *self._shape) for f in dict.fromkeys(filters) if f}
-        lag, error = (f and made[f] for f in filters)
+        lag, error = (made[f] if f else None for f in filters)
         self.logdets = (lag, error)
         self.ranges[:2] = [f.reach if f else (0, 0) for f in filters]
         self.narrowed = tuple(a for a in (0, 1) if filters[a] is not self._filters[a])

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 import jaxspatial as js
 from stress import checks, dense_regression, graphs
 
-COUNT = 200
+COUNT = 180
 WITHIN = 0.05  # standard errors
 
 

@@ -75,7 +75,7 @@ class Estimate:
         self.mean_variance = float(self._weights @ (1 / self._mu)) / n
 
     def _in_mu(self, rule: Rule) -> Rule:
-        mu = self.shift * (1 / np.maximum(rule.nodes, 1e-300) - 1) if self.shift else rule.nodes
+        mu = self.shift * (1 / np.maximum(rule.nodes, 1e-30) - 1) if self.shift else rule.nodes
         return Rule(np.clip(mu, _ZERO * self.high, 1e3 * self.high), rule.rows)
 
     def _measure(self, probes: Recurrence, end: float | None = None) -> tuple[np.ndarray, ...]:

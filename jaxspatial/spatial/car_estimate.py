@@ -14,6 +14,7 @@ from scipy.special import softmax
 from jaxspatial.kernels.histogram import bin_centres, fit_histogram
 from jaxspatial.linalg.dense import pack, unpack
 from jaxspatial.linalg.quadrature import Recurrence, Rule
+from jaxspatial.spatial.car_operator import CarOperator
 
 # From log λ, the log-determinant, the Gram matrix and the mean variance, to a log posterior.
 Density = Callable[[np.ndarray, np.ndarray, np.ndarray, float], np.ndarray]
@@ -60,12 +61,12 @@ class Estimate:
         probes: Recurrence,
         steps: int,
         shift: float,
-        high: float,
+        operator: CarOperator,
         null_gram: np.ndarray,
-        n: int,
     ) -> None:
+        high, n = operator.high, operator.n
         self.steps, self.shift, self.high, self._null_gram = steps, shift, high, null_gram
-        ends = (None, 1 + 1e-9, -1e-9) if shift else (None, -_ZERO * high)
+        ends = (None, 1 + 1e-9, shift / (shift + 2 * high)) if shift else (None, -_ZERO * high)
         self._columns = [self._in_mu(columns.rule(steps, end)) for end in ends]
         self._outer = [pack(rows[:, :, None] * rows[:, None, :]) for _, rows in self._columns]
         self._first = [self._measure(probes, end) for end in ends]
@@ -76,7 +77,7 @@ class Estimate:
 
     def _in_mu(self, rule: Rule) -> Rule:
         mu = self.shift * (1 / np.maximum(rule.nodes, 1e-30) - 1) if self.shift else rule.nodes
-        return Rule(np.clip(mu, _ZERO * self.high, 1e3 * self.high), rule.rows)
+        return Rule(np.clip(mu, _ZERO * self.high, 2 * self.high), rule.rows)
 
     def _measure(self, probes: Recurrence, end: float | None = None) -> tuple[np.ndarray, ...]:
         """Eigenvalues and their counts. Rounding brings up the null space, with next to none."""
@@ -147,14 +148,18 @@ class Estimate:
         spread = view.spread(self._unfitted(self._mu, view, controls))
         return float(np.sqrt(self._weights @ spread**2 / (2 * probes)))
 
+    def log_truncation(self, view: View, controls: Controls) -> float:
+        """How far Radau's rules for the log sum move the posterior from Gauss's, in its sds."""
+        logs = np.array([counts @ self._unfitted(mu, view, controls) for mu, counts in self._first])
+        return float(view.spread(logs[1:] - logs[0]).max()) / 2
+
     def truncation(self, view: View, density: Density, controls: Controls) -> float:
-        """How far Radau's rules move the posterior from Gauss's, in its sds."""
-        logs = [weights @ self._unfitted(mu, view, controls) for mu, weights in self._first]
-        values = [self.log_density(density, view.t, rule) for rule in range(len(logs))]
-        with np.errstate(invalid="ignore"):
-            gaps = [np.array(part[1:]) - part[0] for part in (values, logs)]
-            worst = np.max(view.spread(gaps[0]) + view.spread(gaps[1]) / 2)
-        return float(np.nan_to_num(worst, nan=np.inf))
+        """The same for both sums."""
+        values = np.array([self.log_density(density, view.t, k) for k in range(len(self._columns))])
+        if not np.isfinite(values).all():
+            return np.inf
+        worst = float(view.spread(values[1:] - values[0]).max())
+        return worst + self.log_truncation(view, controls)
 
     def hides_nothing(self, view: View, density: Density) -> bool:
         """Whether smaller λ are ruled out, even with all that is unresolved put at μ = 0."""

@@ -16,7 +16,7 @@ from jaxspatial.spatial.car_estimate import Controls, Density, Estimate, View
 from jaxspatial.spatial.car_operator import BATCH, CarOperator
 
 # Goals in posterior standard deviations: a standard error, and two bounds.
-_CHANCE, _TRUNCATION, _SCALING = 0.007, 0.005, 0.02
+_CHANCE, _TRUNCATION, _SCALING = 0.007, 0.005, 0.03
 _PRODUCT_STEPS = (12, 18, 27, 40, 60, 90, 135, 200, 300)
 _SOLVE_STEPS = (6, 9, 13, 19, 28)
 _PILOT_STEPS = 27  # that products get in any case, to show where to factorize
@@ -81,14 +81,15 @@ class Search:
 
     def _estimates(self, multiply: Any, shift: float) -> Iterator[Estimate | None]:
         """None after each step, and now and then an estimate."""
-        operator, found = self._operator, [None, None]
-        runs = operator.columns(self._columns, multiply, shift), operator.probes(0, multiply, shift)
+        operator, columns, probes = self._operator, None, None
+        on_columns = operator.columns(self._columns, multiply, shift)
+        on_probes = operator.probes(0, multiply, shift)
         for steps in _SOLVE_STEPS if shift else _PRODUCT_STEPS:
             if steps * self._columns.shape[1] > _MOST_NODES:
                 return
-            for k, run in enumerate(runs):
-                found[k] = yield from _advance(run, found[k], steps)
-            estimate = Estimate(*found, steps, shift, operator.high, self._null_gram, operator.n)  # type: ignore[call-arg,arg-type]
+            columns = yield from _advance(on_columns, columns, steps)
+            probes = yield from _advance(on_probes, probes, steps)
+            estimate = Estimate(columns, probes, steps, shift, operator, self._null_gram)
             degree = 0 if shift else 2
             estimate.calibrate(Controls(degree), [*operator.traces(2)][-1][: degree + 1])
             yield estimate
@@ -125,8 +126,11 @@ class Search:
 
     def _shift_near(self, found: Found) -> float:
         """Near the posterior's top, but not far below what the steps so far have resolved."""
-        scale = self._operator.scale
-        t = max(np.log(found.estimate.low / 30), found.views[0].quantile(0.9))
+        scale, low = self._operator.scale, np.log(found.estimate.low)
+        t = found.views[0].quantile(0.9)
+        if not found.estimate.shift:  # below their lowest node, products put it too high
+            t = min(t, 2 * t - low)
+        t = max(t, low - 4.5)
         return float(scale * np.exp(_SPACING * np.round((t - np.log(scale)) / _SPACING)))
 
     def _choose_shifts(self, estimate: Estimate, views: list[View]) -> Plan | None:
@@ -135,6 +139,9 @@ class Search:
         def chance(shifts: tuple[float, ...]) -> float:
             return max(estimate.chance(view, Controls(0, shifts), BATCH) for view in views)
 
+        def error(shifts: tuple[float, ...]) -> float:
+            return chance(shifts) + estimate.log_truncation(views[0], Controls(0, shifts))
+
         scale, shifts = self._operator.scale, tuple[float, ...]()
         centre = round(np.log(estimate.shift / scale) / _SPACING)
         near = [float(scale * np.exp(_SPACING * (centre + k))) for k in range(-14, 9) if k]
@@ -142,7 +149,7 @@ class Search:
         while len(shifts) < 2 or chance(shifts) > 2 * _CHANCE:
             if len(shifts) >= min(_MOST_SHIFTS, estimate.steps - 4):
                 return None
-            shifts = min(((*shifts, shift) for shift in near if shift not in shifts), key=chance)
+            shifts = min(((*shifts, shift) for shift in near if shift not in shifts), key=error)
         return Plan(Controls(0, shifts), _batches(chance(shifts)))
 
     def _at_shift(self, shift: float, found: Found) -> Generator[None, None, Found]:

@@ -67,13 +67,14 @@ class CarTable(NamedTuple):
             values = self.table.on_host(log_ratio)
             growth = (1 + np.exp(log_ratio) / self.scale)[:, None, None]
             both = np.linalg.cholesky(unpack(values[:, 1:]) + null).swapaxes(1, 2)
-            factor = np.linalg.qr(np.hstack([np.sqrt(growth - 1) * root, both]), mode="r")
+            parts = np.hstack([np.sqrt(growth - 1) * root, both])
+            factor = np.asarray(np.linalg.qr(parts, mode="r"))
             pivots = np.abs(np.diagonal(factor, axis1=1, axis2=2)[:, :p])
             logdet = values[:, 0] + 2 * np.log(pivots).sum(axis=1) - levels * np.log(growth.ravel())
             rest = factor[:, p:, p:].swapaxes(1, 2) @ factor[:, p:, p:] - growth * left
             return np.column_stack([logdet, pack(rest)])
 
-        table = tabulate(bounded, *self.table.edges()[[0, -1]], _PANELS)
+        table = tabulate(bounded, self.table.start, self.table.edges()[-1], _PANELS)
         return self._replace(table=table, null_gram=pack(left), rank=rank)
 
     def doubts(self) -> list[str]:

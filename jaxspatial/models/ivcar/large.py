@@ -79,12 +79,13 @@ class Local(NamedTuple):
         probes = BATCH * estimate.batches
         error = estimate.truncation(view, self.density, controls)
         error += estimate.chance(view, controls, probes) + self.needs_scale * estimate.scaling(view)
-        route = "products with the weights"
+        route = "with the weights"
         if estimate.shift:
-            route = f"solves near the posterior, {3 + len(controls.shifts)} factorizations"
+            route = f"near the posterior, {1 + len(controls.shifts)} exact log-determinants"
         notes = [
-            f"The CAR tables come from {estimate.steps} {route} and {probes:,} random probes. "
-            f"Their estimated error is {max(error, 0.001):.2g} posterior standard deviations."
+            f"The CAR tables come from {estimate.steps} Lanczos steps {route} and {probes:,} "
+            f"random probes. Their estimated error is {max(error, 0.001):.2g} posterior "
+            "standard deviations."
         ]
         if error > _ACCEPTABLE_ERROR:
             notes[0] += " That is too large to ignore, so pass solver='factorization'."

@@ -155,9 +155,11 @@ class IVCARPosterior(PredictivePosterior, kind="ivcar"):
     def spatial_share(self) -> xr.DataArray:
         """Var(v) / (Var(v) + Var(u₁)) for each draw, with Var(v) averaged over the units."""
         self._require("sigma2_spatial", "weights")
-        if (variance := self._constants.get("mean_variance")) is None:
+        if "mean_variance" in self._constants:
+            variance = float(self._constants["mean_variance"])
+        else:
             variance = kept(self, "mean variance", lambda: mean_variance(self._structure()))
-        spatial = self["sigma2_spatial"] * float(variance)
+        spatial = self["sigma2_spatial"] * variance
         return (spatial / (spatial + self["omega"].to_numpy()[:, :, 0, 0])).rename("spatial_share")
 
     def reduced_form(self) -> xr.DataArray:

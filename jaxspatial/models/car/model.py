@@ -14,6 +14,7 @@ from jax.tree_util import Partial
 from jaxspatial import _compiled
 from jaxspatial._errors import InputError, check_choice, check_count
 from jaxspatial._memory import check_fits
+from jaxspatial._sharing import kept
 from jaxspatial.data.join import warn_and_note
 from jaxspatial.linalg.car import check_car_weights
 from jaxspatial.mcmc import nuts
@@ -119,7 +120,9 @@ class CARRegression(ExtensibleModel[CARPosterior]):
             formula, data, weights, unit, family, given, missing, join, self._notes
         )
         self._scaled = scaled
-        self._structure = structure = Structure(weights, spatial, scaled)
+        self._structure = structure = kept(
+            weights, ("CAR effects", spatial, scaled), lambda: Structure(weights, spatial, scaled)
+        )
         self._data, self._priors = prepare(rows, structure, family, spatial, asked)
         self._notes.append(
             f"{weights.n:,} units; connected groups: {len(structure.sizes):,}; "
@@ -209,8 +212,8 @@ class CARRegression(ExtensibleModel[CARPosterior]):
         info = {"model": self._title, **info, "notes": self._notes}
         info |= {"family": form.family, "spatial": form.spatial}
         info |= {"nu": nu} if isinstance(nu, float) else {}
-        kept = constants(self._rows, self._structure)
-        posterior = CARPosterior(draws, stats=stats, constants=kept, info=info)
+        fixed = constants(self._rows, self._structure)
+        posterior = CARPosterior(draws, stats=stats, constants=fixed, info=info)
         recipe = self._rows.recipe
         return posterior._with_recipe(recipe, **recipe.settings, scaled=self._scaled, several=True)
 

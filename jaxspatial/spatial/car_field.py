@@ -1,5 +1,7 @@
 """CAR effects on a wider map, given noisy or exact values of some of them."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
@@ -52,10 +54,16 @@ class Field:
     Args:
         centred: Units whose effects sum to zero on each component. `own` must be equal on them
             and zero on the component's other units.
+        conditional: `Conditional`, or what makes a stand-in for it.
     """
 
     def __init__(
-        self, links: Links, own: np.ndarray, share: float = 1.0, centred: np.ndarray | None = None
+        self,
+        links: Links,
+        own: np.ndarray,
+        share: float = 1.0,
+        centred: np.ndarray | None = None,
+        conditional: Any = Conditional,
     ) -> None:
         self._links, self._root, group = links, np.sqrt(share), links.group
         free = ~links.held & (np.bincount(group, own, links.count) == 0)
@@ -70,7 +78,7 @@ class Field:
         own[anchors] = share * links.steps[:, anchors].power(2).sum(axis=0)
         self._own = np.sqrt(own)
         matrix = sparse.vstack([self._root * links.steps, sparse.diags_array(self._own)])
-        self._conditional, self._equations = Conditional(matrix), matrix.shape[0]
+        self._conditional, self._equations = conditional(matrix), matrix.shape[0]
 
     def _centre(self, effects: np.ndarray) -> np.ndarray:
         return effects - (self._pool @ effects)[self._links.group]

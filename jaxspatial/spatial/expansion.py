@@ -17,6 +17,7 @@ from jaxspatial.linalg.band import Band, as_ordered
 
 POWERS = (1, 2, 3, 4, 5, 6, 8, 10, 12)  # beyond these, rounding spoils the exact traces
 _SAMPLED_ROWS = 64
+_HUB = 10  # times the usual number of neighbours
 _SKEW_TERMS, _SKEW_PROBES, _SKEW_TAIL = (8, 12, 20, 32, 48), 4, 3e-3
 _CHUNK_ENTRIES = 2**20  # of a power of W, held by one thread
 
@@ -72,6 +73,13 @@ class Expansion:
         """The u with I − ρW = (1 − ρ·middle)(I − uX)."""
         return rho * self.radius / (1 - rho * self.middle)
 
+    @cached_property
+    def _hub_paths(self) -> float:
+        """The paths of two steps that pass through a hub, over N."""
+        matrix = self.band.matrix
+        paths = np.diff(matrix.indptr) * np.bincount(matrix.indices, minlength=self.n)
+        return float(paths[paths > (_HUB * self.degree) ** 2].sum() / self.n)
+
     def _entries(self, power: int) -> list[float]:
         """The entries in a row of each power of W up to this, from a sample of rows."""
         if len(found := self._reached) <= power:
@@ -81,7 +89,9 @@ class Expansion:
                 rows = rows.sign() @ matrix
                 found.append(rows.nnz / _SAMPLED_ROWS)
             self._reached = found
-        return found[: power + 1]
+        # A sample may miss the paths through a few hubs.
+        through = np.convolve(found, found)[: power - 1] * self._hub_paths
+        return np.minimum(found[: power + 1] + np.r_[0, 0, through], self.n).tolist()
 
     def exact_work(self, power: int) -> float:
         """Roughly the nanoseconds for each unit that the exact traces take."""

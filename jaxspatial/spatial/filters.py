@@ -54,7 +54,7 @@ class SpatialFilter:
     Models and threads share a filter, so nothing that it remembers may change a later result.
     """
 
-    _is_inner = False  # whether its lower bound is only minus the upper
+    _is_inner = False  # whether its bounds are only those that W's norm guarantees
 
     def __init__(
         self, matrix: sparse.csr_array, row_sums: np.ndarray | None = None, solver: str = "auto"
@@ -246,12 +246,17 @@ class SpatialFilter:
 
         For a large W it iterates to this relative residual, while that is cheaper than factorizing.
         """
-        if self.may_use_products:
-            spatial = self.covering(rho)
-            if spatial.bounds[0] < rho < spatial.bounds[1] and not spatial.near_bound(rho):
-                exact = partial(self._superlu, rho)
-                return IterativeSolver(spatial.expansion, rho, tolerance, self.budget(2), exact)
-        return self._superlu(rho)
+        if not self.may_use_products:
+            return self._superlu(rho)
+        # One solve is no reason to search for a directed W's bounds.
+        if abs(rho) * self._norm < 1 - _NEAR_BOUND:
+            expansion = (self if self._is_inner else self._inner).expansion
+        elif self.twin is not None and not self.near_bound(rho):
+            expansion = self.expansion
+        else:
+            return self._superlu(rho)
+        factorize = partial(self._superlu, rho)
+        return IterativeSolver(expansion, rho, tolerance, self.budget(2), factorize)
 
     def _superlu(self, rho: float) -> Any:
         self.check_factorization()

@@ -15,7 +15,7 @@ from jaxspatial.spatial.expansion import POWERS, Expansion, Level
 DRIFT = 0.01  # standard errors by which the probes' own standard error may move an estimate
 _LEVEL_ERROR, _LEVEL_ROWS = 0.1, 1e5  # in the log-likelihood; beyond so many rows it grows as √N
 _FIRST_TERMS, _MOST_TERMS = 24, 8192  # the first are at least twice the last of `POWERS`
-_FIRST_WORK = 1600  # nanoseconds a unit, which the first exact traces may take
+_FIRST_POWER, _FIRST_WORK = 3, 1600  # at most, for the first exact traces; in nanoseconds a unit
 _TAIL_SHARE = 0.2  # of the error allowed, which the terms left out may take
 _SPARE = 1.4  # times the probes that seem enough
 _CHEAP = 0.1  # of the budget: a step that is worth taking just to see better
@@ -45,8 +45,9 @@ class Series:
 
     def __init__(self, expansion: Expansion, level: Level | None = None) -> None:
         if level is None:
-            cheap = [p for p in POWERS[1:3] if expansion.exact_work(p - 1) < _FIRST_WORK / 2]
-            power = max((p for p in cheap if expansion.exact_work(p) < _FIRST_WORK), default=1)
+            power = 1
+            while power < _FIRST_POWER and expansion.exact_work(power + 1) < _FIRST_WORK:
+                power += 1
             level = Level(expansion.ellipse, power, 1, _FIRST_TERMS)
         self._expansion, self._n = expansion, expansion.n
         # Eigenvalues outside the ellipse make the traces grow. Then a rounder one is tried.

@@ -137,6 +137,23 @@ def test_the_lower_bound_is_not_sought_until_it_matters(monkeypatch):
     assert model(data, w).fit().impacts().notna().all().all()
 
 
+def test_a_solve_seeks_no_bounds(monkeypatch):
+    links = graph("nearest").sparse
+    links.data *= np.random.default_rng(0).random(links.nnz)
+    monkeypatch.setattr(SpatialFilter, "_real_extremes", None)
+    for rho in (0.1, -0.3):
+        x = SpatialFilter(links, solver="products").lu(rho).solve(np.ones(900))
+        np.testing.assert_allclose(x - rho * links @ x, 1, rtol=1e-9)
+
+
+def test_a_hub_counts_in_the_cost_of_exact_traces():
+    links = js.Weights.lattice(200, 200).sparse.tolil()
+    links[5, 10:600] = links[10:600, 5] = 1  # between two sampled rows
+    links = sparse.csr_array(links)
+    found = make_filter(js.Weights(links), True).covering().expansion._entries(2)[2]
+    assert found == pytest.approx((links @ links).nnz / 40_000, rel=0.1)
+
+
 def test_bounds_from_products_are_just_inside():
     links = graph("triangulation", 20).sparse
     values = np.linalg.eigvalsh(links.toarray())

@@ -32,6 +32,7 @@ _MOST_REMEMBERED = 10_000  # log-determinants
 _PARALLEL_FROM = 2000  # units
 _PRODUCTS_FROM = 12_000  # units; with fewer, factorizations are as quick, and exact
 _MOST_WORK = 2e6  # nanoseconds of products for each unit, however they were chosen
+_FEWEST_COUNTED = 4000  # units; a smaller W may take as long as one of this size
 _SURELY_INSIDE = 0.99  # of minus the upper bound
 _BY_BOUNDS = ("bounds", "reach", "expansion")
 _NOT_PICKLED = ("_memo", "_inner", "_band", "expansion", "twin", "_upper")
@@ -121,7 +122,7 @@ class SpatialFilter:
     def budget(self, factorizations: float) -> float:
         """The nanoseconds of products, for each unit, that are better than so many of those."""
         if self.solver == "products":
-            return _MOST_WORK
+            return _MOST_WORK * max(1, _FEWEST_COUNTED / self.n)
         return min(factorizations * self._factor_work, _MOST_WORK)
 
     @cached_property

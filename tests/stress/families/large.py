@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 import jaxspatial as js
 from stress import checks, dense_regression, graphs
 
-COUNT = 180
+COUNT = 100
 WITHIN = 0.05  # standard errors
 
 

@@ -30,7 +30,7 @@ for name, each in posts.items():
 left.set(xlabel="coefficient of house value", yticks=[])
 left.legend()
 omega = post["omega"].to_numpy().reshape(-1, 2, 2)
-right.hist(omega[:, 0, 1] / np.sqrt(omega[:, 0, 0] * omega[:, 1, 1]), 60, (-1, 1), color="C1")
+right.hist(omega[:, 0, 1] / np.sqrt(omega[:, 0, 0] * omega[:, 1, 1]), 60, range=(-1, 1), color="C1")
 right.set(xlabel="correlation of the two equations' errors", yticks=[])
 figure.savefig(folder / "endogenous_posterior.png", dpi=100)
 print(f"\nSaved {folder / 'endogenous_posterior.png'}")

@@ -320,7 +320,7 @@ def changed(section, **entry):
         ("[designs.ivcar]\nn = [49; 100]", r"not TOML.*line 2.*lists with commas"),
         ("seed =\xa01", "non-breaking spaces"),
         (
-            IV | {"estimators": {"ml": {"model": "SpatialRegression", "fit": {"method": "ml"}}}},
+            IV | {"estimators": {"ml": {"model": "SpatialRegression", "fit": {"steps": 9}}}},
             "estimators.ml.fit takes no such settings",
         ),
     ],

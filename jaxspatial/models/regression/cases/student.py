@@ -1,5 +1,6 @@
 """Student-t errors in the harness, sweeps, calibration and tests, for the family's `cases.py`."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -91,7 +92,7 @@ BENCHMARKS = {
     "student-t-counties": Case(lambda size: datasets.elect80("k4"), _counties),
 }
 DESIGNS = {"lag-student-t": design}
-TRIALS = {
+TRIALS: dict[str, Callable[[np.random.Generator], Trial]] = {
     "student-t": partial(_trial, side=12),
     "student-t-both": partial(_trial, side=6, error=True),
     "student-t-random": partial(_trial, side=4, error=True, effects="random"),

@@ -16,7 +16,9 @@ from support import archipelago, car_covariance
 import jaxspatial as js
 from jaxspatial.linalg.car import CarStructure
 from jaxspatial.linalg.quadrature import lanczos
-from jaxspatial.spatial import car_operator
+from jaxspatial.models.ivcar import outcomes
+from jaxspatial.spatial import car_operator, nearby_conditional
+from jaxspatial.spatial.conditioning import Conditional
 
 FORMULA, N = "y ~ w + [x ~ z]", 1024
 POINTS = np.random.default_rng(0).random((N, 2))
@@ -130,3 +132,20 @@ def test_gauss_and_radau_rules_bracket_a_resolvent_with_dependent_columns():
         gap = sign * np.linalg.eigvalsh(exact - rows.T @ (rows / (1 + nodes[:, None])))
         assert gap.min() > -1e-12
         assert gap.max() < 0.05
+
+
+@pytest.mark.parametrize(("ratio", "is_factorized"), [(20, False), (0.01, True)])
+def test_predictions_by_products_are_those_of_a_factorization(ratio, is_factorized, monkeypatch):
+    weights, data = GRAPHS["lattice"]().with_ids(range(N)), simulate("lattice", ratio)
+    data["id"], is_new = data.index, np.random.default_rng(0).random(N) < 0.1
+    old, new = data[~is_new], data[is_new]
+    post = js.IVCAR(FORMULA, old, weights=weights.subset(old["id"]), unit="id").sample()
+    exact, made = post.predict(new, weights=weights), []
+    monkeypatch.setattr(outcomes, "_FEWEST_FOR_PRODUCTS", 0)
+    monkeypatch.setattr(
+        nearby_conditional, "Conditional", lambda m: made.append(m) or Conditional(m)
+    )
+    gaps = (post.predict(new, weights=weights) - exact).div(exact["sd"], axis=0)
+    assert gaps.abs().max(axis=None) < 0.01
+    assert bool(made) == is_factorized
+    assert is_factorized or gaps["sd"].any()

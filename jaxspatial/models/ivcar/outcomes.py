@@ -1,18 +1,23 @@
 """The distribution of y = Xβ + v + u₁ on rows to predict, with the regressors taken as set."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import sparse
 
+from jaxspatial.linalg import nearby
 from jaxspatial.models.ivcar.prediction import conditional_residual
 from jaxspatial.results.prediction import Request
 from jaxspatial.results.predictive import AtEstimates, OverDraws
 from jaxspatial.spatial.car_field import Field, Links, wider_map
+from jaxspatial.spatial.conditioning import Conditional
+from jaxspatial.spatial.nearby_conditional import NearbyConditional
 
 _FARTHEST = 23.0  # the log of a ratio of variances, beyond which the smaller is as good as zero
+_FEWEST_FOR_PRODUCTS = 20_000  # units
 
 
 class Observed(NamedTuple):
@@ -68,6 +73,11 @@ class _System:
         self._seen = old & (kind != "unconditional")
         self._centred = self._seen & anchored & linked
         self._islands = observed.island_weight * (~linked | (self._seen & ~anchored))
+        self._conditional: Any = Conditional
+        if len(linked) >= _FEWEST_FOR_PRODUCTS:
+            units, pattern = np.unique(self._units[self.open]), sparse.eye_array(len(linked))
+            if (colours := nearby.colours(adjacency + pattern, units)) is not None:
+                self._conditional = partial(NearbyConditional, units=units, colours=colours)
 
     def at(self, log_ratio: float, scale: float, own: float) -> _Normal:
         """At log(σ²/(dψ)), with d the mean degree. `scale` is σ²/d + ψ."""
@@ -75,7 +85,9 @@ class _System:
         ratio = np.exp(np.clip(log_ratio, -_FARTHEST, _FARTHEST))
         if self._links is not None:
             precision = ratio * self.degree * self._seen
-            field = Field(self._links, self._islands + precision, centred=self._centred)
+            field = Field(
+                self._links, self._islands + precision, 1.0, self._centred, self._conditional
+            )
             pull = np.pad(self._residual, ((0, len(precision) - len(self._residual)), (0, 0)))
             effects = self.open[:, None] * field.given_pull(precision[:, None] * pull)[self._units]
             means[:, 0] += effects[:, 0]

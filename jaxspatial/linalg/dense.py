@@ -25,11 +25,10 @@ def gaussian_draw(precision: jax.Array, shift: jax.Array, noise: jax.Array) -> j
     b, e = shift.reshape(n, -1), noise.reshape(n, -1)
     if n <= _LOOP_LIMIT:
         return _eliminate(precision, b, e).reshape(shift.shape)
-    factor = lax.linalg.cholesky(precision, symmetrize_input=False)
-    half = lax.linalg.triangular_solve(factor, b, left_side=True, lower=True)
-    return lax.linalg.triangular_solve(
-        factor, half + e, left_side=True, lower=True, transpose_a=True
-    ).reshape(shift.shape)
+    from jaxspatial.linalg.lapack import cholesky, solve_lower  # which needs JAX at once
+
+    factor = cholesky(precision)
+    return solve_lower(factor, solve_lower(factor, b) + e, transposed=True).reshape(shift.shape)
 
 
 def _eliminate(precision: jax.Array, b: jax.Array, e: jax.Array) -> jax.Array:

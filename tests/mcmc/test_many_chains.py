@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from scipy import stats
-from support import assert_same_posterior, slow_unless, small_models
+from support import assert_same_posterior, run_python, slow_unless, small_models
 
 import jaxspatial as js
 from jaxspatial import _compiled, _memory
@@ -95,6 +95,24 @@ def test_every_other_method_runs_on_the_device(name, method):
     draws = MODELS[name].sample(10, chains=17, warmup=60, method=method)["beta"].to_numpy()
     assert draws.shape[:2] == (17, 10) and np.isfinite(draws).all()
     assert len(np.unique(draws[:, -1, 0])) == 17
+
+
+def test_many_chains_of_a_wide_model_finish_with_the_right_draws():
+    """Both cores then factorize large batches at once, on which XLA's threads could deadlock."""
+    script = """
+import numpy as np, pandas as pd, jaxspatial as js
+data = pd.DataFrame(np.random.default_rng(0).standard_normal((144, 61))).add_prefix("x")
+model = js.SpatialRegression("x0 ~ " + " + ".join(data.columns[1:]), data, lag=False)
+fit, draws = model.fit("ols"), model.sample(50, warmup=5, chains=20)["beta"]
+assert np.abs((draws.mean(("chain", "draw")) - fit.params[:-1]) / fit.bse[:-1]).max() < 0.15
+assert np.abs(draws.std(("chain", "draw")) / fit.bse[:-1] - 1).max() < 0.12
+"""
+    child = run_python("-c", script)
+    try:
+        errors = child.communicate(timeout=300)[1]
+    finally:
+        child.kill()
+    assert child.returncode == 0, errors
 
 
 def test_the_memory_guard_counts_states_and_noise(monkeypatch):

@@ -48,14 +48,20 @@ def _restricted_draw(panel: Panel, precision: Any, shift: Any, delta: Any, key: 
     """Elliptical slice steps on a Gaussian cut down to the allowed δ."""
     import blackjax
 
-    check, cov = panel.check, jnp.linalg.inv(precision)
+    check, zero = panel.check, jnp.zeros_like(shift)
     assert check is not None
+    # In coordinates z, where δ = mean + root @ z, BlackJAX has no covariance to factorize.
+    mean = gaussian_draw(precision, shift, zero)
+    root = gaussian_draw(precision, jnp.zeros_like(precision), jnp.eye(len(shift)))
     kernel = blackjax.elliptical_slice(
-        lambda d: jnp.where(check(d), 0.0, -jnp.inf), mean=cov @ shift, cov=cov
+        lambda z: jnp.where(check(mean + root @ z), 0.0, -jnp.inf), mean=zero, cov=zero + 1
     )
-    keys = jax.random.split(as_key(key), _SLICES)
-    state, _ = jax.lax.scan(lambda state, key: kernel.step(key, state), kernel.init(delta), keys)
-    return state.position
+    start, keys = (
+        kernel.init((delta - mean) @ precision @ root),
+        jax.random.split(as_key(key), _SLICES),
+    )
+    state, _ = jax.lax.scan(lambda state, key: kernel.step(key, state), start, keys)
+    return mean + root @ state.position
 
 
 def _walk_law(prior: Prior, p: Parameters, own: jax.Array, noise: jax.Array) -> Parameters:

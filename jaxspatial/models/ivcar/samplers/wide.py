@@ -17,7 +17,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import sequential_vmap
 from jax.tree_util import Partial
 
 from jaxspatial.kernels.noise import Random, Shape
@@ -30,9 +29,6 @@ from jaxspatial.spatial.car_table import CarTable
 
 _FEWEST_CONTROLS = 10
 _MOST_VARIANCE = 0.25  # of the log of the priors' ratio, at which about 70% are accepted
-
-# A batch of LAPACK calls waits for XLA's threads, for ever if each of them runs such a batch.
-_draw_in_turn = sequential_vmap(gaussian_draw)
 
 
 class Whole(NamedTuple):
@@ -90,7 +86,7 @@ def step(data: collapsed.Data, state: State, noise: Noise) -> tuple[State, jax.A
         c = collapsed.residual(data.geometry, first, jnp.concatenate([delta, small.gamma]))
         gram = unpack(table.at(small.log_ratio)[1])
         system = gram[:p, :p], gram[:p, p:] @ c, controls
-        controls = lax.platform_dependent(*system, cpu=_draw_in_turn, default=gaussian_draw)
+        controls = gaussian_draw(*system)
     above = jnp.zeros((p, 0))
     if first.size:
         shocks = noise.first_controls

@@ -15,6 +15,7 @@ from jax.tree_util import Partial
 
 from jaxspatial.diagnostics.convergence import effective_size
 from jaxspatial.kernels.noise import Random, Shape
+from jaxspatial.linalg.lapack import cholesky, solve_lower
 from jaxspatial.mcmc.chains import Chains
 from jaxspatial.mcmc.program import Arrays
 from jaxspatial.mcmc.sampler import Sampler
@@ -112,10 +113,8 @@ def _conditional(model: density.Data, gram: jax.Array) -> Conditional:
         factor = jnp.sqrt(gram[0, 0] + model.precision)
         loadings = cross / factor
     else:
-        factor = lax.linalg.cholesky(
-            gram[:k, :k] + model.precision * np.eye(k), symmetrize_input=False
-        )
-        loadings = lax.linalg.triangular_solve(factor, cross, left_side=True, lower=True)
+        factor = cholesky(gram[:k, :k] + model.precision * np.eye(k))
+        loadings = solve_lower(factor, cross)
     schur = gram[k:, k:] + model.precision * pivots.T @ pivots - loadings.T @ loadings
     return Conditional(factor, loadings, schur)
 
@@ -164,7 +163,7 @@ def _parameters(data: Data, moments: Moments, state: State, noise: Noise) -> tup
     goal = centre(given, phi) - kept * deviation + jnp.sqrt(1 - kept**2) * noise.normal
     if error is None:
         return goal / given.factor, phi, tau
-    delta = lax.linalg.triangular_solve(given.factor, goal[None], lower=True)[0]
+    delta = solve_lower(given.factor, goal[:, None], transposed=True)[:, 0]
     c = jnp.concatenate([-delta, jnp.stack([-phi, jnp.ones(())])])
     linear, square = (c @ power @ c / state.sigma2 for power in moments.powers[1:])
     return delta, phi, _move_rho(error, tau, square, linear / 2, noise.uniform[1], refresh)

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.tree_util import Partial
 
 from jaxspatial.kernels.grid_proposal import GridProposal
 from jaxspatial.kernels.noise import Random, Shape
+from jaxspatial.linalg.lapack import cholesky, solve_lower
 from jaxspatial.mcmc.chains import Chains
 from jaxspatial.mcmc.program import Arrays
 from jaxspatial.mcmc.sampler import Sampler
@@ -35,16 +35,14 @@ def step(data: Data, state: Any, noise: Noise) -> tuple[Any, jax.Array]:
     # The Gram matrix of [X, y − φWy]; its factor's last row holds the fit.
     gram = gram[:, np.r_[:k, k + 1]] - phi * (np.arange(k + 1) == k)[None] * gram[:, k : k + 1]
     gram = gram[np.r_[:k, k + 1]] - phi * (np.arange(k + 1) == k)[:, None] * gram[k : k + 1]
-    factor = lax.linalg.cholesky(gram, symmetrize_input=False)
+    factor = cholesky(gram)
     powers = jnp.where(np.arange(k + 1) == k, data.moments.dof - k, 1)
     density = (
         data.outside_terms(noise.x) - logs / 2 - jnp.sum(powers * jnp.log(jnp.diagonal(factor)))
     )
     sigma2 = factor[k, k] ** 2 / (2 * noise.gamma)
     target = (factor[k, :k] + jnp.sqrt(sigma2) * noise.normal)[:, None]
-    delta = lax.linalg.triangular_solve(
-        factor[:k, :k], target, left_side=True, lower=True, transpose_a=True
-    )
+    delta = solve_lower(factor[:k, :k], target, transposed=True)
     proposed = density - noise.log_proposal, jnp.concatenate([delta[:, 0], sigma2[None], noise.x])
     accept = noise.threshold < proposed[0] - state[0]
     state = jax.tree.map(lambda new, old: jnp.where(accept, new, old), proposed, state)

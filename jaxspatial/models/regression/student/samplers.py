@@ -15,6 +15,7 @@ from jax.tree_util import Partial
 
 from jaxspatial.kernels.mixture_proposal import MixtureProposal, Moves, Pilot, metropolis
 from jaxspatial.kernels.noise import DeviceRandom, Random, Shape, as_key, key_data
+from jaxspatial.linalg.lapack import cholesky, solve_lower
 from jaxspatial.mcmc.chains import Chains
 from jaxspatial.mcmc.program import Arrays
 from jaxspatial.mcmc.sampler import Sampler
@@ -117,7 +118,7 @@ def _given_weights(
         lag = np.outer(np.arange(k + 1) == k, np.arange(k + 2) == k)
         mix = np.delete(np.eye(k + 2), k, axis=0) + (phi_now - phi) * lag
         mix = jnp.concatenate([mix, -tau * mix][: len(data.columns)], axis=1)
-        factor = lax.linalg.cholesky(mix @ gram @ mix.T, symmetrize_input=False)
+        factor = cholesky(mix @ gram @ mix.T)
         fit = logs / 2 + jnp.sum(powers * jnp.log(jnp.diagonal(factor)))
         return density.outside_terms(data, x) - fit, factor
 
@@ -157,9 +158,7 @@ def mixture_step(shared: tuple[Data, Proposals], state: State, noise: Noise) -> 
         x, factor = metropolis(target, proposals.spatial, x, moves.spatial)
     sigma = factor[k, k] * lax.rsqrt(2 * noise.gamma)
     shift = (factor[k, :k] + sigma * noise.normal[:k])[:, None]
-    delta += lax.linalg.triangular_solve(
-        factor[:k, :k], shift, left_side=True, lower=True, transpose_a=True
-    )[:, 0]
+    delta += solve_lower(factor[:k, :k], shift, transposed=True)[:, 0]
     effects = state.effects
     if data.n_effects:
         sums = data.sums(weights * data.errors(delta, x))

@@ -28,7 +28,7 @@ check-install:
 
 bench: $(VENV)/has-bench
 	for name in engine drift ivcar counts regression instruments student_t limited dynamic prediction \
-	    scale frontier minimum_distance welfare sweep startup load cost; do \
+	    scale ivcar_scale frontier minimum_distance welfare sweep startup load cost; do \
 	    $(BIN)/python benchmarks/$$name.py || exit; done
 
 $(BIN)/python:

@@ -11,7 +11,7 @@ import time
 
 import numpy as np
 import pandas as pd
-from release import _unpacked, compare, in_new_process
+from release import compare, in_new_process, unpacked
 from scipy import sparse
 from targets import OUTPUT, at_least, at_most, main
 
@@ -95,7 +95,7 @@ def growth() -> None:
 def _beside_release(graph: str) -> None:
     ours = _growth(graph)
     try:
-        theirs = in_new_process(timed, _map(graph, SIZES[-1]), PATIENCE * ours, source=_unpacked())
+        theirs = in_new_process(timed, _map(graph, SIZES[-1]), PATIENCE * ours, source=unpacked())
         at_least("Times the release", theirs["call"] / ours, 5)
     except subprocess.CalledProcessError as stopped:
         if stopped.returncode != -signal.SIGALRM:

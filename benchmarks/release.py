@@ -16,7 +16,7 @@ BASELINE = os.environ.get("JAXSPATIAL_BASELINE", "100437a")
 ROOT = Path(__file__).resolve().parents[1]
 
 
-def _unpacked() -> Path:
+def unpacked() -> Path:
     folder = (OUTPUT / f"baseline-{BASELINE}").resolve()
     if not (folder / "jaxspatial").is_dir():
         archive = subprocess.check_output(["git", "archive", BASELINE, "jaxspatial"], cwd=ROOT)
@@ -39,7 +39,7 @@ def in_new_process(measure: Callable[..., dict], *args: object, source: Path = R
 
 def compare(measure: Callable[..., dict], *args: object, rounds: int = 1) -> pd.DataFrame:
     """The median of each number that `measure` returns, in the columns "ours" and "baseline"."""
-    sources = {"ours": ROOT, "baseline": _unpacked()}
+    sources = {"ours": ROOT, "baseline": unpacked()}
     runs = [
         {name: in_new_process(measure, *args, source=path) for name, path in sources.items()}
         for _ in range(rounds)

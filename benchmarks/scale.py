@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from release import _unpacked, in_new_process
+from release import in_new_process, unpacked
 from scipy import sparse, spatial
 from targets import OUTPUT, at_least, at_most, main
 
@@ -87,7 +87,7 @@ def timed(path: str, method: str, limit: float = 0, impacts_limit: float = 0) ->
 def _release(*arguments: object) -> dict[str, float] | str:
     """Its times, or what it had printed when it was stopped."""
     try:
-        return in_new_process(timed, *arguments, source=_unpacked())
+        return in_new_process(timed, *arguments, source=unpacked())
     except subprocess.CalledProcessError as stopped:
         if stopped.returncode != -signal.SIGALRM:
             raise

@@ -1,5 +1,6 @@
 """The checked arrays that a regression model is built from."""
 
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxspatial._errors import InputError, check_choice, listing
+from jaxspatial._memory import check_fits
 from jaxspatial.data.align import Layout, lay_out
 from jaxspatial.data.columns import check_finite, check_table, incomplete_rows
 from jaxspatial.data.formula import INTERCEPT
@@ -21,6 +23,8 @@ from jaxspatial.data.terms import Terms
 from jaxspatial.weights.core import Weights, as_weights
 
 _ROLES = ("exogenous", "instruments", "endogenous", "outcome")
+_MANY_DUMMIES, _MANY_VALUES = 200, 10**7  # a term with more of both brings a warning
+_COPIES = 4  # of the design, which any model holds at once
 
 
 @dataclass(frozen=True)
@@ -115,6 +119,7 @@ def build_design(
         )
         layout = layout.keep(~gaps)
     terms.fit(terms.clean(layout.rows, layout.index, lacking), layout.rows, layout.index)
+    warn_and_note(notes, *_doubt_width(terms))
     parts: dict[str, Any] = {role: terms.columns(role) for role in _ROLES}
     left = Terms(formula, data, [], only_outcome=True) if unknown_outcomes else terms
     if unknown_outcomes:
@@ -122,6 +127,27 @@ def build_design(
     design = Design(**parts, layout=layout, notes=tuple(notes), terms=terms)
     _check_columns(design, str(left.parsed.outcome[0]), unknown_outcomes)
     return design
+
+
+def _doubt_width(terms: Terms) -> list[str]:
+    """Categorical terms that expand to a very large design. One that cannot fit is refused."""
+    parsed, rows = terms.parsed, len(terms.frame)
+    levels = {name: len(pd.unique(values)) for name, values in terms.categories().items()}
+    widths = {
+        str(term): math.prod(levels.get(factor.expr, 1) for factor in term.factors)
+        for term in parsed.exogenous + parsed.endogenous + parsed.instruments
+    }
+    if not (wide := {term: width for term, width in widths.items() if width > _MANY_DUMMIES}):
+        return []
+    advice = "SpatialRegression's absorb= fits a column's effects without forming its dummies."
+    what = f"Working with the {sum(wide.values()):,} dummies of {listing(wide)} on {rows:,} rows"
+    check_fits(8 * _COPIES * rows * sum(widths.values()), what, advice)
+    return [
+        f"In the formula, {term!r} expands to about {width:,} dense columns of {rows:,} rows, "
+        f"which is slow and takes {8 * width * rows / 1e9:.1f} GB for each copy. {advice}"
+        for term, width in wide.items()
+        if width * rows > _MANY_VALUES
+    ]
 
 
 def _check_columns(design: Design, outcome: str, unknown_outcomes: bool = False) -> None:

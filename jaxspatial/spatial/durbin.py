@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -106,19 +106,25 @@ def _left_over(column: np.ndarray, basis: np.ndarray) -> np.ndarray:
 
 
 def lag_terms(
-    chosen: list[str], regressors: pd.DataFrame, structure: Structure, matrix: sparse.csr_array
+    chosen: list[str],
+    regressors: pd.DataFrame,
+    structure: Structure,
+    matrix: sparse.csr_array,
+    within: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Lags:
     """Lag the chosen columns, but for any that the regressors, effects and earlier lags span.
 
     Adding a constant to x adds a multiple of W·1 to Wx. So a model that holds a constant needs
-    W·1 too, or its results would depend on the origin of x.
+    W·1 too, or its results would depend on the origin of x. `within` removes absorbed effects.
     """
     sources = regressors.assign(**{INTERCEPT: 1.0})[chosen]
     lags = structure.lag(matrix, sources.to_numpy())
     raw = np.hstack([regressors.drop(columns=INTERCEPT, errors="ignore").to_numpy(), lags])
-    has_level = INTERCEPT in regressors or structure.is_fixed
+    has_level = INTERCEPT in regressors or structure.is_fixed or within is not None
     centred = raw - has_level * raw.mean(axis=0)
     free = structure.strata(centred, None).plain if structure.is_fixed else centred
+    if within is not None:
+        free = within(free)
     first = raw.shape[1] - len(chosen)
     basis, kept = np.linalg.qr(free[:, :first])[0], []
     if INTERCEPT in chosen:

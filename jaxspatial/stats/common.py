@@ -91,6 +91,9 @@ def check_fits(*fits: Any) -> None:
 
 def regression_pair(first: Any, second: Any) -> Any:
     """Two `SpatialRegression` fits with their rows matched, or None for other fits."""
+    for fit in (first, second):
+        if hasattr(fit, "_check_testable"):
+            fit._check_testable()
     both = getattr(first, "_paired_with", None) and getattr(second, "_paired_with", None)
     return first._paired_with(second) if both else None
 

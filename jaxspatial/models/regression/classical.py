@@ -203,9 +203,12 @@ def _mean_information(problem: Problem, surface: Surface, point: Point, lag_lu: 
         # φ's regressor is the mean of Wy, less the part that the whitening moved into δ.
         x = problem.regressors.to_numpy()
         trend = x @ units.beta(point.delta, np.array(point.phi))[:, None]
+        if problem.absorbed is not None:
+            filtered = (problem.outcome - point.phi * problem.lagged_outcome())[:, None]
+            trend = filtered - problem.absorbed.within(filtered - trend)
         expected = _expected_lag(problem, point.phi, trend, lag_lu)
         rows = problem.weighted.strata(
-            (expected - x @ units.pull[:, None]) / units.sigma,
+            problem.without_absorbed(expected - x @ units.pull[:, None]) / units.sigma,
             problem.error and problem.error.matrix,
         )
         design = np.hstack([design, rows.plain - point.tau * rows.lagged])

@@ -67,7 +67,10 @@ def by_variable(problem: Problem, recipe: Recipe) -> Impacts:
     """
     names, owners, terms, parts = list[str](), [], [], []
     spills = problem.has_lag or bool(problem.durbin)
+    absorbed = [] if problem.absorbed is None else problem.absorbed.names
     for slope in slopes(recipe):
+        if slope.name.partition("[")[0] in absorbed:  # part of its impact is in the effects
+            continue
         owners += [len(names)] * slope.change.shape[1]
         terms += list(slope.change)
         names.append(slope.name)
@@ -131,13 +134,22 @@ def effect_moments(
 
 def innovations(problem: Problem, beta: np.ndarray, scalars: Mapping[str, float]) -> pd.Series:
     """ε: what is left after the regressors, the neighbours and the unit's own effect."""
-    errors = filtered_errors(problem, beta, scalars)
+    errors = problem.without_absorbed(filtered_errors(problem, beta, scalars)[:, None])[:, 0]
     if problem.structure.has_effects:
         variances = (np.array(scalars.get(name, 0.0)) for name in ("sigma2", "sigma2_unit"))
         means = problem.weighted.means(errors[:, None])[:, 0]
         errors -= effect_moments(problem, means, *variances)[0][problem.structure.units]
         errors = problem.weighted.without_time_effects(errors[:, None])[:, 0]
     return pd.Series(errors, problem.index, name="residual")
+
+
+def absorbed_effects(
+    problem: Problem, beta: np.ndarray, scalars: Mapping[str, float]
+) -> pd.DataFrame:
+    """The absorbed dummies' coefficients, given the others."""
+    if problem.absorbed is None:
+        raise InputError("This model has no absorbed effects. Pass absorb= to the model.")
+    return problem.absorbed.effects(filtered_errors(problem, beta, scalars))
 
 
 def holdout_errors(

@@ -13,7 +13,7 @@ from jaxspatial.mcmc.numpyro_nuts import NumPyroNuts
 from jaxspatial.mcmc.nuts import Nuts, Target
 from jaxspatial.mcmc.program import Arrays
 from jaxspatial.mcmc.sampler import Sampler
-from jaxspatial.models.regression import cautions, density, search
+from jaxspatial.models.regression import cautions, density, incidental, search
 from jaxspatial.models.regression.bayes import Bayes
 from jaxspatial.models.regression.prepare import Problem
 from jaxspatial.models.regression.results import SpatialPosterior
@@ -32,7 +32,10 @@ class Gaussian(Bayes):
 
     @cached_property
     def _surface(self) -> Surface:
-        return Surface(self._problem, lazy=True)
+        surface = Surface(self._problem, lazy=True)
+        # Integrating out an absorbed effect takes one degree of freedom, and does nothing else.
+        surface.moments = surface.moments._replace(dof=np.float64(self._problem.dof_left))
+        return surface
 
     @cached_property
     def _prepared(self) -> tuple[GridProposal, density.Data, list[str]]:
@@ -94,7 +97,11 @@ class Gaussian(Bayes):
         stride = 1 + draws.sizes["chain"] * draws.sizes["draw"] // 2**16
         spatial = [name for name in ("rho_lag", "rho_error") if name in draws]
         medians = {k: float(np.median(draws[k].values.flat[::stride])) for k in spatial}
-        return cautions.bound_doubts(self._problem, medians) + self._prepared[2]
+        doubts = cautions.bound_doubts(self._problem, medians) + self._prepared[2]
+        if self._problem.absorbed is not None and "rho_lag" in draws:
+            phi, sd = medians["rho_lag"], float(draws["rho_lag"].std())
+            doubts += incidental.lag_doubts(self._problem, phi, sd, posterior=True)
+        return doubts
 
     def posterior(
         self, draws: xr.Dataset, stats: xr.Dataset, info: dict[str, Any]

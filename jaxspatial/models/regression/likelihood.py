@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxspatial._deferred import xr
-from jaxspatial.models.regression import cautions, classical, search
+from jaxspatial.models.regression import cautions, classical, incidental, search
 from jaxspatial.models.regression.prepare import Problem
 from jaxspatial.models.regression.results import SpatialFit
 from jaxspatial.models.regression.surface import Surface
@@ -33,6 +33,8 @@ def maximum_likelihood(
     cov = classical.covariance(problem, surface, point)
     errors = pd.Series(np.sqrt(np.diag(cov.matrix)), params.index)
     doubts += cov.doubts or cautions.identification_doubts(problem, errors)
+    doubts += incidental.lag_doubts(problem, point.phi, errors.get("rho_lag", 0), posterior=False)
+    doubts += incidental.variance_doubts(problem)
     said = [*notes, *cautions.likelihood_notes(problem), *cautions.warned(doubts)]
     said += cautions.series_notes(surface.logdets, params, errors)
     details = {"title": title, "method": "maximum likelihood", "notes": said}

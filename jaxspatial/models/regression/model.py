@@ -20,7 +20,15 @@ from jaxspatial._errors import (
 )
 from jaxspatial.data.design import build_design
 from jaxspatial.mcmc.model import ExtensibleModel
-from jaxspatial.models.regression import cautions, evidence, likelihood, search, variants
+from jaxspatial.models.regression import (
+    absorbed,
+    cautions,
+    evidence,
+    incidental,
+    likelihood,
+    search,
+    variants,
+)
 from jaxspatial.models.regression.dynamic import prepare as dynamics
 from jaxspatial.models.regression.marginal import prepare as marginal
 from jaxspatial.models.regression.mixing import Mixture, best_mixture
@@ -71,6 +79,9 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
             With `lag=False` this is the SLX model.
         effects: "random"; "fixed"; "two_way" for fixed unit and time effects; or "pooled" for
             none. None is "pooled" in a panel, and otherwise means one row a unit.
+        absorb: A column, or a list of them, whose levels get dummies as with `C(column)`, though
+            none is formed, lagged or listed. Results give them by `absorbed_effects()`. It takes
+            normal errors, no error term, and `effects` of None, "pooled" or "fixed".
         time: The column of periods.
         gaps: What a gap means, which spatial terms and two-way effects must be told. "absent": the
             unit did not exist, so that period's W loses it. "unknown": its row lacks only the
@@ -105,6 +116,7 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         error: bool = False,
         durbin: bool | Sequence[str] = False,
         effects: str | None = None,
+        absorb: Hashable | Sequence[Hashable] | None = None,
         time: Hashable | None = None,
         gaps: str | None = None,
         error_structure: str = "kkp",
@@ -123,6 +135,8 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         static_only = {"error": error, "errors": tails, "row_weights": row_weights}
         dynamics.check_options(dynamic, effects, gaps=gaps, **static_only)
         marginal.check_options(gaps, error_structure)
+        if absorb := as_list(absorb):
+            absorbed.check_options(effects, error=error, errors=tails, dynamic=dynamic, gaps=gaps)
         durbin = bool(durbin) if isinstance(durbin, bool | np.bool_) else as_list(durbin)
         for name, flag in (("lag", lag), ("error", error), ("standardize", standardize)):
             check_choice(name, flag, (True, False))
@@ -144,7 +158,7 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
             advice=advice,
             join=join,
             panel=True,
-            also=as_list(row_weights),
+            also=[*as_list(row_weights), *absorb],
             unknown_outcomes=gaps == "unknown",
         )
         time = design.layout.time
@@ -182,6 +196,10 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
             self._variant = variants.WithDynamics(
                 dynamics.build_dynamic(design, dynamic, effects, *terms)
             )
+        elif absorb:
+            groups = absorbed.read_absorbed(design, absorb, by_row, effects == "fixed")
+            self._variant = variants.WithAbsorbed(build_problem(*parts, absorbed=groups))
+            self._notes += incidental.notes(self._variant.problem)
         elif is_marginal:
             panel = marginal.build_panel(*parts, gaps, error_structure, standardize)
             self._variant = variants.WithGaps(panel)

@@ -101,7 +101,7 @@ def whiten(problem: Problem) -> tuple[Strata, Units, tuple[float, float]]:
     x, structure = problem.regressors.to_numpy(), problem.structure
     # Stored column by column, along which NumPy's loops are quick.
     columns, k = np.array([*x.T, problem.lagged_outcome(), problem.outcome]).T, x.shape[1]
-    means = np.zeros(k + 2)
+    columns, means = problem.without_absorbed(columns), np.zeros(k + 2)
     if problem.regressors.columns[0] == INTERCEPT or structure.is_fixed:
         means = columns.mean(axis=0) * (np.arange(k + 2) > 0 if not structure.is_fixed else 1)
     columns -= means

@@ -23,6 +23,7 @@ from jaxspatial.results.pointwise import HeldOut, in_batches, normal_given_other
 
 def held_out(problem: Problem) -> HeldOut:
     """Every row, if the others can predict it."""
+    problem.check_unabsorbed("The likelihood by row")
     if problem.structure.is_two_way:
         problem.check_unweighted("The likelihood by row of a two-way model")
     if problem.structure.is_fixed and (alone := problem.structure.counts == 1).any():

@@ -63,6 +63,7 @@ def outcomes(
     problem: Problem, request: Request, beta: np.ndarray, scalars: Mapping[str, float], **more: Any
 ) -> Outcomes:
     """The system for any parameters. Typical ones say how much new fixed effects vary."""
+    problem.check_unabsorbed("Prediction")
     terms, effects = list(problem.regressors), _effects(problem, beta, scalars)
     more |= read_maps(request.rows, problem, request.options.get("error_weights"))
     more["variances"] = _variances(problem, request)

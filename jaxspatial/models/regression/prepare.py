@@ -17,6 +17,7 @@ from jaxspatial.data.columns import get_column
 from jaxspatial.data.design import Design
 from jaxspatial.data.formula import INTERCEPT
 from jaxspatial.data.rank import check_full_rank
+from jaxspatial.models.regression.absorbed import Absorbed
 from jaxspatial.models.regression.weighting import Weighting
 from jaxspatial.results.storage import pack_links, unpack_links
 from jaxspatial.spatial.durbin import LAGGED, choose_terms, lag_terms
@@ -34,7 +35,7 @@ class Problem:
     `durbin` may start with the intercept; `skipped` names the terms whose lags were redundant.
     `endogenous` names some of the regressors, and `instruments` holds their excluded instruments.
     A row's innovation has variance σ² over its entry in `row_weights`, which are the user's
-    weights over `mean_weight`.
+    weights over `mean_weight`. `absorbed` stands for dummies, and takes the intercept's place.
     """
 
     outcome: np.ndarray
@@ -51,6 +52,7 @@ class Problem:
     instruments: pd.DataFrame | None = None
     row_weights: np.ndarray | None = None
     mean_weight: float = 1.0
+    absorbed: Absorbed | None = None
 
     @property
     def lag(self) -> SpatialFilter | None:
@@ -97,6 +99,27 @@ class Problem:
         """What any observation weights add to the log-likelihood."""
         return self.weighted.log_scale if isinstance(self.weighted, Weighting) else 0.0
 
+    @property
+    def absorbed_rank(self) -> int:
+        return 0 if self.absorbed is None else self.absorbed.rank
+
+    @property
+    def dof_left(self) -> int:
+        """Independent errors left once fixed and absorbed effects are removed."""
+        return self.structure.dof - self.absorbed_rank
+
+    def without_absorbed(self, columns: np.ndarray) -> np.ndarray:
+        """The columns less their fit to any absorbed effects."""
+        return columns if self.absorbed is None else self.absorbed.within(columns)
+
+    def check_unabsorbed(self, what: str) -> None:
+        """Refuse absorbed effects. `what` names the method that would ignore them."""
+        if self.absorbed is not None:
+            raise InputError(
+                f"{what} is not available with absorb=. Write C({self.absorbed.names[0]}) in the "
+                "formula instead."
+            )
+
     def check_exogenous(self, what: str) -> None:
         """Refuse endogenous regressors. `what` names the method that would ignore the brackets."""
         if self.endogenous:
@@ -135,6 +158,11 @@ class Problem:
         if self.row_weights is not None:
             variables["row_weights"] = "row", self.row_weights
             variables["mean_weight"] = (), self.mean_weight
+        if self.absorbed is not None:
+            variables["absorbed"] = ("absorbed_column", "row"), self.absorbed.codes
+            coords["absorbed_column"] = self.absorbed.names
+            for k, levels in enumerate(self.absorbed.levels):
+                coords[f"absorbed_level_{k}"] = storable(levels)
         return xr.Dataset(variables, coords)
 
     def describe(self) -> dict[str, Any]:
@@ -163,11 +191,20 @@ class Problem:
 
         if "row_label" in data:
             index = pd.MultiIndex.from_arrays([index[units], data["row_label"].to_numpy()])
+        structure, absorbed = Structure(units, facts["effects"], facts["periods"]), None
+        weights = data["row_weights"].to_numpy() if "row_weights" in data else None
+        if "absorbed" in data:
+            levels = [
+                pd.Index(data[f"absorbed_level_{k}"].to_numpy().tolist(), name=name)
+                for k, name in enumerate(data["absorbed_column"].to_numpy().tolist())
+            ]
+            fixed = units if structure.is_fixed else None
+            absorbed = Absorbed(data["absorbed"].to_numpy(), levels, weights, fixed)
         return cls(
             data["outcome"].to_numpy(),
             table("regressors"),
             tuple(facts["durbin"]),
-            Structure(units, facts["effects"], facts["periods"]),
+            structure,
             index.set_names(facts["index"]),
             read("weights"),
             facts["lag"],
@@ -175,8 +212,9 @@ class Problem:
             tuple(facts.get("time_effects", ())),
             endogenous=tuple(facts.get("endogenous", ())),
             instruments=table("instruments") if "instruments" in data else None,
-            row_weights=data["row_weights"].to_numpy() if "row_weights" in data else None,
+            row_weights=weights,
             mean_weight=float(data.get("mean_weight", 1.0)),
+            absorbed=absorbed,
         )
 
 
@@ -252,7 +290,9 @@ def _check_instruments(problem: Problem) -> None:
     assert problem.instruments is not None
     exogenous = problem.regressors.drop(columns=list(problem.endogenous))
     columns = pd.concat([exogenous, problem.instruments], axis=1)
-    if problem.structure.is_fixed:
+    if problem.absorbed is not None:
+        problem.absorbed.check_leaves(columns, problem.structure.dof)
+    elif problem.structure.is_fixed:
         _without_fixed_effects(columns, pd.DataFrame(), problem.structure)
     else:
         check_full_rank(columns, "An excluded instrument must add to the exogenous terms.")
@@ -274,6 +314,7 @@ def build_problem(
     row_weights: np.ndarray | None = None,
     *,
     structure: Structure | None = None,
+    absorbed: Absorbed | None = None,
 ) -> Problem:
     """Add the Durbin terms, and check that everything asked for can be estimated.
 
@@ -290,12 +331,13 @@ def build_problem(
         regressors = pd.concat([regressors, design.endogenous], axis=1)
     chosen = choose_terms(durbin, list(design.exogenous if durbin is True else regressors))
     skipped: list[str] = []
+    within = None if absorbed is None else absorbed.within
     time_effects: tuple[str, ...] = ()
     if time_dummies:
         dummies = _time_dummies(layout)
         regressors, time_effects = pd.concat([regressors, dummies], axis=1), tuple(dummies)
     if spatial is not None and chosen:
-        lags, skipped = lag_terms(chosen, regressors, structure, spatial.matrix)
+        lags, skipped = lag_terms(chosen, regressors, structure, spatial.matrix, within)
         chosen, names = list(lags), [LAGGED + term for term in lags]
         if taken := set(names) & set(regressors):
             raise InputError(
@@ -304,6 +346,10 @@ def build_problem(
         regressors = pd.concat([regressors, lags.set_axis(names, axis=1)], axis=1)
     if structure.is_fixed:
         regressors = _without_fixed_effects(regressors, design.outcome, structure)
+    elif absorbed is not None:
+        regressors = regressors.drop(columns=INTERCEPT, errors="ignore")
+        if regressors.shape[1] == 0:
+            raise InputError("absorb= needs a regressor besides the intercept.")
     endogenous_lags = [LAGGED + term for term in chosen if term in endogenous]
     mean_weight = 1.0 if row_weights is None else float(row_weights.mean())
     problem = Problem(
@@ -321,19 +367,22 @@ def build_problem(
         _excluded_instruments(design, structure, spatial, bool(endogenous_lags)),
         None if row_weights is None else row_weights / mean_weight,
         mean_weight,
+        absorbed,
     )
     if taken := set(problem.scalars) & set(regressors):
         raise InputError(f"{listing(taken)} is the name of a parameter. Rename that column.")
     if len(problem.outcome) < regressors.shape[1] + len(problem.scalars) + 1:
         raise InputError(f"Too few rows: {len(problem.outcome)} for {regressors.shape[1]} terms.")
-    if chosen or has_lag:
+    if chosen or has_lag or absorbed:
         name = LAGGED + design.outcome.columns[0]
         lagged = [pd.DataFrame({name: problem.lagged_outcome()})] * has_lag
         advice = "Remove a term, or choose the Durbin terms with durbin=[...]."
         columns = pd.concat([regressors, *lagged, design.outcome], axis=1)
+        if absorbed is not None:
+            absorbed.check_leaves(columns, structure.dof)
         if structure.is_fixed:
             columns[:] = structure.strata(columns.to_numpy(), None).plain
         check_full_rank(columns, advice)
-    if endogenous and (chosen or structure.is_fixed):  # otherwise the design's checks suffice
+    if endogenous and (chosen or structure.is_fixed or absorbed):  # or the design's checks suffice
         _check_instruments(problem)
     return problem

@@ -13,6 +13,7 @@ from jaxspatial._deferred import xr
 from jaxspatial._errors import check_choice, check_count, check_probability
 from jaxspatial.diagnostics.residuals import ResidualView
 from jaxspatial.models.regression import contrast, effects, nesting, pointwise, prediction
+from jaxspatial.models.regression.absorbed import Absorbed
 from jaxspatial.models.regression.prepare import Problem
 from jaxspatial.results.by_unit import label_draws, subsample
 from jaxspatial.results.fit import estimates_table
@@ -50,6 +51,8 @@ class SpatialFit(
     @classmethod
     def _rebuild(cls, contents: dict[str, Any]) -> dict[str, Any]:
         parts = contents["problem"]
+        if parts.get("absorbed"):
+            parts = parts | {"absorbed": Absorbed(**parts["absorbed"])}
         problem = Problem(**parts | {"structure": Structure(**parts["structure"])})
         return contents | {"problem": problem}
 
@@ -101,9 +104,20 @@ class SpatialFit(
         """The outcome less ε: a prediction that uses the neighbours' observed outcomes."""
         return (self._problem.outcome - self.residuals()).rename("fitted")
 
+    def absorbed_effects(self) -> pd.DataFrame:
+        """The coefficients of the dummies that `absorb=` stands for.
+
+        Returns:
+            `estimate` and the number of `rows`, by column and level. The first column's effects
+            include the intercept. Those of the others, and of all beside fixed effects, are
+            differences from their first level.
+        """
+        return effects.absorbed_effects(self._problem, self._beta, self._scalars)
+
     def district_effects(self) -> pd.DataFrame:
         """Each unit's effect and its standard error, taking the parameters as known."""
         problem, scalars = self._problem, self._scalars
+        problem.check_unabsorbed("district_effects()")
         means = problem.weighted.means(
             effects.filtered_errors(problem, self._beta, scalars)[:, None]
         )
@@ -113,6 +127,12 @@ class SpatialFit(
 
     def _predictive(self, request: Request) -> Predictive:
         return prediction.from_estimates(self._problem, request, self._params, self.cov)
+
+    def _free_parameters(self) -> int:
+        return super()._free_parameters() + self._problem.absorbed_rank
+
+    def _check_testable(self) -> None:
+        self._problem.check_unabsorbed("This test")
 
     def _paired_with(self, other: SpatialFit) -> nesting.Pair:
         return nesting.Pair(self._problem, other._problem)
@@ -127,6 +147,7 @@ class SpatialFit(
 
     def _residual_view(self) -> ResidualView:
         problem = self._problem
+        self._check_testable()
         problem.check_unweighted("This test")
         structure, x = problem.structure, problem.regressors.to_numpy()
         design, spatial = x, problem.spatial or problem.error
@@ -215,11 +236,18 @@ class SpatialPosterior(PredictivePosterior, kind="spatial_regression"):
         phi = np.quantile(self._draws.get("rho_lag", 0.0), [0.5, tail, 1 - tail])
         return effects.multipliers(self._problem, *phi)
 
-    def residuals(self) -> pd.Series:
-        """The innovations ε at the posterior means, by id."""
+    def _means(self) -> tuple[np.ndarray, dict[str, float]]:
         means = self._draws.mean(("chain", "draw"))
         scalars = {name: float(means[name]) for name in self._problem.scalars}
-        return effects.innovations(self._problem, means["beta"].to_numpy(), scalars)
+        return means["beta"].to_numpy(), scalars
+
+    def residuals(self) -> pd.Series:
+        """The innovations ε at the posterior means, by id."""
+        return effects.innovations(self._problem, *self._means())
+
+    def absorbed_effects(self) -> pd.DataFrame:
+        """The absorbed effects' posterior means, laid out as in `SpatialFit.absorbed_effects`."""
+        return effects.absorbed_effects(self._problem, *self._means())
 
     def fitted_values(self) -> pd.Series:
         """The outcome less `residuals`."""
@@ -231,6 +259,7 @@ class SpatialPosterior(PredictivePosterior, kind="spatial_regression"):
         `draws` evenly spaced draws of each chain are used; by default all, within 2²⁴ values.
         """
         problem, structure = self._problem, self._problem.structure
+        problem.check_unabsorbed("district_effects()")
         chosen = subsample(self._draws, len(structure.counts), draws)
         size = chosen.sizes["chain"] * chosen.sizes["draw"]
         beta, phi, tau, sigma2, sigma2_unit = (

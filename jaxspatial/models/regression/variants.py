@@ -49,6 +49,18 @@ class Plain:
         return Gaussian(self.problem)
 
 
+class WithAbsorbed(Plain):
+    """Dummies that are projected out."""
+
+    def check_plain(self, what: str) -> None:
+        self.problem.check_unabsorbed(what)
+
+    def bayes(self, design: Design) -> Bayes:
+        if self.problem.endogenous:
+            self.check_plain("The posterior of a model with endogenous regressors")
+        return super().bayes(design)
+
+
 class WithHeavyTails(Plain):
     """Student-t errors."""
 

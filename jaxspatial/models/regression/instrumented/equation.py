@@ -26,7 +26,8 @@ class Solution(NamedTuple):
 
 
 def _rows(problem: Problem, columns: np.ndarray) -> np.ndarray:
-    """Scaled by the weights' roots, and without fixed effects."""
+    """Scaled by the weights' roots, and without fixed or absorbed effects."""
+    columns = problem.without_absorbed(columns)
     if problem.structure.is_fixed or problem.row_weights is not None:
         return problem.weighted.strata(columns, None).plain
     return columns
@@ -89,7 +90,8 @@ class Equation:
     def __init__(self, problem: Problem, order: int, lag_instruments: bool) -> None:
         names, x = list(problem.regressors), problem.regressors.to_numpy()
         self._has_intercept = names[0] == INTERCEPT
-        self._has_level = self._has_intercept or problem.structure.is_fixed
+        self._has_constant = self._has_intercept or problem.absorbed is not None
+        self._has_level = self._has_constant or problem.structure.is_fixed
         lagged_outcome = [problem.lagged_outcome()] if problem.has_lag else []
         columns = np.vstack([x.T, *lagged_outcome, problem.outcome]).copy().T  # each contiguous
         self._means = columns.mean(axis=0) * self._has_level
@@ -130,7 +132,7 @@ class Equation:
             if problem.time_effects:  # or the instruments would depend on each period's origin
                 sources = problem.structure.across(lambda x: x - x.mean(axis=0), sources)
             sums = matrix.sum(axis=1)
-            if self._has_intercept and np.ptp(sums) > _SAME_ROW_SUMS * np.abs(sums).max():
+            if self._has_constant and np.ptp(sums) > _SAME_ROW_SUMS * np.abs(sums).max():
                 sources = np.column_stack([sources, np.ones(len(sources))])
             if sources.size:
                 parts += _lags(problem, matrix, sources, order)
@@ -143,9 +145,9 @@ class Equation:
                 "spatial lag needs a regressor or instrument whose own lag adds something to the "
                 "model. Add one, or use fit('ml'), which needs none."
             )
-        if self.basis.shape[1] >= problem.structure.dof:
+        if self.basis.shape[1] >= problem.dof_left:
             raise InputError(
-                f"Too few rows: the instruments fit all {problem.structure.dof} exactly. Lower "
+                f"Too few rows: the instruments fit all {problem.dof_left} exactly. Lower "
                 "instrument_order, or remove some terms."
             )
 

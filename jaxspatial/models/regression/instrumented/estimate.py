@@ -13,7 +13,7 @@ from jaxspatial._errors import (
 )
 from jaxspatial.data.design import Design
 from jaxspatial.linalg.dense import diagonal_blocks
-from jaxspatial.models.regression import cautions
+from jaxspatial.models.regression import cautions, incidental
 from jaxspatial.models.regression.instrumented import checks
 from jaxspatial.models.regression.instrumented.equation import Equation, Solution
 from jaxspatial.models.regression.instrumented.error_parameter import estimate_error, is_inside
@@ -92,13 +92,14 @@ class _Estimate:
         plain, lag = equation.errors(solution.delta)
         self.errors = errors = plain - self.tau * lag
         self.is_least_squares = error is None and not equation.instrumented
-        k, terms = len(solution.delta), len(solution.delta) * self.is_least_squares
+        k = len(solution.delta)
+        terms = (k + problem.absorbed_rank) * self.is_least_squares
         dof = problem.structure.dof - len(problem.time_effects) - terms
         self.sigma2 = sigma2 = errors @ errors / dof
 
         first, spare = None, np.empty((len(errors), 0))
         if equation.instrumented:
-            first = checks.FirstStage(equation, problem.structure.dof)
+            first = checks.FirstStage(equation, problem.dof_left)
             spare = checks.spare_instruments(equation, solution)
         if sandwich is None:
             cov, noise = sigma2 * solution.influence.T @ solution.influence, 2 * sigma2**2 / dof
@@ -159,7 +160,8 @@ def _conventions(
         given = [] if problem.instruments is None else [listing(problem.instruments.columns)]
         if problem.has_lag:
             both = "these and " * bool(given and request.lag_instruments)
-            given.append(f"spatial lags of {both}the exogenous terms, to order {request.order}")
+            terms = "the exogenous terms" + " but the absorbed dummies" * bool(problem.absorbed)
+            given.append(f"spatial lags of {both}{terms}, to order {request.order}")
         notes.append(f"Excluded instruments ({equation.excluded}): {'; '.join(given)}.")
     assumed = "Standard errors assume independent errors of one variance; cov='robust' does not."
     return [*notes, assumed if sandwich is None else sandwich.description]
@@ -189,6 +191,8 @@ def fit_by_moments(
     said = [*notes, *_conventions(request, problem, equation, sandwich)]
     said += cautions.warned(_weakness(equation.instrumented, found.strength), WeakInstrumentWarning)
     said += cautions.warned(_range_doubts(problem, params) + (sandwich.doubts if sandwich else []))
+    if not found.is_least_squares:
+        said += cautions.warned(incidental.variance_doubts(problem, sandwich))
     return InstrumentedFit(
         problem,
         params,

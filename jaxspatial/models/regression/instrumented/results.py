@@ -89,6 +89,7 @@ class InstrumentedFit(
         if (
             problem.spatial is None
             or problem.error
+            or problem.absorbed
             or (structure.is_nested and not structure.periods)
         ):
             return None
@@ -104,6 +105,7 @@ class InstrumentedFit(
             `statistic`, `df` and `p_value`.
         """
         check_choice("robust", robust, (True, False))
+        self._check_testable()
         if self._anselin_kelejian is None:
             raise InputError(
                 "The test needs weights, a cross-section or balanced panel, and error=False."
@@ -163,6 +165,7 @@ class InstrumentedFit(
         return nesting.with_effects_as_terms(self._problem, self._loglik, sigma2, removed)
 
     def _residual_view(self) -> ResidualView:
+        self._check_testable()
         if self._loglik is None:
             raise InputError(
                 f"This test does not hold after {self._method}. For spatial correlation use "

@@ -1,5 +1,6 @@
 """Endogenous regressors' posterior in the harness, sweeps, calibration and tests."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -91,5 +92,8 @@ def _trial(rng: np.random.Generator, panel: bool = False) -> Trial:
 
 BENCHMARKS = {"lag-endogenous": Case(lambda size: design(0, size), _model, 2500)}
 DESIGNS = {"lag-endogenous": design}
-TRIALS = {"lag-endogenous": _trial, "panel-endogenous": partial(_trial, panel=True)}
+TRIALS: dict[str, Callable[[np.random.Generator], Trial]] = {
+    "lag-endogenous": _trial,
+    "panel-endogenous": partial(_trial, panel=True),
+}
 SMALL = {"lag-endogenous": lambda: _model(design(0, 100))}

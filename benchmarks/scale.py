@@ -1,4 +1,4 @@
-"""The lag model from 10⁵ to 10⁶ units, beside the release, and a second formula on one map.
+"""The lag model from 10⁵ to 10⁶ units, beside the release, a second formula, and absorbed effects.
 
 Each timing has a process of its own and starts from the table and the weights. Set RHO to change
 the dependence from 0.5.
@@ -8,6 +8,7 @@ import os
 import signal
 import subprocess
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -158,5 +159,55 @@ def second_formula() -> None:
         at_most(f"{graph}: {second:.3f} s over {first:.3f} s", second / first, 0.33)
 
 
+def _parcels(side: int, block: tuple[int, int], rng: np.random.Generator, weights: js.Weights):
+    """A lattice with rows of this length, cut into rectangular tracts, and a crossed column."""
+    north, east = np.divmod(np.arange(weights.n), side)
+    tract, month = north // block[0] * side + east // block[1], rng.integers(120, size=weights.n)
+    x1, x2, noise = rng.standard_normal((3, weights.n))
+    y = shocks = x1 - x2 + rng.standard_normal(weights.n)[tract] + noise
+    matrix = weights.row_standardized().sparse
+    for _ in range(int(np.log(1e-12) / np.log(abs(RHO)))):
+        y = RHO * (matrix @ y) + shocks
+    columns = {"y": y, "x1": x1, "x2": x2, "tract": tract, "month": month}
+    return pd.DataFrame({"id": weights.ids, **columns})
+
+
+def absorbing(method: str, *columns: str) -> dict[str, float]:
+    weights = js.Weights.lattice(250, 400)
+    data = _parcels(400, (5, 4), np.random.default_rng(0), weights)
+    _warm("sample" if method == "sample" else "fit")
+    began = time.process_time()
+    model = js.SpatialRegression("y ~ x1 + x2", data, weights=weights, unit="id", absorb=columns)
+    with warnings.catch_warnings(action="ignore"):  # of the bias that `absorbed_bias` measures
+        model.sample() if method == "sample" else model.fit(method)
+    return {"CPU seconds": time.process_time() - began, "GB": peak_megabytes() / 1000}
+
+
+def absorbed() -> None:
+    """100,000 units in 5,000 tracts, whose dummies alone would take 4 GB."""
+    for method in ("ml", "2sls", "sample"):
+        for columns in ((), ("tract",), ("tract", "month")):
+            found = in_new_process(absorbing, method, *columns)
+            at_most(f"{method}, {columns}: {found['CPU seconds']:.2f} CPU s; GB", found["GB"], 1)
+
+
+def absorbed_bias() -> None:
+    """Means over 100 maps of 3,600 units, by the size of a tract."""
+    weights, rng, rows = js.Weights.lattice(60, 60), np.random.default_rng(0), []
+    for side in np.repeat([2, 5, 10], 100):
+        data = _parcels(60, (side, side), rng, weights)
+        with warnings.catch_warnings(action="ignore"):
+            model = js.SpatialRegression(
+                "y ~ x1 + x2", data, weights=weights, unit="id", absorb="tract"
+            )
+            fits = [model.fit(), model.fit("2sls", cov="cluster", cluster="tract")]
+        for fit in fits:
+            error, warned = fit.params["rho_lag"] - RHO, "biases rho_lag" in " ".join(fit.notes)
+            covers = abs(error) < 1.96 * fit.bse["rho_lag"]
+            rows.append((fit.method, side**2, error, covers, fit.params["sigma2"], warned))
+    table = pd.DataFrame(rows, columns=["method", "size", "bias", "covers", "sigma2", "warned"])
+    print(table.groupby(["method", "size"]).mean().round(3))
+
+
 if __name__ == "__main__":
-    main(second_formula, growth, lattice, triangulation, nearest, impacts)
+    main(second_formula, growth, lattice, triangulation, nearest, impacts, absorbed, absorbed_bias)

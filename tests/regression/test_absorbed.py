@@ -237,7 +237,7 @@ def test_small_groups_bring_warnings_and_large_ones_none():
     assert "25% of the degrees of freedom" in str(said[1].message)
     assert "25% of the degrees" in " ".join(built.fit("2sls").notes)
     for fit in (built.fit("2sls", cov="cluster", cluster="tract"), model("kind").fit()):
-        assert "suffer" not in " ".join(fit.notes)
+        assert not any("biases" in note or "too small" in note for note in fit.notes)
 
 
 def test_a_wide_categorical_term_warns_or_is_refused(monkeypatch):

@@ -45,9 +45,11 @@ def _mean_score(problem: Problem, phi: float, inflation: float) -> float:
 def _remedy(problem: Problem) -> str:
     assert problem.absorbed is not None
     if not (problem.has_lag or problem.endogenous):
-        return "fit('ols') does not suffer from this."
+        return "fit('ols')"
+    if problem.absorbed_rank <= _MOST_SHARE * problem.structure.dof:
+        return "fit('2sls')"
     widest = max(problem.absorbed.levels, key=len).name
-    return f"fit('2sls', cov='cluster', cluster={widest!r}) does not suffer from this."
+    return f"fit('2sls', cov='cluster', cluster={widest!r})"
 
 
 def lag_doubts(problem: Problem, phi: float, se: float, *, posterior: bool) -> list[str]:
@@ -61,7 +63,7 @@ def lag_doubts(problem: Problem, phi: float, se: float, *, posterior: bool) -> l
     return [
         f"Estimating {problem.absorbed.rank:,} effects of {listing(problem.absorbed.names)} biases "
         f"rho_lag by roughly {bias:+.2g}, or {abs(bias) / se:.1f} standard errors, and the impacts "
-        f"with it. {_remedy(problem)}"
+        f"with it. {_remedy(problem)} has no such bias."
     ]
 
 
@@ -76,5 +78,5 @@ def variance_doubts(problem: Problem, sandwich: Sandwich | None = None) -> list[
     return [
         f"The absorbed effects take {share:.0%} of the degrees of freedom, which this estimator "
         f"does not count. So sigma2 is about that much too small, and the standard errors about "
-        f"{1 - np.sqrt(1 - share):.0%}. {_remedy(problem)}"
+        f"{1 - np.sqrt(1 - share):.0%}. Those of {_remedy(problem)} are not."
     ]

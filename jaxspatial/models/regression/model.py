@@ -135,7 +135,7 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
         static_only = {"error": error, "errors": tails, "row_weights": row_weights}
         dynamics.check_options(dynamic, effects, gaps=gaps, **static_only)
         marginal.check_options(gaps, error_structure)
-        if absorb := as_list(absorb):
+        if grouped_by := as_list(absorb):
             absorbed.check_options(effects, error=error, errors=tails, dynamic=dynamic, gaps=gaps)
         durbin = bool(durbin) if isinstance(durbin, bool | np.bool_) else as_list(durbin)
         for name, flag in (("lag", lag), ("error", error), ("standardize", standardize)):
@@ -158,7 +158,7 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
             advice=advice,
             join=join,
             panel=True,
-            also=[*as_list(row_weights), *absorb],
+            also=[*as_list(row_weights), *grouped_by],
             unknown_outcomes=gaps == "unknown",
         )
         time = design.layout.time
@@ -196,8 +196,8 @@ class SpatialRegression(ExtensibleModel[SpatialPosterior]):
             self._variant = variants.WithDynamics(
                 dynamics.build_dynamic(design, dynamic, effects, *terms)
             )
-        elif absorb:
-            groups = absorbed.read_absorbed(design, absorb, by_row, effects == "fixed")
+        elif grouped_by:
+            groups = absorbed.read_absorbed(design, grouped_by, by_row, effects == "fixed")
             self._variant = variants.WithAbsorbed(build_problem(*parts, absorbed=groups))
             self._notes += incidental.notes(self._variant.problem)
         elif is_marginal:

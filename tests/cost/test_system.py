@@ -186,6 +186,7 @@ def test_a_cost_function_that_is_not_linear_in_its_parameters():
     assert "gibbs" not in model.methods
 
 
+@pytest.mark.slow
 def test_the_finite_set_changes_nothing_but_speed():
     """On two values an axis, many states are irregular in between and must be left out."""
     data = simulate(40)

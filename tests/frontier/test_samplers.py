@@ -44,7 +44,8 @@ def unbalanced():
     return model, model.sample(4000, thin=2)
 
 
-@pytest.mark.parametrize("method", ["nuts", pytest.param("numpyro", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["nuts", "numpyro"])
 def test_the_default_agrees_with_nuts(unbalanced, method):
     model, post = unbalanced
     other = model.sample(2000, warmup=500, method=method)

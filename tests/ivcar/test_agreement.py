@@ -7,7 +7,14 @@ import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
 from scipy import stats
-from support import archipelago, assert_mean, assert_same_posterior, car_covariance, iv_data
+from support import (
+    archipelago,
+    assert_mean,
+    assert_same_posterior,
+    car_covariance,
+    iv_data,
+    slow_unless,
+)
 
 import jaxspatial as js
 
@@ -36,7 +43,7 @@ def islands():
     return js.IVCAR(TWO_ENDOGENOUS, iv_data(w), weights=w, unit="id", priors=PRIORS)
 
 
-@pytest.mark.parametrize("method", SETTINGS)
+@pytest.mark.parametrize("method", slow_unless(("gibbs", "nuts"), SETTINGS))
 def test_methods_agree_with_islands_and_several_components(islands, method):
     assert_same_posterior(islands.sample(10_000), islands.sample(method=method, **SETTINGS[method]))
 

@@ -18,7 +18,9 @@ def test_a_correct_sampler_passes_and_a_broken_one_fails(tmp_path, capsys):
     plt.close("all")
 
 
-@pytest.mark.parametrize("sampler", ["panel-two-way", "frontier"])
+@pytest.mark.parametrize(
+    "sampler", ["panel-two-way", pytest.param("frontier", marks=pytest.mark.slow)]
+)
 def test_a_short_calibration_passes_but_not_if_a_variance_is_too_large(sampler, monkeypatch):
     posteriors = {}
 

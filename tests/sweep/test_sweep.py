@@ -320,7 +320,7 @@ def changed(section, **entry):
         ("[designs.ivcar]\nn = [49; 100]", r"not TOML.*line 2.*lists with commas"),
         ("seed =\xa01", "non-breaking spaces"),
         (
-            IV | {"estimators": {"ml": {"model": "SpatialRegression", "fit": {"steps": 9}}}},
+            IV | {"estimators": {"ml": {"model": "SpatialFrontier", "fit": {"method": "ml"}}}},
             "estimators.ml.fit takes no such settings",
         ),
     ],

@@ -80,6 +80,9 @@ class MarginalFit(SpatialFit, kind="marginal_regression_fit"):
         plain._recipe = self._recipe
         return plain
 
+    def _check_testable(self) -> None:
+        """It has no absorbed effects, so tests between fits can take it."""
+
     def impacts(
         self,
         *,

@@ -125,13 +125,17 @@ def dense_walk(data, region, post, steps):
     return [np.column_stack([x, system.loglik(x)]) for x in (start, phi)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("year", "region"),
     [
         (1955, js.Box()),
-        pytest.param(1955, "observations", marks=pytest.mark.slow),
-        pytest.param(1970, js.Box(), marks=pytest.mark.slow),
-        pytest.param(1970, "observations", marks=pytest.mark.slow),
+        1955,
+        "observations",
+        1970,
+        js.Box(),
+        1970,
+        "observations",
     ],
 )
 def test_the_posterior_of_the_utilities_is_left_alone_by_a_dense_random_walk(year, region):

@@ -128,6 +128,7 @@ def test_so_do_many_chains(model, method, by_rejection):
     assert_same_posterior(only_beta(model.sample(400, chains=64, method=method)), by_rejection)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxspatial.ConvergenceWarning")  # walls are divergences
 @pytest.mark.parametrize("method", ["nuts", pytest.param("numpyro", marks=pytest.mark.slow)])
 def test_and_nuts(model, method, by_rejection):
@@ -144,6 +145,7 @@ def test_the_redraw_rule_is_biased_away_from_the_boundary(model, by_rejection):
     assert ours.mean() - exact.mean() > 6 * error
 
 
+@pytest.mark.slow
 def test_own_cost_function_and_conditions_reproduce_the_built_in_form(
     model, by_rejection, tmp_path
 ):
@@ -173,6 +175,7 @@ def test_a_condition_that_is_not_convex_is_sampled_exactly(by_rejection):
     assert_same_posterior(only_beta(model.sample(4000)), expected)
 
 
+@pytest.mark.slow
 def test_a_cost_function_that_is_not_linear_in_its_parameters():
     def ces(beta, p, output, time):
         return jnp.sum(beta[1:] * p ** (1 - beta[0])) ** (1 / (1 - beta[0]))

@@ -238,6 +238,7 @@ def test_restrictions_truncate_the_posterior(post):
     assert_same_posterior(restricted, post.restrict(lambda d: d["beta"][..., 1] > cut))
 
 
+@pytest.mark.slow
 def test_a_translog_is_kept_regular():
     rng = np.random.default_rng(0)
     data = FULL.assign(

@@ -66,9 +66,8 @@ def test_and_with_the_published_pairings(unbalanced, method):
     assert_same_posterior(post, model.sample(500, thin=40, ess=800, method=method))
 
 
-@pytest.mark.parametrize(
-    "options", [{"effects": None}, pytest.param({"rho": "zero"}, marks=pytest.mark.slow)], ids=str
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{"effects": None}, {"rho": "zero"}], ids=str)
 def test_time_invariant_inefficiency_on_asymmetric_weights(options):
     data = draw_panel(
         NEAREST, 3, np.random.default_rng(1), sigma2=0.1, sigma2_unit=0.01, varies=False

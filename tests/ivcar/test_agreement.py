@@ -48,7 +48,8 @@ def test_methods_agree_with_islands_and_several_components(islands, method):
     assert_same_posterior(islands.sample(10_000), islands.sample(method=method, **SETTINGS[method]))
 
 
-@pytest.mark.parametrize("method", ["gibbs", pytest.param("numpyro", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["gibbs", "numpyro"])
 def test_methods_agree_on_the_published_design(method):
     data, w = js.IVCAR.simulate(100, run=2)
     model = js.IVCAR("y ~ [x ~ z1 + z2]", data, weights=w, unit="id", priors="published")

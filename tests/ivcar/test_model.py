@@ -94,10 +94,9 @@ def test_a_second_fit_of_the_same_shape_compiles_nothing(post, compilations):
     assert compilations == []
 
 
+@pytest.mark.slow
 @short_runs
-@pytest.mark.parametrize(
-    "method", ["gibbs", "nuts", pytest.param("numpyro", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("method", ["gibbs", "nuts", "numpyro"])
 def test_nor_does_it_by_any_other_method(method, compilations):
     build(formula="y ~ w").sample(20, warmup=30, chains=2, method=method)
     first = len(compilations)

@@ -60,11 +60,12 @@ np.testing.assert_allclose(many["value"], one["value"], rtol=1e-8)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "cases",
     [
         [("ivcar", 4), ("regression", 64)],
-        *(pytest.param([(name, 4), (name, 64)], marks=pytest.mark.slow) for name in MODELS),
+        *([(name, 4), (name, 64)] for name in MODELS),
     ],
 )
 def test_chains_and_replications_are_shared_out_over_three_devices(cases):

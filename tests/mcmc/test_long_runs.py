@@ -176,6 +176,7 @@ def test_a_frontier_cut_short_still_has_scores(at_block):
     assert 20 <= len(post.efficiency_draws()) <= 40
 
 
+@pytest.mark.slow
 def test_many_chains_resume_thin_and_stop_as_a_few_do(at_block, tmp_path):
     model, path = MODELS["regression"], tmp_path / "run.nc"
     settings = {"chains": 70, "warmup": 7}

@@ -136,6 +136,7 @@ def test_blocks_shrink_as_chains_grow(count, x64):
     assert route.working_bytes() - 4 * route.width * route.sizes.state < 2**27
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxspatial.ConvergenceWarning")
 def test_no_more_latent_draws_are_kept_than_were_asked_for():
     post = MODELS["frontier"].sample(32, chains=1024, warmup=0, thin=1)

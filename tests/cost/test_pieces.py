@@ -130,12 +130,9 @@ def dense_walk(data, region, post, steps):
     ("year", "region"),
     [
         (1955, js.Box()),
-        1955,
-        "observations",
-        1970,
-        js.Box(),
-        1970,
-        "observations",
+        (1955, "observations"),
+        (1970, js.Box()),
+        (1970, "observations"),
     ],
 )
 def test_the_posterior_of_the_utilities_is_left_alone_by_a_dense_random_walk(year, region):

@@ -44,6 +44,7 @@ def report():
     return js.bench.run({"mine": CUSTOM}, draws={"nuts": 2000}, isolate=False, progress=False)
 
 
+@pytest.mark.slow
 def test_a_users_logdensity_gives_the_right_posterior(report):
     for method in ("nuts", "mala"):
         mu = CUSTOM.sample(4000, method=method)["mu"]
@@ -103,6 +104,7 @@ def test_json_and_plot(report, tmp_path):
         js.bench.Report.read(tmp_path / "report.json")
 
 
+@pytest.mark.slow
 def test_the_command_line_runs_each_cell_in_its_own_process(tmp_path, capsys):
     (tmp_path / "mine.py").write_text(
         "import jaxspatial as js\n"

@@ -23,6 +23,7 @@ def posterior(effect_draws=1000):
     return js.CARRegression("SID74 ~ NWPROP74", data, weights=W, unit="FIPS", **options).sample()
 
 
+@pytest.mark.slow
 def test_risks_counts_and_exceedance_follow_from_the_effects():
     post, county = posterior(), DATA.set_index("FIPS").loc[HIDDEN]
     effect = post.spatial_effects().sel(unit=HIDDEN)

@@ -87,6 +87,7 @@ def test_the_posterior_on_the_strings_has_complements_and_the_global_one_cannot(
     assert fit.elasticities(1947).loc["qk", "pe"] >= 0
 
 
+@pytest.mark.slow
 def test_the_default_converges_on_the_wide_box_where_gibbs_gives_up(klem):
     model = system(klem, region=BOX)
     post = model.sample()

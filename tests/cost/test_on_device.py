@@ -77,6 +77,7 @@ def test_the_host_decides_what_compiled_code_leaves_open(coarse, monkeypatch, li
     assert coarse.sample(12, **SHORT).draws.equals(expected.draws) and seen
 
 
+@pytest.mark.slow
 def test_draws_are_regular_and_sigma_has_its_conditional_mean(coarse, compilations):
     post = coarse.sample(12, **SHORT)
     assert post.is_regular().all()

@@ -33,6 +33,7 @@ def weighted(beta, p, output, time):
     return (WEIGHTS * beta) @ p
 
 
+@pytest.mark.slow
 def test_each_model_imposes_the_cap_that_stands_when_it_is_fitted():
     inputs = ["capital", "labor", "energy", "materials"]
     form = js.CostFunction(
@@ -52,6 +53,7 @@ def test_each_model_imposes_the_cap_that_stands_when_it_is_fitted():
         assert fit.params["labor"] == pytest.approx(cap, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_one_model_follows_a_changing_condition_and_results_keep_theirs(compilations):
     limits = SimpleNamespace(cap=np.array([-0.3]))
     model = limited(lambda beta, *_: limits.cap - beta[:1])

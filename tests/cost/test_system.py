@@ -135,6 +135,7 @@ def test_and_nuts(model, method, by_rejection):
     assert_same_posterior(only_beta(model.sample(4000, method=method)), by_rejection)
 
 
+@pytest.mark.slow
 def test_the_redraw_rule_is_biased_away_from_the_boundary(model, by_rejection):
     with pytest.warns(UserWarning, match="biased"):
         redrawn = model.sample(4000, thin=10, method="redraw")
@@ -162,6 +163,7 @@ def test_own_cost_function_and_conditions_reproduce_the_built_in_form(
     assert own.attach(loaded).elasticities().shape == (4, 1000, 3, 3)
 
 
+@pytest.mark.slow
 def test_a_condition_that_is_not_convex_is_sampled_exactly(by_rejection):
     """A disc is cut out of the regular set, so the sampler's walls cannot be trusted."""
     draws = by_rejection["beta"].values[0]
@@ -243,6 +245,7 @@ def translog_data():
     return pd.DataFrame(columns, columns=[*PRICES, "s1", "s2", "s3", "c", "y", "t"])
 
 
+@pytest.mark.slow
 def test_translog_with_its_cost_equation():
     data = translog_data()
     columns = {"quantities": None, "shares": ["s1", "s2", "s3"], "cost": "c", "output": "y"}
@@ -376,6 +379,7 @@ def test_tests_of_the_theory(model):
     assert table["posterior_probability"].iloc[0] == 0
 
 
+@pytest.mark.slow
 def test_violation_shares_and_plots(model, post):
     free = model.fit(constrained=False)
     failing = (slacks(free.params.to_numpy())[-8:] < 0).mean()

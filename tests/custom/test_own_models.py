@@ -36,6 +36,7 @@ class Normal:
         return -((position - self.centre) ** 2) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxspatial.ConvergenceWarning")
 def test_a_callable_object_and_a_kernel_follow_their_settings():
     density, settings = Normal(1.0), {"scale": 2.0}
@@ -54,6 +55,7 @@ def counts(y):
     numpyro.sample("y", dist.Poisson(rate), obs=y)
 
 
+@pytest.mark.slow
 def test_a_numpyro_model_follows_its_data_without_compiling_or_holding_them(compilations):
     y = np.arange(20)
     model = js.NumPyroModel(counts, args=(y,))

@@ -57,6 +57,7 @@ def test_each_law_agrees_with_nuts(w, law, options):
     assert_same_posterior(model.sample(2000), model.sample(2000, warmup=500, method="nuts"))
 
 
+@pytest.mark.slow
 def test_a_half_normal_cross_section_against_a_grid():
     rng = np.random.default_rng(0)
     z = rng.normal(5, 3, 100)

@@ -27,6 +27,7 @@ def post():
     return build().sample()
 
 
+@pytest.mark.slow
 def test_the_truth_is_recovered(post):
     table = post.summary()
     assert list(post) == ["beta", "rho", "rate", "sigma2", "sigma2_unit"]
@@ -39,6 +40,7 @@ def test_the_truth_is_recovered(post):
     assert post.signal_to_noise().median() == pytest.approx(2.5, rel=0.4)
 
 
+@pytest.mark.slow
 def test_scores_follow_their_definitions(post):
     own, seen = post._constants["own_inefficiency"].values, post._constants["seen"].values
     rho = post["rho"].values[post.stats["snapshot"].values >= 0]
@@ -75,6 +77,7 @@ def test_scores_follow_their_definitions(post):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_overall_is_frontier_cost_over_actual_cost():
     data, _ = js.SpatialFrontier.simulate(49, 8, rho=0.6, seed=1)
     own = data["own_inefficiency"].to_numpy().reshape(49, 8)
@@ -108,6 +111,7 @@ def test_a_stored_posterior_has_overall_scores():
     np.testing.assert_allclose(post.efficiency()["overall"], expected)
 
 
+@pytest.mark.slow
 def test_large_unit_effects_do_not_inflate_the_noise():
     """Firms differ by a factor of e³, while costs are measured to 1%."""
     rest = (DATA["y"] - DATA["x"]) / 10
@@ -180,18 +184,21 @@ def test_the_deviance_is_the_dense_one(post):
     assert 0 < post.dic()["effective_parameters"] < len(DATA)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_draws(post, compilations):
     longer = build(DATA.assign(y=DATA["y"] + 1)).sample(2500, thin=3)
     assert longer._constants.nbytes <= post._constants.nbytes
     assert compilations == []
 
 
+@pytest.mark.slow
 def test_production_mirrors_cost_and_row_order_is_irrelevant(post):
     mirrored = build(DATA[::-1].assign(y=-DATA["y"]), kind="production").sample(seed=1)
     assert_same_posterior(js.Posterior(mirrored.draws.assign(beta=-mirrored["beta"])), post)
     assert mirrored.efficiency()["absolute"].corr(post.efficiency()["absolute"]) > 0.995
 
 
+@pytest.mark.slow
 def test_saving_restricting_and_dates(tmp_path):
     dated = DATA.assign(year=pd.to_datetime((DATA["year"] + 2000).astype(str)))
     post = build(dated).sample()
@@ -214,6 +221,7 @@ def test_efficiency_refuses_negative_rho():
     assert post.restrict({"rho": "+"}).efficiency()["absolute"].between(0, 1).all()
 
 
+@pytest.mark.slow
 def test_comparing_weights():
     wrong = W.with_ids(np.random.default_rng(0).permutation(49))
     table = build().compare_weights({"true": W, "shuffled": wrong})
@@ -221,6 +229,7 @@ def test_comparing_weights():
     assert table["dic"].is_monotonic_increasing
 
 
+@pytest.mark.slow
 def test_mundlak_means():
     data = FULL.assign(size=FULL["firm"] % 5)
     data["y"] += 2 * data.groupby("firm")["x"].transform("mean")
@@ -232,6 +241,7 @@ def test_mundlak_means():
     assert (post.efficiency()["indirect"] == 0).all()
 
 
+@pytest.mark.slow
 def test_restrictions_truncate_the_posterior(post):
     cut = float(post["beta"][..., 1].quantile(0.6))
     restricted = build(restrictions={"x": (cut, None)}).sample()

@@ -180,6 +180,7 @@ def test_spillovers_match_a_dense_solve(w, x64):
         )
 
 
+@pytest.mark.slow
 def test_the_public_kernels_sample_a_truncated_density():
     def half_normal(x):
         return jnp.where((x > 0).all(), -jnp.sum(x**2) / 2, -jnp.inf)

@@ -162,6 +162,7 @@ def test_a_saved_posterior_keeps_its_powers(post, tmp_path):
     xr.testing.assert_identical(loaded.fitted_values(50), kept.fitted_values(50))
 
 
+@pytest.mark.slow
 def test_the_density_and_numpyro_model_work_outside_the_library():
     model = build()
     for call in (lambda: model.logdensity(model.initial_position()), model.numpyro_model):

@@ -62,6 +62,7 @@ def test_one_very_precise_unit_does_not_loosen_the_rest():
     np.testing.assert_allclose(found[1], covariance, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_public_draws_on_columbus_with_traced_arguments():
     weights, rng, count = js.datasets.columbus()[1].binary(), np.random.default_rng(1), 4000
     observed, precision = rng.normal(2, 1, 49), rng.gamma(0.5, 4, 49)

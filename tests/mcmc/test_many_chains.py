@@ -72,6 +72,7 @@ def test_one_draw_from_each_of_many_chains_is_a_sample():
     assert "judged by r_hat_nested" in repr(posts[0])
 
 
+@pytest.mark.slow
 def test_chains_that_remember_their_starts_are_caught_however_many_they_are():
     kernels = {"crawl": lambda logdensity: js.kernels.random_walk(logdensity, 0.05)}
     model = js.LogDensityModel(lambda x: -(x**2) / 2, 0.0, kernels=kernels, jitter=2)
@@ -169,6 +170,7 @@ def test_the_devices_random_numbers(name, x64):
     assert np.abs(correlations).max() < 6 * np.sqrt(2.5 / 50_001)
 
 
+@pytest.mark.slow
 def test_bartlett_factors_give_a_wishart_on_both_routes(x64):
     for rng in (np.random.default_rng(0), DeviceRandom(jax.random.key(0))):
         factors = np.asarray(bartlett_factors(rng, (20_000,), 5.0, 3))

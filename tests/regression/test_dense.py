@@ -111,6 +111,7 @@ def test_estimates_and_covariance(fit):
     assert "row-standardised" in repr(fit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("symmetric", [True, False])
 def test_the_sparse_route(symmetric):
     w = archipelago(25, weighted=True)
@@ -200,6 +201,7 @@ def test_the_logdensity_is_the_dense_posterior(x64):
     assert np.ptp(gaps) < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["nuts", "numpyro"])
 def test_posteriors_agree_with_nuts(post, method):
     assert_same_posterior(post, MODEL.sample(2500, method=method))

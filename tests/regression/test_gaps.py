@@ -208,6 +208,7 @@ def posterior(gaps, effects, terms):
     return build(gaps, effects, terms).sample(seed=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [("unknown", "two_way", "both"), ("absent", "random", "lag")])
 def test_the_log_density_and_the_likelihood_by_row_are_the_dense_ones(case, monkeypatch, x64):
     post, oracle = posterior(*case), dense(TABLES[case[0]], *case)

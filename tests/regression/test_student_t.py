@@ -59,6 +59,7 @@ def test_the_log_density_is_the_dense_one(x64):
     assert np.ptp([logdensity(position) - dense(position) for position in positions]) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_a_planted_outlier_is_found_by_id_and_set_aside(tmp_path):
     sample = design(0, 400)

@@ -6,11 +6,14 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from scipy.stats import norm
+from support import slow_unless
 
 from stress import checks, graphs, runner
 
+QUICK = set(runner.FAMILIES) - {"car", "frontier", "limited", "student_t"}
 
-@pytest.mark.parametrize("family", runner.FAMILIES)
+
+@pytest.mark.parametrize("family", slow_unless(QUICK, runner.FAMILIES))
 def test_the_first_problems_are_never_silently_wrong(family):
     count = max(3, runner.family_module(family).COUNT // 70)
     outcomes = [runner.solve(family, seed) for seed in range(count)]

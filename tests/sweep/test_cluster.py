@@ -29,6 +29,7 @@ def test_an_address_gives_the_same_table_as_one_process(cluster):
     pd.testing.assert_frame_equal(spread.table, alone.table, check_exact=True)
 
 
+@pytest.mark.slow
 def test_a_killed_workers_replications_are_run_again(cluster, tmp_path):
     mark, driver = str(tmp_path / "killed"), os.getpid()
 
@@ -46,6 +47,7 @@ def test_a_killed_workers_replications_are_run_again(cluster, tmp_path):
     pd.testing.assert_frame_equal(spread.table, js.sweep.run(spec, progress=False).table)
 
 
+@pytest.mark.slow
 def test_bad_clients_and_devices(cluster):
     with pytest.raises(js.InputError, match="client must be"):
         js.sweep.run(SPEC, client=4)

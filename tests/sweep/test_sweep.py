@@ -90,6 +90,7 @@ def test_measures_and_their_errors(spec, tmp_path):
     assert set(pd.read_csv(tmp_path / "table.csv")["estimator"]) == {"mean", "'=shifted"}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The likelihood is highest")
 def test_a_batch_gives_what_single_fits_give_and_shares_its_work(monkeypatch):
     stacked, launch = [], Stacker._launch
@@ -121,6 +122,7 @@ def test_a_batch_gives_what_single_fits_give_and_shares_its_work(monkeypatch):
         assert mspe == pytest.approx(np.mean(errors**2), rel=0.1)
 
 
+@pytest.mark.slow
 def test_results_depend_on_the_cell_and_replication_alone():
     whole = run(IV).replications()
     pd.testing.assert_frame_equal(run(IV, batch=3).replications(), whole, check_exact=True)
